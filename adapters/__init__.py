@@ -1,0 +1,42 @@
+"""The adapter contract. What this module exports is all that a plug-in needs, and is kept stable."""
+
+from .contract import Adapter, AgentError, AgentSettings, Readiness
+from .events import (
+    EndSession,
+    File,
+    Handoff,
+    LengthLimit,
+    Output,
+    Reasoning,
+    Retraction,
+    State,
+    Text,
+    ToolCall,
+    ToolResult,
+    Usage,
+)
+from .history import Message
+from .turn import Permission, Question, Turn
+
+__all__ = [
+    "Adapter",
+    "AgentError",
+    "AgentSettings",
+    "EndSession",
+    "File",
+    "Handoff",
+    "LengthLimit",
+    "Message",
+    "Output",
+    "Permission",
+    "Question",
+    "Readiness",
+    "Reasoning",
+    "Retraction",
+    "State",
+    "Text",
+    "ToolCall",
+    "ToolResult",
+    "Turn",
+    "Usage",
+]

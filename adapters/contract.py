@@ -1,0 +1,84 @@
+"""The seam between the engine and a runtime."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Literal
+
+from pydantic import BaseModel, ConfigDict
+
+from .events import Output
+from .turn import MODES, Mode, Turn
+
+Ability = Literal["tools", "approvals", "questions", "reasoning", "files", "handoffs", "skills"]
+
+
+class AgentError(Exception):
+    """The turn failed. The user reads the message, so it says what happened and how to fix it."""
+
+
+class AgentSettings(BaseModel):
+    """What every `[agents.NAME]` table may hold. A runtime's settings subclass it."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
+
+    enabled: bool = True
+    description: str = ""
+    greeting: str | None = None
+    #: The folder to work in when the session names no project.
+    workspace: Path | None = None
+    execution_mode: Mode | None = None
+    max_execution_mode: Mode = "autonomous"
+
+
+@dataclass(frozen=True)
+class Readiness:
+    """Whether an agent can take a turn. If it cannot, `detail` gives the fix and the setting's name."""
+
+    ready: bool
+    detail: str = ""
+    version: str | None = None
+
+
+class Adapter(ABC):
+    """Runs turns on one runtime. One instance serves all of an agent's turns, many at once."""
+
+    Settings: ClassVar[type[AgentSettings]] = AgentSettings
+
+    #: The execution modes that it can enforce. A request for another is refused.
+    modes: ClassVar[tuple[Mode, ...]] = MODES
+    #: What its turns never show or do.
+    cannot: ClassVar[frozenset[Ability]] = frozenset()
+    #: It can take its runtime's session back to an earlier `State`.
+    rewinds: ClassVar[bool] = False
+    #: Each turn needs a process, and counts against `max_agent_processes`.
+    spawns_process: ClassVar[bool] = False
+
+    def __init__(self, settings: AgentSettings | None = None) -> None:
+        """Runs before gunicorn forks and patches: make no connections, locks or threads here."""
+        self.settings = settings or self.Settings()
+
+    @abstractmethod
+    def run(self, turn: Turn) -> Iterator[Output]:
+        """Yield the turn's events. Returning is success; raise `AgentError` for anything less.
+
+        After `turn.cancel` is requested, stop the work and return within 2 seconds.
+        """
+
+    def check(self) -> Readiness:
+        """Find out, within a few seconds and without spending tokens, whether a turn would work."""
+        return Readiness(ready=True)
+
+    def link(self, agents: Mapping[str, "Adapter"]) -> None:  # noqa: B027
+        """Meet the server's enabled agents at start-up. A `ValueError` stops it with that message."""
+
+    def check_model(self, model: str) -> str | None:
+        """What to keep as `Turn.model` for a client's `model`: None ignores it, `ValueError` refuses it."""
+        return None
+
+    @property
+    def model(self) -> str | None:
+        """The configured model's name, for agent lists."""
+        model: Any = getattr(self.settings, "model", None)
+        return model if isinstance(model, str) else None

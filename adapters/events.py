@@ -1,0 +1,115 @@
+"""What an adapter yields while it runs a turn.
+
+Events are plain slotted dataclasses, not frozen ones: one is made for every token, and freezing
+doubles the cost of that.
+"""
+
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+
+def now_ms() -> int:
+    return time.time_ns() // 1_000_000
+
+
+@dataclass(slots=True)
+class Text:
+    """The next piece of the answer."""
+
+    text: str
+
+
+@dataclass(slots=True)
+class Reasoning:
+    """The next piece of the model's thinking."""
+
+    text: str
+
+
+@dataclass(slots=True)
+class ToolCall:
+    call_id: str
+    name: str
+    arguments: dict[str, Any]
+    title: str = ""
+    at: int = field(default_factory=now_ms, compare=False)
+
+
+@dataclass(slots=True)
+class ToolResult:
+    call_id: str
+    name: str
+    output: str
+    failed: bool = False
+    at: int = field(default_factory=now_ms, compare=False)
+
+
+@dataclass(slots=True)
+class File:
+    """A tool wrote this file. The path is absolute, or relative to the workspace."""
+
+    path: str
+
+
+@dataclass(slots=True)
+class Handoff:
+    """Another agent, or a sub-agent, takes the work over."""
+
+    to: str
+
+
+@dataclass(slots=True)
+class Retraction:
+    """The runtime withdrew the last `length` characters of the answer, and will try again."""
+
+    length: int
+
+
+@dataclass(slots=True)
+class Usage:
+    """What the turn cost. Several of these add up. `input` leaves out the cached tokens."""
+
+    input: int = 0
+    output: int = 0
+    reasoning: int = 0
+    cache_read: int = 0
+    cache_write: int = 0
+    cost: float = 0.0
+    model: str | None = None
+
+    def __add__(self, other: "Usage") -> "Usage":
+        return Usage(
+            self.input + other.input,
+            self.output + other.output,
+            self.reasoning + other.reasoning,
+            self.cache_read + other.cache_read,
+            self.cache_write + other.cache_write,
+            self.cost + other.cost,
+            other.model or self.model,
+        )
+
+
+@dataclass(slots=True)
+class LengthLimit:
+    """The answer stops here because the model ran out of room."""
+
+
+@dataclass(slots=True)
+class EndSession:
+    """The agent regards the conversation as over."""
+
+
+@dataclass(slots=True)
+class State:
+    """JSON that comes back as `Turn.state` on the session's next turn. The last one yielded counts.
+
+    Yielding it says that the runtime's own session now holds this turn's prompt. Keep that
+    session's id under the key `session`: the project index publishes it.
+    """
+
+    data: dict[str, Any]
+
+
+Part = Text | Reasoning | ToolCall | ToolResult
+Output = Part | File | Handoff | Retraction | Usage | LengthLimit | EndSession | State

@@ -1,0 +1,114 @@
+"""What an adapter is given: one turn, with the means to ask the user and to hear a cancel."""
+
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, Protocol, get_args
+
+from .history import Message, with_transcript
+
+Mode = Literal["plan", "approval", "auto_edit", "autonomous"]
+MODES: tuple[Mode, ...] = get_args(Mode)  # from the strictest to the freest
+
+
+@dataclass(slots=True)
+class Permission:
+    """A tool wants to run. `patterns` is the command, or the paths that it reads or edits."""
+
+    call_id: str
+    tool: str
+    kind: Literal["read", "edit", "command", "other"]
+    patterns: list[str]
+    arguments: dict[str, Any]
+
+
+@dataclass(slots=True)
+class Question:
+    """The agent asks the user something: `[{question, header?, options?: [{label, description}]}]`."""
+
+    call_id: str
+    tool: str
+    questions: list[dict[str, Any]]
+
+
+class Warm(Protocol):
+    """Something worth keeping for a session's next turn, such as its agent process."""
+
+    def close(self) -> None: ...
+
+
+class Cancel:
+    """The signal that a turn must stop."""
+
+    def __init__(self) -> None:
+        self.requested = False
+        self._event = threading.Event()
+        self._callbacks: list[Callable[[], object]] = []
+
+    def request(self) -> None:
+        self.requested = True
+        self._event.set()
+        for callback in list(self._callbacks):
+            callback()
+
+    def wait(self, seconds: float) -> bool:
+        """Sleep, unless cancelled first. True if cancelled."""
+        return self._event.wait(seconds)
+
+    @contextmanager
+    def calling(self, callback: Callable[[], object]) -> Iterator[None]:
+        """Have `callback` wake the block on a cancel, even one that came earlier.
+
+        It runs on another thread or greenlet, perhaps twice, and must neither block nor raise.
+        """
+        self._callbacks.append(callback)
+        try:
+            if self.requested:
+                callback()
+            yield
+        finally:
+            self._callbacks.remove(callback)
+
+
+@dataclass(kw_only=True)
+class Turn:
+    """One prompt to answer. The engine fills every field; the defaults are for an adapter's tests."""
+
+    text: str
+    workspace: Path
+    session_id: str = ""
+    #: The id was minted for this very turn, so no runtime can know it yet.
+    opens_session: bool = False
+    mode: Mode = "auto_edit"
+    #: A plain name: the skill to call with `text`.
+    skill: str | None = None
+    #: What the client gave as `model`, for a runtime that lets clients choose.
+    model: str | None = None
+    #: The last `State` of this session. Empty when the runtime needs a new session of its own.
+    state: Mapping[str, Any] = field(default_factory=dict)
+    #: History was cut back, and `state` is that of the last turn left. Only if the adapter `rewinds`.
+    rewound: bool = False
+    cancel: Cancel = field(default_factory=Cancel)
+    #: What the session's last turn left here, if nothing has happened to the session since. Whatever
+    #: is here when `run` ends is kept for the next turn, or closed.
+    warm: Warm | None = None
+    #: Marks the processes of this worker, so that they can be found if it is killed.
+    worker_tag: str = ""
+    max_line_bytes: int = 32 * 2**20
+
+    #: The last N messages before this turn, oldest first; all of them for None.
+    history: Callable[[int | None], list[Message]] = lambda limit: []
+    #: The messages that the runtime's session in `state` lacks.
+    missed: Callable[[], list[Message]] = list
+    #: Decide by the execution mode, and ask the user where it says so. Blocks; False on a cancel.
+    approve: Callable[[Permission], bool] = lambda permission: False
+    #: The user's answer, or None if none came. Blocks.
+    ask: Callable[[Question], str | None] = lambda question: None
+    #: While `approve` or `ask` waits, it gives up once this is false. Set it if the runtime can die.
+    runtime_alive: Callable[[], bool] = lambda: True
+
+    def prompt(self, *, resumed: bool) -> str:
+        """The text to send, after whatever the runtime's resumed or new session has not seen."""
+        return with_transcript(self.missed() if resumed else self.history(None), self.text)
