@@ -1,0 +1,23 @@
+"""Ends the agent processes that a killed worker left behind."""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+
+from .process_tree import end_tree
+
+#: Holds `Turn.worker_tag` in the environment of every agent process, and so of its tools.
+WORKER_VARIABLE = "TURNWIRE_WORKER_TAG"
+
+
+def end_orphans(is_dead: Callable[[str], bool]) -> int:
+    """End the processes whose worker `is_dead`, with their descendants. Returns how many.
+
+    It sees the tags of every Turnwire on the machine: `is_dead` must be false for a stranger's.
+    """
+    is_dead_once = cache(is_dead)
+
+    def orphaned(environment: Mapping[str, str]) -> bool:
+        tag = environment.get(WORKER_VARIABLE)
+        return is_dead_once(tag) if tag else False
+
+    return end_tree(orphaned)

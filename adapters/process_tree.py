@@ -1,0 +1,81 @@
+"""Finds every process that an agent started, wherever it has moved, and ends them.
+
+Agents run their tools in sessions of their own, so a process group holds only the agent. A process
+belongs to a tree if it descends from a member or carries the tree's mark in its environment.
+psutil signals a pid only while its start time is the one it first saw, so a reused pid is safe.
+"""
+
+import os
+import signal
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+
+import psutil
+
+GRACE_SECONDS = 0.5
+
+Marked = Callable[[Mapping[str, str]], bool]
+
+
+def end_tree(marked: Marked, roots: Iterable[psutil.Process] = ()) -> int:
+    """End `roots`, the processes whose environment is `marked`, and their descendants. Returns how many."""
+    members = _members(marked, set(roots))
+    if not members:
+        return 0
+    _signal(members, signal.SIGTERM)
+    _await_end(members)
+
+    # A stopped process cannot fork, so this ends with a complete list even against a respawning loop.
+    stopped: set[psutil.Process] = set()
+    for _ in range(20):
+        running = _members(marked, members | stopped) - stopped
+        if not running:
+            break
+        _signal(running, signal.SIGSTOP)
+        stopped |= running
+    _signal(stopped, signal.SIGKILL)
+    _await_end(stopped)
+    return len(members | stopped)
+
+
+def _members(marked: Marked, known: set[psutil.Process]) -> set[psutil.Process]:
+    children = defaultdict(list)
+    pending = []
+    for pid in psutil.pids():
+        if pid == os.getpid():
+            continue
+        # A process may exit meanwhile, or be another user's.
+        with suppress(psutil.Error, OSError):
+            process = psutil.Process(pid)
+            children[process.ppid()].append(process)
+            if process in known or marked(process.environ()):
+                pending.append(process)
+
+    members = set()
+    while pending:
+        process = pending.pop()
+        members.add(process)
+        pending += children.pop(process.pid, [])
+    return set(filter(_is_alive, members))
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False
+
+
+def _signal(processes: Iterable[psutil.Process], number: signal.Signals) -> None:
+    for process in processes:
+        with suppress(psutil.Error):
+            process.send_signal(number)
+
+
+def _await_end(processes: set[psutil.Process]) -> None:
+    # psutil.wait_procs would reap our own child behind the back of its Popen.
+    deadline = time.monotonic() + GRACE_SECONDS
+    while any(map(_is_alive, processes)) and time.monotonic() < deadline:
+        time.sleep(0.01)
