@@ -1,0 +1,247 @@
+"""Sets each real runtime up in a scratch folder, with nothing of ours inherited and only the mock to call.
+
+Each function takes a `MockModel` and a folder of its own, and returns a `Runtime`.
+"""
+
+import json
+import socket
+import subprocess
+import time
+import urllib.request
+from collections.abc import Callable
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import psutil
+
+from tests.support.install import require
+from tests.support.mock_model import Call
+
+GATEWAY_TOKEN = "dummy-gateway-token"
+SYSTEM_PATH = "/usr/local/bin:/usr/bin:/bin"
+
+
+@dataclass
+class Runtime:
+    name: str
+    #: The agent's settings, without the `runtime` key.
+    settings: dict
+    #: The runtime's HOME, where it keeps its sessions.
+    home: Path
+    #: The model's call that makes this runtime run a shell command.
+    shell: Callable[[str], Call]
+    #: The model's call that makes it write (path, content), if it has a tool for that.
+    write: Callable[[Path, str], Call] | None = None
+    #: What the server's own environment needs for this agent.
+    server_env: dict = field(default_factory=dict)
+
+    @property
+    def table(self):
+        """The whole `[agents.NAME]` table."""
+        return {"runtime": self.name, **self.settings}
+
+
+def claude_code(model, folder):
+    home, env = _scratch(folder)
+    env |= {
+        "ANTHROPIC_BASE_URL": model.url,
+        "ANTHROPIC_API_KEY": "dummy",
+        "CLAUDE_CODE_MAX_RETRIES": "0",
+        "CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC": "1",
+        "DISABLE_AUTOUPDATER": "1",
+        "DISABLE_TELEMETRY": "1",
+        "DISABLE_ERROR_REPORTING": "1",
+    }
+    return Runtime(
+        "claude_code",
+        {"cli_path": str(require("claude")), "env": env},
+        home,
+        shell=lambda command: Call("Bash", {"command": command}),
+        write=lambda path, content: Call("Write", {"file_path": str(path), "content": content}),
+    )
+
+
+CODEX_CONFIG = """
+model = "gpt-5.5"
+model_provider = "mock"
+check_for_update_on_startup = false
+web_search = "disabled"
+analytics.enabled = false
+feedback.enabled = false
+otel = {{ exporter = "none", metrics_exporter = "none" }}
+features = {{ plugins = false, apps = false, unbounded_connection_retries = false }}
+
+[model_providers.mock]
+name = "mock"
+base_url = "{url}/v1"
+wire_api = "responses"
+env_key = "MOCK_API_KEY"
+request_max_retries = 0
+stream_max_retries = {retries}
+"""
+
+
+def codex(model, folder, retries=0):
+    home, env = _scratch(folder)
+    _write(home / ".codex/config.toml", CODEX_CONFIG.format(url=model.url, retries=retries))
+
+    def write(path, content):
+        lines = "".join(f"+{line}\n" for line in content.splitlines())
+        patch = f"*** Begin Patch\n*** Add File: {path}\n{lines}*** End Patch"
+        return Call("exec_command", {"cmd": f"apply_patch <<'EOF'\n{patch}\nEOF\n"})
+
+    return Runtime(
+        "codex",
+        {"cli_path": str(require("codex")), "env": env | {"MOCK_API_KEY": "dummy"}},
+        home,
+        shell=lambda command: Call("exec_command", {"cmd": command, "login": False}),
+        write=write,
+    )
+
+
+def opencode(model, folder):
+    home, env = _scratch(folder)
+    provider = {
+        "npm": "@ai-sdk/openai-compatible",
+        "options": {"baseURL": f"{model.url}/v1", "apiKey": "dummy"},
+        "models": {"m1": {"limit": {"context": 128000, "output": 4096}}},
+    }
+    config = {
+        "model": "mock/m1",
+        "small_model": "mock/m1",
+        "enabled_providers": ["mock"],
+        "provider": {"mock": provider},
+        "permission": {"bash": "ask", "edit": "ask", "webfetch": "deny"},
+        "share": "disabled",
+        **dict.fromkeys(["autoupdate", "snapshot", "lsp", "formatter"], False),
+    }
+    _write(home / ".config/opencode/opencode.json", json.dumps(config))
+    # It tries to install a plug-in at every start, whatever it is told.
+    _write(home / ".npmrc", "offline=true\n")
+    switches = (
+        "AUTOUPDATE MODELS_FETCH DEFAULT_PLUGINS LSP_DOWNLOAD CLAUDE_CODE EXTERNAL_SKILLS PROJECT_CONFIG"
+    )
+    env |= {f"OPENCODE_DISABLE_{switch}": "1" for switch in switches.split()}
+    env |= {"OPENCODE_SERVER_PASSWORD": "dummy", "OPENCODE_PURE": "1"}
+    return Runtime(
+        "acp",
+        {"command": [str(require("opencode")), "acp", "--hostname", "127.0.0.1"], "env": env},
+        home,
+        shell=lambda command: Call("bash", {"command": command, "description": "Run it"}),
+        write=lambda path, content: Call("write", {"filePath": str(path), "content": content}),
+    )
+
+
+def openai(model, folder):
+    """Its one tool, `shell`, is importable in a server that is given `server_env`."""
+    settings = {
+        "base_url": f"{model.url}/v1",
+        "model": "mock-model",
+        "api_key_env": "MOCK_API_KEY",
+        "tools": ["tests.support.operator_tools:shell"],
+    }
+    return Runtime(
+        "openai",
+        settings,
+        folder,
+        shell=lambda command: Call("shell", {"command": command}),
+        server_env={"MOCK_API_KEY": "dummy", "PYTHONPATH": str(Path(__file__).resolve().parents[2])},
+    )
+
+
+@contextmanager
+def openclaw(model, folder):
+    """A running gateway with the agents `main` and `research`. It takes up to a minute: share it."""
+    script, node = require("openclaw"), require("node")
+    home, env = _scratch(folder)
+    env |= {"PATH": f"{node.parent}:{SYSTEM_PATH}", "OPENCLAW_GATEWAY_TOKEN": GATEWAY_TOKEN}
+    switches = "DISABLE_BONJOUR SKIP_CHANNELS NO_AUTO_UPDATE NO_RESPAWN OFFLINE"
+    env |= {f"OPENCLAW_{switch}": "1" for switch in switches.split()}
+    env |= {"OPENCLAW_EXEC_SHELL_SNAPSHOT": "0", "DO_NOT_TRACK": "1"}
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    _write(home / ".openclaw/openclaw.json", json.dumps(_gateway_config(model, folder, port)))
+
+    log = folder / "gateway.log"
+    with log.open("wb") as output:
+        command = [node, script, "gateway", "run"]
+        gateway = psutil.Popen(
+            command, env=env, cwd=home, stdin=subprocess.DEVNULL, stdout=output, stderr=output
+        )
+    try:
+        _await_gateway(gateway, f"http://127.0.0.1:{port}/readyz", log)
+        yield Runtime(
+            "openclaw",
+            {"url": f"http://127.0.0.1:{port}/v1/chat/completions", "token": GATEWAY_TOKEN},
+            home,
+            shell=lambda command: Call("exec", {"command": command}),
+        )
+    finally:
+        with suppress(psutil.NoSuchProcess):
+            for process in [*gateway.children(recursive=True), gateway]:
+                with suppress(psutil.NoSuchProcess):
+                    process.kill()
+        gateway.communicate()
+
+
+def _gateway_config(model, folder, port):
+    provider = {
+        "baseUrl": f"{model.url}/v1",
+        "apiKey": "dummy",
+        "api": "openai-completions",
+        "models": [{"id": "m1", "name": "m1", "contextWindow": 128000, "maxTokens": 4096}],
+    }
+    off = {"enabled": False}
+    return {
+        "gateway": {
+            "mode": "local",
+            "bind": "loopback",
+            "port": port,
+            "auth": {"mode": "token"},
+            "controlUi": off,
+            "http": {"endpoints": {"chatCompletions": {"enabled": True}}},
+        },
+        "models": {"mode": "replace", "catalogRefresh": off, "providers": {"mock": provider}},
+        "agents": {
+            "defaults": {
+                "model": {"primary": "mock/m1"},
+                "skipBootstrap": True,
+                "heartbeat": {"every": "0m"},
+            },
+            "ownership": "explicit",
+            "entries": {name: {"workspace": str(folder / name)} for name in ("main", "research")},
+        },
+        "update": {"checkOnStart": False},
+        "discovery": {"mdns": {"mode": "off"}},
+        "logging": {"file": str(folder / "gateway.jsonl")},
+        **dict.fromkeys(["telemetry", "plugins", "cron"], off),
+    }
+
+
+def _await_gateway(gateway, url, log):
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    deadline = time.monotonic() + 180
+    while gateway.poll() is None and time.monotonic() < deadline:
+        try:
+            opener.open(url, timeout=5).close()
+            return
+        except urllib.request.HTTPError as not_ready:
+            not_ready.close()
+            time.sleep(0.2)
+        except OSError:
+            time.sleep(0.2)
+    raise RuntimeError(f"the gateway did not start:\n{log.read_text()[-2000:]}")
+
+
+def _scratch(folder):
+    # Codex drops its helper programs when its home is under TMPDIR, so the two are siblings.
+    home, temporary = folder / "home", folder / "tmp"
+    for path in (home, temporary):
+        path.mkdir(parents=True, exist_ok=True)
+    return home, {"PATH": SYSTEM_PATH, "HOME": str(home), "TMPDIR": str(temporary), "LANG": "C.UTF-8"}
+
+
+def _write(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text)
