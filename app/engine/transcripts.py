@@ -1,0 +1,103 @@
+"""Reads the JSON-lines transcripts of Claude Code and OpenClaw into messages."""
+
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import Any
+
+import orjson
+
+from ..adapters import Message, Reasoning, Text, ToolCall, ToolResult
+from ..adapters.events import Part
+
+NO_RESULT = "The transcript holds no result for this call."
+
+# Claude Code's marks on lines that neither the user nor the main agent said.
+_NOT_SAID = ("isSidechain", "isMeta", "isCompactSummary", "isApiErrorMessage")
+
+
+def read_messages(lines: Iterable[bytes]) -> list[tuple[int, Message]]:
+    """Each message with its time in ms. All that answers one prompt becomes one message."""
+    messages: list[tuple[int, Message]] = []
+    at = 0
+    for line in map(parse_object, lines):
+        at = _milliseconds(line.get("timestamp")) or at
+        for said in _messages_in(line, at):
+            if said.role == "assistant" and messages and messages[-1][1].role == "assistant":
+                messages[-1][1].parts += said.parts
+            else:
+                messages.append((at, said))
+    settled = ((at, Message(message.role, list(_settled(message.parts)))) for at, message in messages)
+    return [(at, message) for at, message in settled if message.parts]
+
+
+def parse_object(data: bytes) -> dict[str, Any]:
+    """The JSON object in `data`, in a form that can be stored; an empty one for anything else."""
+    try:
+        # JavaScript writes half a surrogate pair where it cuts a string, and orjson refuses those.
+        text = data.decode("utf-8-sig", "replace")
+        value = orjson.loads(json.dumps(json.loads(text), ensure_ascii=False).encode("utf-8", "replace"))
+        orjson.dumps(value)  # It reads deeper nesting than it writes.
+    except (ValueError, TypeError, RecursionError):
+        return {}
+    return value if isinstance(value, dict) else {}
+
+
+def _messages_in(line: dict[str, Any], at: int) -> Iterator[Message]:
+    if line.get("type") not in ("user", "assistant", "message") or any(map(line.get, _NOT_SAID)):
+        return
+    match line.get("message"):
+        case {"role": "assistant", "content": content}:
+            yield Message("assistant", list(_parts(content, at)))
+        case {"role": "toolResult", "toolCallId": str(call_id), **result}:
+            failed = bool(result.get("isError"))
+            yield Message("assistant", [ToolResult(call_id, "", _text(result.get("content")), failed, at)])
+        case {"role": "user", "content": content}:
+            # Claude Code files tool results under the user.
+            if results := [part for part in _parts(content, at) if isinstance(part, ToolResult)]:
+                yield Message("assistant", [*results])
+            if text := _text(content):
+                yield Message("user", [Text(text)])
+
+
+def _parts(content: object, at: int) -> Iterator[Part]:
+    for block in content if isinstance(content, list) else [content]:
+        match block:
+            case str(text) | {"type": "text", "text": str(text)} if text:
+                yield Text(text)
+            case {"type": "thinking", "thinking": str(text)} if text:
+                yield Reasoning(text)
+            case {"type": "tool_use" | "toolCall", "id": str(call_id), "name": str(name), **call}:
+                arguments = call.get("input", call.get("arguments"))
+                yield ToolCall(call_id, name, arguments if isinstance(arguments, dict) else {}, at=at)
+            case {"type": "tool_result", "tool_use_id": str(call_id), **result}:
+                yield ToolResult(call_id, "", _text(result.get("content")), bool(result.get("is_error")), at)
+
+
+def _text(content: object) -> str:
+    return "\n".join(part.text for part in _parts(content, 0) if isinstance(part, Text))
+
+
+def _settled(parts: list[Part]) -> Iterator[Part]:
+    """`parts` with exactly one result for each call, straight after it, and no other results."""
+    results = {part.call_id: part for part in parts if isinstance(part, ToolResult)}
+    seen = set()
+    for part in parts:
+        if isinstance(part, Text | Reasoning):
+            yield part
+        elif isinstance(part, ToolCall) and part.call_id not in seen:
+            seen.add(part.call_id)
+            result = results.get(part.call_id) or ToolResult(part.call_id, "", NO_RESULT, True, part.at)
+            result.name = part.name
+            yield from (part, result)
+
+
+def _milliseconds(timestamp: object) -> int | None:
+    moment = None
+    with suppress(ValueError, OverflowError, OSError):
+        if isinstance(timestamp, str):
+            moment = datetime.fromisoformat(timestamp).astimezone(UTC)
+        elif isinstance(timestamp, int | float):
+            moment = datetime.fromtimestamp(timestamp / 1000, UTC)
+    return round(moment.timestamp() * 1000) if moment else None

@@ -1,0 +1,187 @@
+import json
+import os
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from turnwire.adapters import Message, Reasoning, Text, ToolCall, ToolResult
+from turnwire.engine.adoption import Found, find
+from turnwire.engine.transcripts import NO_RESULT, read_messages
+
+INDEX = "projects/garden/.xo/sessions/sessionslist.json"
+GATEWAY = ".openclaw/agents/research/sessions"
+CLAUDE_KEY = "claude:garden:web:0a1b2c3d"
+NOON, NOON_MS = "2026-05-01T12:00:00.250Z", 1777636800250
+
+
+def line(role, content, kind=None, **marks):
+    message = {"role": role, "content": content}
+    return json.dumps({"type": kind or role, "timestamp": NOON, "message": message, **marks})
+
+
+def said(*lines):
+    return [message for _, message in read_messages(text.encode() for text in lines)]
+
+
+@pytest.fixture
+def put(tmp_path):
+    def put(name, content):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(content if isinstance(content, str) else json.dumps(content))
+
+    return put
+
+
+@pytest.fixture
+def look(tmp_path):
+    return lambda session_id="ours": find(session_id, projects_root=tmp_path / "projects", home=tmp_path)
+
+
+def test_a_claude_session_comes_with_its_project_native_id_and_history(put, look, tmp_path):
+    put(INDEX, {CLAUDE_KEY: {"sessionId": "ours", "nativeSessionId": "theirs", "directory": "/etc"}})
+    put(".claude/projects/-any/theirs.jsonl", line("user", "Hi") + '\n{"type": "assistant", "mess')
+
+    assert look() == Found(
+        "claude_code",
+        "garden",
+        tmp_path / "projects/garden",
+        CLAUDE_KEY,
+        state={"session": "theirs"},
+        messages=[(NOON_MS, Message("user", [Text("Hi")]))],
+    )
+    assert look("another") is None
+
+
+def test_a_codex_session_comes_with_its_thread(put, look):
+    put(INDEX, {"codex:garden:web:0a1b2c3d": {"sessionId": "ours", "nativeSessionId": "thread"}})
+
+    assert (look().agent, look().state) == ("codex", {"session": "thread"})
+
+
+@pytest.mark.parametrize("key", ["agent:research:web:one", "web:one"])
+def test_an_openclaw_session_is_found_in_the_gateways_own_index(put, look, key):
+    put(f"{GATEWAY}/sessions.json", {key: {"sessionId": "ours"}})
+    put(f"{GATEWAY}/ours.jsonl", line("user", "Hi", "message"))
+
+    assert look() == Found(
+        "openclaw",
+        model="research",
+        state={"session": "agent:research:web:one"},
+        messages=[(NOON_MS, Message("user", [Text("Hi")]))],
+    )
+
+
+def test_an_openclaw_row_in_a_project_leads_to_the_gateways_transcript(put, look):
+    put(INDEX, {"agent:research:web:one": {"sessionId": "ours"}})
+    put(f"{GATEWAY}/sessions.json", {"agent:research:web:one": {"sessionId": "theirs"}})
+    put(f"{GATEWAY}/theirs.jsonl", line("user", "Hi", "message"))
+
+    assert (look().project, look().messages[0][1].text) == ("garden", "Hi")
+
+
+@pytest.mark.parametrize("broken", ["", "{", "[]", "null", '{"a": 1}', '{"x": {"sessionId": "ours"}}'])
+def test_a_broken_index_does_not_hide_a_later_one(put, look, broken):
+    put("projects/first/.xo/sessions/sessionslist.json", broken)
+    put("projects/a-plain-file", "")
+    put(INDEX, "\ufeff" + json.dumps({CLAUDE_KEY: {"sessionId": "ours"}}))
+
+    assert (look().project, look().state) == ("garden", {})
+
+
+def test_a_pipe_in_place_of_an_index_is_not_opened(look, tmp_path):
+    (tmp_path / INDEX).parent.mkdir(parents=True)
+    os.mkfifo(tmp_path / INDEX)
+
+    assert look() is None
+
+
+@pytest.mark.parametrize("native_id", ["../../../outside", "*", "--help", "a\0b", "x" * 300, 7, None])
+def test_a_native_id_that_is_not_a_plain_name_is_never_used(put, look, native_id):
+    put(INDEX, {CLAUDE_KEY: {"sessionId": "ours", "nativeSessionId": native_id}})
+    put(".claude/projects/-any/other.jsonl", line("user", "private"))
+    put("outside.jsonl", line("user", "private"))
+
+    assert (look().state, look().messages) == ({}, [])
+
+
+def test_a_session_id_that_is_a_path_reads_no_transcript(put, look):
+    put(f"{GATEWAY}/sessions.json", {"agent:research:web:one": {"sessionId": "../outside"}})
+    put(f"{GATEWAY}/../outside.jsonl", line("user", "private", "message"))
+
+    assert look("../outside").messages == []
+
+
+@pytest.mark.parametrize("key", ["agent:..:web:x", "agent:a/b:web:x", "agent:main:x\r\nHeader: y"])
+def test_a_gateway_key_that_is_unsafe_in_a_path_or_header_is_not_adopted(put, look, key):
+    put(INDEX, {key: {"sessionId": "ours"}})
+
+    assert look() is None
+
+
+ANSWER = Message(
+    "assistant",
+    [Reasoning("Hm"), ToolCall("c", "ls", {"path": "."}), ToolResult("c", "ls", "no", True), Text("Done")],
+)
+
+
+def test_claudes_lines_for_one_answer_become_one_message():
+    assert said(
+        line("user", [{"type": "text", "text": "List"}, {"type": "image"}]),
+        line("user", "A skill's text", isMeta=True),
+        line("assistant", [{"type": "thinking", "thinking": "Hm"}]),
+        line("assistant", [{"type": "tool_use", "id": "c", "name": "ls", "input": {"path": "."}}]),
+        line("assistant", "A sub-agent's text", isSidechain=True),
+        line("user", [{"type": "tool_result", "tool_use_id": "c", "content": "no", "is_error": True}]),
+        line("assistant", "A copy of a request", "api-request-blob"),
+        line("assistant", "Done"),
+    ) == [Message("user", [Text("List")]), ANSWER]
+
+
+def test_openclaws_lines_for_one_answer_become_one_message():
+    call = {"type": "toolCall", "id": "c", "name": "ls", "arguments": {"path": "."}}
+    result = {"role": "toolResult", "toolCallId": "c", "isError": True, "content": ["no"]}
+
+    assert said(
+        line("assistant", [{"type": "thinking", "thinking": "Hm"}, call], "message"),
+        json.dumps({"type": "message", "message": result}),
+        line("assistant", [{"type": "text", "text": "Done"}], "message"),
+    ) == [ANSWER]
+
+
+def test_a_call_without_a_result_fails_and_a_result_without_a_call_is_dropped():
+    assert said(
+        line("user", [{"type": "tool_result", "tool_use_id": "stray"}]),
+        line("assistant", [{"type": "tool_use", "id": "c", "name": "ls"}]),
+    ) == [Message("assistant", [ToolCall("c", "ls", {}), ToolResult("c", "ls", NO_RESULT, True)])]
+
+
+def test_half_a_surrogate_pair_costs_one_character_and_not_the_line():
+    assert said(line("user", "cut \ud83d")) == [Message("user", [Text("cut ?")])]
+
+
+def test_a_line_nested_too_deeply_to_store_is_skipped():
+    call = '[{"type": "tool_use", "id": "c", "name": "ls", "input": {"a": %s}}]'
+    lines = (line("assistant", "X").replace('"X"', call % ("[" * n + "]" * n)) for n in (300, 5000))
+
+    assert said(*lines) == []
+
+
+words = st.sampled_from(["user", "assistant", "toolResult", "text", "tool_use", "tool_result", "c"])
+values = words | st.none() | st.integers() | st.floats() | st.lists(words, max_size=1)
+blocks = st.fixed_dictionaries(
+    {"type": words, "id": words, "name": words, "tool_use_id": words, "text": values, "input": values}
+)
+messages = st.fixed_dictionaries({"role": words, "toolCallId": values, "content": values | st.lists(blocks)})
+lines = st.fixed_dictionaries({"type": st.just("message"), "timestamp": values, "message": messages | values})
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(st.lists(lines.map(lambda value: json.dumps(value).encode()) | st.binary(), max_size=8))
+def test_any_lines_give_messages_in_which_every_call_has_its_result(lines):
+    for at, message in read_messages(lines):
+        calls = [part.call_id for part in message.parts if isinstance(part, ToolCall)]
+        assert calls == [part.call_id for part in message.parts if isinstance(part, ToolResult)]
+        assert message.parts
+        assert abs(at) < 2**53
