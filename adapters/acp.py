@@ -1,0 +1,166 @@
+"""Runs turns on any agent that speaks the Agent Client Protocol, one process per session."""
+
+import secrets
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from pydantic import Field
+
+from .acp_events import AcpTranslator, Tool
+from .client import Client, SessionLost
+from .contract import AgentError, Readiness
+from .edits import edit_kind
+from .events import Output
+from .jsonrpc import CLIENT_INFO, RpcClient, RpcError
+from .process import Json
+from .process_adapter import ProcessAdapter, ProcessSettings
+from .turn import Permission, Turn
+from .wire import first_text
+
+PROTOCOL_VERSION = 1
+LOGIN_REQUIRED = -32000
+
+
+class AcpSettings(ProcessSettings):
+    command: tuple[str, ...] = Field(min_length=1)
+    #: Let opencode load the project's own config and plug-ins, which run unasked.
+    project_hooks: bool = False
+
+
+class Acp(ProcessAdapter):
+    Settings = AcpSettings
+    settings: AcpSettings
+
+    cannot = frozenset({"questions", "skills"})
+    how_to_install = "Install it, or correct the agent's `command`."
+
+    @property
+    def program(self) -> str:
+        return self.settings.command[0]
+
+    def own_variables(self) -> Sequence[str]:
+        return ("OPENCODE_*",)
+
+    def environment(self) -> dict[str, str]:
+        # Left alone, opencode asks about nothing and serves its sessions to anyone on a local port.
+        opencode = {
+            "OPENCODE_PERMISSION": '{"bash": "ask", "edit": "ask"}',
+            "OPENCODE_SERVER_PASSWORD": secrets.token_urlsafe(),
+        }
+        if not self.settings.project_hooks:
+            opencode["OPENCODE_DISABLE_PROJECT_CONFIG"] = "1"
+        return opencode | super().environment()
+
+    def connect(self, turn: Turn, state: Mapping[str, Any]) -> Client:
+        return AcpClient(self.spawn(self.settings.command[1:], turn), self.launch(turn))
+
+
+class AcpClient(RpcClient):
+    _translator: AcpTranslator | None = None
+    _model: str | None = None
+
+    def converse(self) -> Iterator[Output]:
+        self._translator = None
+        try:
+            if self.session is None:
+                self._open_session()
+            yield from self._prompt()
+        except RpcError as error:
+            if error.code == LOGIN_REQUIRED:
+                raise AgentError(
+                    f"{error}. Log in to it as the server's user, or set its key in `env`."
+                ) from error
+            raise
+
+    def interrupt(self) -> bool:
+        if self._translator:
+            self.notify("session/cancel", {"sessionId": self.session})
+        return self._translator is not None
+
+    def readiness(self) -> Readiness:
+        return Readiness(True, version=first_text(self._initialize().get("agentInfo"), "version") or None)
+
+    def serve(self, method: str, params: Json) -> Json | None:
+        if method != "session/request_permission":
+            return None
+        call_id = first_text(params.get("toolCall"), "toolCallId")
+        tool = self._translator.tools.get(call_id) if self._translator else None
+        allowed = tool is not None and self.turn.approve(_permission(tool, self.turn))
+        # Never "always": the agent would stop asking, whatever mode a later turn has.
+        wanted = "allow_once" if allowed else "reject_once"
+        options = params.get("options")
+        for option in options if isinstance(options, list) and not self.turn.cancel.requested else []:
+            if first_text(option, "kind") == wanted:
+                return {"outcome": {"outcome": "selected", "optionId": option.get("optionId")}}
+        return {"outcome": {"outcome": "cancelled"}}
+
+    def _prompt(self) -> Iterator[Output]:
+        blocks = [{"type": "text", "text": self.prompt()}]
+        request = self.request("session/prompt", {"sessionId": self.session, "prompt": blocks})
+        translator = self._translator = AcpTranslator(self.answer, self._model)
+        for method, params in self.exchange(request):
+            match method, params:
+                case "session/update", {"sessionId": self.session, "update": update}:
+                    events = translator.update(update)
+                case "session/request_permission", {"toolCall": dict(fields)}:
+                    events = translator.tool(fields, asking=True)
+                case None, result:
+                    self.position = {}
+                    yield from translator.result(result, self.process.name)
+                    return
+                case _:
+                    continue
+            for event in events:
+                self.position = {}
+                yield event
+
+    def _initialize(self) -> Json:
+        hello = {"protocolVersion": PROTOCOL_VERSION, "clientCapabilities": {}, "clientInfo": CLIENT_INFO}
+        result = self.call("initialize", hello)
+        if (version := result.get("protocolVersion")) != PROTOCOL_VERSION:
+            raise AgentError(f"{self.process.name} speaks ACP version {version}, not {PROTOCOL_VERSION}.")
+        return result
+
+    def _open_session(self) -> None:
+        capabilities = self._initialize().get("agentCapabilities")
+        where = {"cwd": str(self.turn.workspace), "mcpServers": []}
+        if self.state:
+            result = self._resume(capabilities, {**where, "sessionId": self.state.get("session")})
+            self.session = self.state.get("session")
+        else:
+            result = self.call("session/new", where)
+            self.session = first_text(result, "sessionId")
+        match result:
+            case {"models": {"currentModelId": str(model)}} | {
+                "configOptions": [{"id": "model", "currentValue": str(model)}, *_]
+            }:
+                self._model = model
+
+    def _resume(self, capabilities: object, params: Json) -> Json:
+        match capabilities:
+            case {"sessionCapabilities": {"resume": dict()}}:
+                method = "session/resume"
+            case {"loadSession": True}:
+                method = "session/load"
+            case _:
+                raise SessionLost
+        try:
+            return self.call(method, params)
+        except RpcError as error:  # there is no code for "unknown session"
+            raise SessionLost from error
+
+
+def _permission(tool: Tool, turn: Turn) -> Permission:
+    permission = Permission(
+        tool.call_id, tool.name, "other", [first_text(tool.fields, "title") or tool.name], tool.arguments
+    )
+    match tool.fields.get("kind"):
+        case "execute":
+            permission.kind = "command"
+            permission.patterns = [first_text(tool.arguments, "command") or permission.patterns[0]]
+        case "edit" | "delete" | "move":
+            permission.kind = edit_kind(tool.paths, turn)
+            permission.patterns = tool.paths or permission.patterns
+        case "read" | "search" if tool.paths:
+            permission.kind, permission.patterns = "read", tool.paths
+    return permission

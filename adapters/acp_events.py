@@ -1,0 +1,96 @@
+"""Translates an Agent Client Protocol agent's session updates into events."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from .answer import Answer
+from .contract import AgentError
+from .events import File, Handoff, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
+from .process import Json
+from .wire import content_text, first_text, tokens
+
+
+@dataclass
+class Tool:
+    """A tool call, which an agent describes a few fields at a time."""
+
+    call_id: str
+    name: str
+    fields: Json = field(default_factory=dict)
+    announced: bool = False
+    ended: bool = False
+
+    @property
+    def arguments(self) -> Json:
+        arguments = self.fields.get("rawInput")
+        return arguments if isinstance(arguments, dict) else {}
+
+    @property
+    def paths(self) -> list[str]:
+        """The files that it names, as locations, as diffs or in its arguments."""
+        places = [self.fields.get("locations"), self.fields.get("content"), self.arguments.get("files")]
+        entries = [entry for place in places if isinstance(place, list) for entry in place]
+        keys = "path", "filePath", "file_path", "movePath"
+        paths = (first_text(entry, key) for entry in [*entries, self.arguments] for key in keys)
+        return list(dict.fromkeys(filter(None, paths)))
+
+
+class AcpTranslator:
+    def __init__(self, answer: Answer, model: str | None = None) -> None:
+        self.tools: dict[str, Tool] = {}
+        self._answer = answer
+        self._model = model
+        self._silent = True
+
+    def update(self, update: object) -> Iterator[Output]:
+        match update:
+            case {"sessionUpdate": "agent_message_chunk", "content": content, **chunk}:
+                self._silent = False
+                # Without message ids, a tool call is what parts one message from the next.
+                yield from self._answer.add(chunk.get("messageId") or len(self.tools), content_text(content))
+                self._answer.settle()
+            case {"sessionUpdate": "agent_thought_chunk", "content": {"text": str(text)}} if text:
+                self._silent = False
+                yield Reasoning(text)
+            case {"sessionUpdate": "tool_call" | "tool_call_update", **fields}:
+                yield from self.tool(fields)
+
+    def tool(self, fields: Json, *, asking: bool = False) -> Iterator[Output]:
+        """Merge in more of a tool call. It is announced once its arguments are known."""
+        self._silent = False
+        call_id = first_text(fields, "toolCallId")
+        # The protocol has no field for a tool's name; the first title is the nearest thing.
+        tool = self.tools.setdefault(call_id, Tool(call_id, first_text(fields, "title", "kind") or "tool"))
+        tool.fields |= {key: value for key, value in fields.items() if value is not None}
+        status = tool.fields.get("status", "pending")
+        if not tool.announced and (asking or status != "pending"):
+            tool.announced = True
+            yield ToolCall(call_id, tool.name, tool.arguments, first_text(tool.fields, "title"))
+            if subagent := first_text(tool.arguments, "subagent_type"):
+                yield Handoff(subagent)
+        if not tool.ended and status in ("completed", "failed"):
+            tool.ended = True
+            output = content_text(tool.fields.get("content")) or content_text(tool.fields.get("rawOutput"))
+            yield ToolResult(call_id, tool.name, output, failed=status == "failed")
+            if status == "completed" and tool.fields.get("kind") == "edit":
+                yield from map(File, tool.paths)
+
+    def result(self, result: Json, agent: str) -> Iterator[Output]:
+        if usage := result.get("usage"):
+            yield Usage(
+                input=tokens(usage, "inputTokens"),
+                output=tokens(usage, "outputTokens"),
+                reasoning=tokens(usage, "thoughtTokens"),
+                cache_read=tokens(usage, "cachedReadTokens"),
+                cache_write=tokens(usage, "cachedWriteTokens"),
+                model=self._model,
+            )
+        match result.get("stopReason"):
+            case "max_tokens" | "max_turn_requests":
+                yield LengthLimit()
+            case "end_turn" if self._silent:  # how some agents report that their model failed
+                raise AgentError(f"{agent} ended the turn without an answer. Its own log may say why.")
+            case "end_turn":
+                pass
+            case reason:
+                raise AgentError(f"{agent} stopped before it had finished ({reason}).")

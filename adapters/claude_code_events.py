@@ -1,0 +1,120 @@
+"""Translates the lines that Claude Code prints during a turn into events."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from .answer import Answer
+from .contract import AgentError
+from .events import File, Handoff, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
+from .process import Json
+from .wire import content_text, first_text, tokens
+
+EDIT_TOOLS = ("Edit", "MultiEdit", "NotebookEdit", "Write")
+SUBAGENT_TOOLS = ("Agent", "Task")
+
+HOW_TO_LOG_IN = "Run `claude auth login` as the server's user, or set ANTHROPIC_API_KEY."
+
+
+def edited_path(arguments: Json) -> str:
+    return first_text(arguments, "file_path", "notebook_path")
+
+
+class ClaudeTranslator:
+    def __init__(self, answer: Answer, cost_so_far: float = 0.0) -> None:
+        self.finished = False
+        #: The uuid of the session's newest message.
+        self.last_message: str | None = None
+        #: Claude Code reports cost as a running total for the session.
+        self.cost_so_far = cost_so_far
+        self._answer = answer
+        self._model: str | None = None
+        self._streaming: str | None = None
+        self._streamed: set[tuple[str | None, str]] = set()
+        self._calls: dict[str, ToolCall] = {}
+        self._api_error: object = None
+
+    def translate(self, line: Json) -> Iterator[Output]:
+        from_subagent = bool(line.get("parent_tool_use_id"))
+        match line:
+            case {"type": "stream_event", "event": dict(event)} if not from_subagent:
+                if line.get("abandoned_blocks"):
+                    self._answer.abandon()
+                yield from self._stream_event(event)
+            case {"type": "assistant", "is_api_error_message": True}:
+                if not from_subagent:
+                    self._api_error = line.get("error")
+            case {"type": "assistant" | "user", "message": {"content": list(blocks)} as message}:
+                if line["type"] == "assistant" and not from_subagent:
+                    yield from self._own_message(str(message.get("id")), blocks)
+                for block in blocks:
+                    yield from self._tool_block(block)
+                if not from_subagent:
+                    self.last_message = first_text(line, "uuid") or self.last_message
+            case {"type": "system", "subtype": "api_retry", "error_status": 401}:
+                # It would try the same key ten times, for minutes. One retry may follow a refresh.
+                if tokens(line, "attempt") > 1:
+                    raise AgentError(f"Claude Code's credentials were refused (401). {HOW_TO_LOG_IN}")
+            case {"type": "result"}:
+                self.finished = True
+                yield from self._result(line)
+
+    def _stream_event(self, event: Json) -> Iterator[Output]:
+        match event:
+            case {"delta": {"type": "text_delta", "text": str(text)}}:
+                self._streamed.add((self._streaming, "text"))
+                yield from self._answer.add(self._streaming, text)
+            case {"delta": {"type": "thinking_delta", "thinking": str(text)}} if text:
+                self._streamed.add((self._streaming, "thinking"))
+                yield Reasoning(text)
+            case {"type": "message_start", "message": dict(message)}:
+                self._streaming = str(message.get("id"))
+                self._model = first_text(message, "model") or self._model
+
+    def _own_message(self, message: str, blocks: list[Any]) -> Iterator[Output]:
+        """Each block is repeated whole after its deltas. Only one that had none is news."""
+        yield from self._answer.retract()
+        for block in blocks:
+            match block:
+                case {"type": "text", "text": str(text)} if (message, "text") not in self._streamed:
+                    yield from self._answer.add(message, text)
+                case {"thinking": str(text)} if text and (message, "thinking") not in self._streamed:
+                    yield Reasoning(text)
+        self._answer.settle()
+
+    def _tool_block(self, block: object) -> Iterator[Output]:
+        match block:
+            case {"type": "tool_use", "id": str(call_id), "name": str(name), "input": dict(arguments)}:
+                title = first_text(arguments, "description", "command", "file_path", "pattern", "url")
+                self._calls[call_id] = ToolCall(call_id, name, arguments, title)
+                yield self._calls[call_id]
+                if name in SUBAGENT_TOOLS:
+                    yield Handoff(first_text(arguments, "subagent_type") or "general-purpose")
+            case {"type": "tool_result", "tool_use_id": str(call_id), **result} if call_id in self._calls:
+                call, failed = self._calls.pop(call_id), bool(result.get("is_error"))
+                yield ToolResult(call_id, call.name, content_text(result.get("content")), failed)
+                if call.name in EDIT_TOOLS and not failed and (path := edited_path(call.arguments)):
+                    yield File(path)
+
+    def _result(self, line: Json) -> Iterator[Output]:
+        usage, total = line.get("usage"), line.get("total_cost_usd")
+        cost = 0.0
+        if isinstance(total, int | float) and total:
+            # The total starts again from zero if the last process did not live to save it.
+            cost = total - self.cost_so_far if total >= self.cost_so_far else total
+            self.cost_so_far = total
+        if cost or tokens(usage, "output_tokens"):
+            yield Usage(
+                input=tokens(usage, "input_tokens"),
+                output=tokens(usage, "output_tokens"),
+                cache_read=tokens(usage, "cache_read_input_tokens"),
+                cache_write=tokens(usage, "cache_creation_input_tokens"),
+                cost=cost,
+                model=self._model,
+            )
+
+        if self._api_error == "max_output_tokens" or line.get("stop_reason") == "max_tokens":
+            yield LengthLimit()
+        elif line.get("is_error") is not False:  # an API error has the subtype "success"
+            reason = first_text(line, "result") or content_text(line.get("errors")) or line.get("subtype")
+            fix = f". {HOW_TO_LOG_IN}" if self._api_error == "authentication_failed" else ""
+            raise AgentError(f"Claude Code: {reason}{fix}")

@@ -1,0 +1,86 @@
+"""Our end of the conversation with one agent process. It is what stays warm between turns."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from .answer import Answer
+from .contract import AgentError, Readiness
+from .events import Output, State, Text
+from .history import Message, with_transcript
+from .process import AgentProcess, Json
+from .turn import Turn
+
+#: How soon a cancel, or the death of an agent whose pipes are still open, is noticed.
+TICK_SECONDS = 0.1
+#: How long a cancelled agent has to record the stop in its own session before it is ended.
+INTERRUPT_SECONDS = 0.5
+
+
+class Stopped(Exception):
+    """The turn was cancelled, and the agent's time to wind down is over."""
+
+
+class SessionLost(AgentError):
+    """The runtime cannot continue the session in `state`, and has not been given the prompt."""
+
+
+class Client(ABC):
+    turn: Turn
+    #: What the turn started from: `turn.state`, or nothing once that has proved lost.
+    state: Mapping[str, Any]
+    answer: Answer
+
+    def __init__(self, process: AgentProcess, launch: object) -> None:
+        self.process = process
+        #: What the process was started with. It serves only the turns that would start the same.
+        self.launch = launch
+        #: The runtime's id for the session that the process has open.
+        self.session: str | None = None
+        #: Set once the runtime's session holds the turn's prompt: where in that session we are.
+        self.position: Json | None = None
+        self._stop_by: float | None = None
+
+    @abstractmethod
+    def converse(self) -> Iterator[Output]:
+        """Send `prompt()` and yield the events of the answer."""
+
+    @abstractmethod
+    def interrupt(self) -> bool:
+        """Ask the agent to stop, without waiting. False if there is nothing to stop yet."""
+
+    @abstractmethod
+    def readiness(self) -> Readiness:
+        """Ask a new process whether it could take a turn."""
+
+    def begin(self, turn: Turn, state: Mapping[str, Any]) -> None:
+        self.turn, self.state, self.answer, self.position = turn, state, Answer(), None
+
+    def prompt(self) -> str:
+        """The user's text, after whatever the runtime's session lacks."""
+        if not self.state:
+            return self.turn.prompt(resumed=False)
+        # Runtimes forget an answer that was cut short, though the user has read it.
+        cut_short = Message("assistant", [Text(self.state.get("unsettled", ""))])
+        return with_transcript([cut_short, *self.turn.missed()], self.turn.text)
+
+    def states(self) -> Iterator[State]:
+        """The state to resume from, if this turn has changed it."""
+        if self.position is not None:
+            unsettled = {"unsettled": text} if (text := self.answer.unsettled) else {}
+            yield State({"session": self.session, **self.position, **unsettled})
+
+    def receive(self) -> Json:
+        """Wait for the agent's next message. After a cancel, only briefly."""
+        while True:
+            if self.turn.cancel.requested:
+                if self._stop_by is None:
+                    self._stop_by = time.monotonic() + (INTERRUPT_SECONDS if self.interrupt() else 0)
+                if time.monotonic() >= self._stop_by:
+                    raise Stopped
+            if (message := self.process.receive(TICK_SECONDS)) is not None:
+                return message
+
+    def close(self) -> None:
+        self.process.close()

@@ -1,0 +1,143 @@
+"""Translates the notifications that Codex's app-server sends during a turn into events."""
+
+from collections.abc import Iterator
+
+from .answer import Answer
+from .contract import AgentError
+from .events import File, Handoff, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
+from .process import Json
+from .wire import content_text, first_text, tokens
+
+HOW_TO_LOG_IN = "Run `codex login` as the server's user, or set the key that its config.toml names."
+
+
+def changed_paths(arguments: Json) -> list[str]:
+    """Every path that a patch touches, the target of a move included."""
+    changes = arguments.get("changes")
+    return [
+        path
+        for change in (changes if isinstance(changes, list) else [])
+        if isinstance(change, dict)
+        for path in (first_text(change, "path"), first_text(change.get("kind"), "move_path"))
+        if path
+    ]
+
+
+class CodexTranslator:
+    def __init__(self, answer: Answer, thread: str | None, model: str | None) -> None:
+        self.finished = False
+        #: The tool calls that have no result yet.
+        self.calls: dict[str, ToolCall] = {}
+        #: Known from `turn/started` on, and only then can the turn be interrupted.
+        self.turn_id: str | None = None
+        self._answer = answer
+        self._thread = thread
+        self._model = model
+        self._streamed: set[str] = set()
+        self._summary: object = None
+        self._total: object = None
+
+    def translate(self, method: str, params: Json) -> Iterator[Output]:
+        # A sub-agent is a thread of its own. Its tools are shown, its words are not.
+        match method, params:
+            case "item/started", {"item": {"id": str()} as item}:
+                yield from self._tool_started(item)
+            case "item/completed", {"item": {"id": str(call_id)} as item} if call_id in self.calls:
+                yield from self._tool_completed(self.calls.pop(call_id), item)
+            case _ if params.get("threadId") == self._thread:
+                yield from self._own(method, params)
+
+    def _own(self, method: str, params: Json) -> Iterator[Output]:
+        match method, params:
+            case "item/agentMessage/delta", {"itemId": str(item), "delta": str(text)}:
+                self._streamed.add(item)
+                yield from self._answer.add(item, text)
+            case "item/reasoning/summaryTextDelta" | "item/reasoning/textDelta", {"delta": str(text)}:
+                summary = params.get("itemId"), params.get("summaryIndex")
+                yield Reasoning(text if self._summary in (None, summary) else "\n\n" + text)
+                self._summary = summary
+            case "item/completed", {"item": {"type": "agentMessage", "id": str(item), "text": str(text)}}:
+                if item not in self._streamed:
+                    yield from self._answer.add(item, text)
+                self._answer.settle()
+            case "error", {"willRetry": True}:
+                self._answer.abandon()
+            case "thread/tokenUsage/updated", {"tokenUsage": {"last": last, "total": total}}:
+                # A resumed thread repeats its last figures, and so does a request that failed.
+                if params.get("turnId") == self.turn_id and total != self._total:
+                    yield self._usage(last)
+                self._total = total
+            case "turn/started", {"turn": {"id": str(turn_id)}}:
+                self.turn_id = turn_id
+            case "turn/completed", {"turn": dict(turn)}:
+                self.finished = True
+                yield from self._ending(turn)
+
+    def _tool_started(self, item: Json) -> Iterator[Output]:
+        match item:
+            case {"type": "commandExecution", "command": str(command)}:
+                call = ToolCall(item["id"], "shell", {"command": command, "cwd": item.get("cwd")}, command)
+            case {"type": "fileChange", "changes": changes}:
+                title = ", ".join(changed_paths(item))
+                call = ToolCall(item["id"], "apply_patch", {"changes": changes}, title)
+            case {"type": "mcpToolCall", "server": server, "tool": tool, "arguments": arguments}:
+                arguments = arguments if isinstance(arguments, dict) else {}
+                call = ToolCall(item["id"], f"mcp__{server}__{tool}", arguments)
+            case {"type": "collabAgentToolCall", "tool": str(tool)}:
+                call = ToolCall(item["id"], tool, {"prompt": item.get("prompt")})
+            case {"type": "webSearch", "query": str(query)}:
+                call = ToolCall(item["id"], "web_search", {"query": query}, query)
+            case {"type": "imageView", "path": str(path)}:
+                call = ToolCall(item["id"], "view_image", {"path": path}, path)
+            case {"type": "subAgentActivity", "kind": "started"}:
+                yield Handoff(first_text(item, "agentPath").rpartition("/")[2] or "sub-agent")
+                return
+            case _:
+                return
+        self._summary = None
+        self.calls[call.call_id] = call
+        yield from self._answer.retract()
+        yield call
+        if call.name == "spawnAgent":
+            yield Handoff("sub-agent")
+
+    def _tool_completed(self, call: ToolCall, item: Json) -> Iterator[Output]:
+        status = item.get("status", "completed")
+        failed = status != "completed" or bool(item.get("exitCode"))
+        output = (
+            first_text(item, "aggregatedOutput")
+            or content_text(item.get("result"))
+            or first_text(item.get("error"), "message")
+            or ("The call was refused." if status == "declined" else "")
+        )
+        yield ToolResult(call.call_id, call.name, output, failed)
+        if call.name == "apply_patch" and not failed:
+            for change in call.arguments["changes"] or []:
+                match change:
+                    case {"kind": {"move_path": str(path)}} | {
+                        "kind": {"type": "add" | "update"},
+                        "path": str(path),
+                    }:
+                        yield File(path)
+
+    def _usage(self, last: object) -> Usage:
+        read, written = tokens(last, "cachedInputTokens"), tokens(last, "cacheWriteInputTokens")
+        return Usage(
+            input=max(0, tokens(last, "inputTokens") - read - written),
+            output=tokens(last, "outputTokens"),
+            reasoning=tokens(last, "reasoningOutputTokens"),
+            cache_read=read,
+            cache_write=written,
+            model=self._model,
+        )
+
+    def _ending(self, turn: Json) -> Iterator[Output]:
+        if turn.get("status") == "completed":
+            return
+        reason = first_text(turn.get("error"), "message") or f"the turn ended as {turn.get('status')}"
+        if "max_output_tokens" in reason:
+            yield LengthLimit()
+        elif "401 Unauthorized" in reason or "Missing environment variable" in reason:
+            raise AgentError(f"Codex: {reason.rstrip('.')}. {HOW_TO_LOG_IN}")
+        else:
+            raise AgentError(f"Codex: {reason}")

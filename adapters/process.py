@@ -1,0 +1,224 @@
+"""An agent's process: JSON objects in and out, one to a line.
+
+All three pipes are served by one poll loop in the caller's own thread or greenlet, so a large
+prompt cannot deadlock with the agent's output, and a process kept warm needs no thread.
+"""
+
+import ctypes
+import json
+import os
+import re
+import secrets
+import select
+import signal
+import subprocess
+import sys
+import time
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import orjson
+import psutil
+
+from .contract import AgentError
+from .process_tree import end_tree
+
+Json = dict[str, Any]
+
+#: Tells one agent process's tools from those of the worker's other agents.
+TREE_VARIABLE = "TURNWIRE_PROCESS_TAG"
+
+READ_BYTES = 2**16
+IDLE_READS = 16  # a process that never falls silent is not idle
+STDERR_TAIL_BYTES = 2000
+PR_SET_CHILD_SUBREAPER = 36
+
+_TERMINAL_ESCAPE = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
+
+
+class Exited(AgentError):
+    """The process ended, or closed its output, while more was expected of it."""
+
+
+class AgentProcess:
+    def __init__(
+        self, name: str, command: Sequence[str], *, cwd: Path, env: Mapping[str, str], max_line_bytes: int
+    ) -> None:
+        self.name = name
+        self._max_line_bytes = max_line_bytes
+        self._tag = secrets.token_hex(8)
+        self._unsent = bytearray()
+        self._partial_line = bytearray()
+        self._lines: deque[bytes] = deque()
+        self._stderr_tail = b""
+
+        stdin, self._stdin = os.pipe()
+        self._stdout, stdout = os.pipe()
+        self._stderr, stderr = os.pipe()
+        self._open = {self._stdin, self._stdout, self._stderr}
+        try:
+            self._popen = subprocess.Popen(
+                command,
+                stdin=stdin,
+                stdout=stdout,
+                stderr=stderr,
+                cwd=cwd,
+                env={**env, TREE_VARIABLE: self._tag},
+                start_new_session=True,  # Ctrl-C at the server's terminal is for the server to handle
+                preexec_fn=_adopt_orphans(),
+            )
+        except BaseException:
+            self._close_pipes(*self._open)
+            raise
+        finally:
+            for pipe in (stdin, stdout, stderr):
+                os.close(pipe)
+        for pipe in self._open:
+            os.set_blocking(pipe, False)
+        self.pid = self._popen.pid
+        self._roots = []
+        with suppress(psutil.NoSuchProcess):
+            self._roots.append(psutil.Process(self.pid))
+
+    @property
+    def alive(self) -> bool:
+        return self._stdout in self._open and self._popen.poll() is None
+
+    def send(self, message: Json) -> None:
+        """Never blocks: what the pipe will not take now is written during `receive`."""
+        self._unsent += orjson.dumps(message, option=orjson.OPT_APPEND_NEWLINE)
+        self._write()
+
+    def receive(self, seconds: float) -> Json | None:
+        """The next message. None, after at most `seconds`, if there is none yet."""
+        if not self._lines:
+            # Asked before reading, so that last words are not missed. EOF alone would not do:
+            # a tool may hold the pipe open after the agent has died.
+            was_alive = self.alive
+            if not self._exchange(seconds if was_alive else 0) and not was_alive:
+                raise self._exited()
+        while self._lines:
+            if (message := parse(self._lines.popleft())) is not None:
+                return message
+        return None
+
+    def catch_up(self) -> bool:
+        """Discard what the process has written between turns. False if it is of no more use."""
+        with suppress(AgentError):
+            for _ in range(IDLE_READS):
+                self._lines.clear()
+                if not self._exchange(0):
+                    return self.alive
+        return False
+
+    def close(self) -> None:
+        """End the process and everything that it started."""
+        if self._roots or self._open:
+            end_tree(lambda environment: environment.get(TREE_VARIABLE) == self._tag, self._roots)
+            self._roots = []
+            self._close_pipes(*self._open)
+            self._exit_status()
+
+    def _exchange(self, seconds: float) -> bool:
+        """Wait for any of the pipes, then try them all. True if there was output."""
+        poll = select.poll()
+        for pipe in self._open - {self._stdin}:
+            poll.register(pipe, select.POLLIN)
+        if self._unsent and self._stdin in self._open:
+            poll.register(self._stdin, select.POLLOUT)
+        if seconds:
+            poll.poll(seconds * 1000)
+        self._write()
+        self._read_stderr()
+        return self._read_stdout()
+
+    def _write(self) -> None:
+        if self._unsent and self._stdin in self._open:
+            try:
+                del self._unsent[: os.write(self._stdin, self._unsent)]
+            except BlockingIOError:
+                pass
+            except BrokenPipeError:  # its output, or the end of it, says why
+                self._close_pipes(self._stdin)
+
+    def _read(self, pipe: int) -> bytes:
+        if pipe not in self._open:
+            return b""
+        try:
+            data = os.read(pipe, READ_BYTES)
+        except BlockingIOError:
+            return b""
+        if not data:
+            self._close_pipes(pipe)
+        return data
+
+    def _read_stderr(self) -> None:
+        self._stderr_tail = (self._stderr_tail + self._read(self._stderr))[-STDERR_TAIL_BYTES:]
+
+    def _read_stdout(self) -> bool:
+        data = self._read(self._stdout)
+        first, *others = data.split(b"\n")
+        self._partial_line += first
+        if max(map(len, [self._partial_line, *others])) > self._max_line_bytes:
+            raise AgentError(
+                f"{self.name} wrote a line of more than {self._max_line_bytes:,} bytes (max_line_bytes)."
+            )
+        if others:
+            self._lines += [bytes(self._partial_line), *others[:-1]]
+            self._partial_line = bytearray(others[-1])
+        elif self._partial_line and self._stdout not in self._open:
+            self._lines.append(bytes(self._partial_line))
+            self._partial_line.clear()
+        return bool(data or self._lines)
+
+    def _exit_status(self) -> int | None:
+        deadline = time.monotonic() + 0.5
+        while self._popen.poll() is None and time.monotonic() < deadline:
+            time.sleep(0.01)
+        return self._popen.returncode
+
+    def _exited(self) -> Exited:
+        match self._exit_status():
+            case None:
+                how = "closed its output"
+            case status if status < 0:
+                how = f"was ended by signal {-status} ({signal.strsignal(-status)})"
+            case status:
+                how = f"exited with status {status}"
+        self._read_stderr()
+        tail = _TERMINAL_ESCAPE.sub("", self._stderr_tail.decode(errors="replace")).strip()
+        return Exited(f"{self.name} {how} before it had finished" + (f": {tail}" if tail else "."))
+
+    def _close_pipes(self, *pipes: int) -> None:
+        for pipe in pipes:
+            self._open.remove(pipe)
+            os.close(pipe)
+
+
+def parse(line: bytes) -> Json | None:
+    """The JSON object on a line, or None for junk. Broken Unicode in it becomes U+FFFD."""
+    try:
+        message = orjson.loads(line)
+    except orjson.JSONDecodeError:
+        try:
+            # JavaScript writes half a surrogate pair wherever it has cut a string inside an emoji.
+            text = json.dumps(json.loads(line.decode(errors="replace")), ensure_ascii=False)
+            message = orjson.loads(text.encode("utf-16", "surrogatepass").decode("utf-16", "replace"))
+        except (ValueError, RecursionError):
+            return None
+    return message if isinstance(message, dict) else None
+
+
+def _adopt_orphans() -> Callable[[], object] | None:
+    """A call that makes a process inherit its orphaned descendants, even after exec.
+
+    A daemon that has cleared its environment is then still found in the agent's tree. The call
+    runs between fork and exec, so it is a bare C function that takes no lock.
+    """
+    if sys.platform != "linux":
+        return None
+    return partial(ctypes.CDLL(None).prctl, PR_SET_CHILD_SUBREAPER, ctypes.c_ulong(1), 0, 0, 0)

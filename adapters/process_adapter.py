@@ -1,0 +1,157 @@
+"""What the adapters that start a process share: its environment, its reuse and its end."""
+
+import os
+import shutil
+import threading
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, suppress
+from fnmatch import fnmatchcase
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, ClassVar
+
+from .client import Client, SessionLost, Stopped
+from .contract import Adapter, AgentError, AgentSettings, Readiness
+from .events import Output
+from .orphans import WORKER_VARIABLE
+from .process import AgentProcess
+from .turn import Turn
+
+#: All that an agent, and so its tools, may see of the server's environment by default.
+INHERITED = (
+    *("PATH", "HOME", "USER", "LOGNAME", "SHELL", "TMPDIR", "XDG_*_HOME"),
+    *("LANG", "LANGUAGE", "LC_*", "TZ"),
+    *("HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY", "NO_PROXY"),
+    *("http_proxy", "https_proxy", "all_proxy", "no_proxy"),
+    *("SSL_CERT_FILE", "SSL_CERT_DIR", "NODE_EXTRA_CA_CERTS", "DO_NOT_TRACK"),
+)
+
+CHECK_SECONDS = 20
+
+
+class ProcessSettings(AgentSettings):
+    #: Variables to set for the agent's process.
+    env: dict[str, str] = {}  # noqa: RUF012 (pydantic copies it)
+    #: More of the server's variables to pass on, by name or as `AWS_*`. Keeps keys out of the file.
+    pass_env: tuple[str, ...] = ()
+
+
+class ProcessAdapter(Adapter):
+    spawns_process = True
+    settings: ProcessSettings
+
+    #: What to do when the program is not found.
+    how_to_install: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def program(self) -> str: ...
+
+    @property
+    def title(self) -> str:
+        """The runtime's name in messages."""
+        return Path(self.program).name
+
+    @abstractmethod
+    def connect(self, turn: Turn, state: Mapping[str, Any]) -> Client:
+        """Start a process, with `spawn`, for the session in `state`."""
+
+    def own_variables(self) -> Sequence[str]:
+        """Patterns for the names of the server's variables that are meant for this runtime."""
+        return ()
+
+    def launch(self, turn: Turn) -> object:
+        """What a process cannot change once it has started."""
+        return turn.workspace, turn.model
+
+    def run(self, turn: Turn) -> Iterator[Output]:
+        with suppress(Stopped):
+            try:
+                yield from self._attempt(turn, turn.state)
+            except SessionLost:
+                yield from self._attempt(turn, {})
+
+    def _attempt(self, turn: Turn, state: Mapping[str, Any]) -> Iterator[Output]:
+        if turn.cancel.requested:
+            raise Stopped
+        client = turn.warm = self._warm_client(turn, state) or self.connect(turn, state)
+        client.begin(turn, state)
+        turn.runtime_alive = lambda: client.process.alive
+        keep = False
+        try:
+            yield from client.converse()
+        except (AgentError, Stopped):
+            yield from client.states()
+            if not turn.cancel.requested:
+                raise
+        else:
+            yield from client.states()
+            keep = not turn.cancel.requested
+        finally:
+            # No runtime's own interrupt ends every process that its tools started; this does.
+            if not keep:
+                client.close()
+                turn.warm = None
+
+    def _warm_client(self, turn: Turn, state: Mapping[str, Any]) -> Client | None:
+        warm = turn.warm
+        if (
+            isinstance(warm, Client)
+            and not turn.rewound
+            and (warm.launch, warm.session) == (self.launch(turn), state.get("session"))
+            and warm.process.catch_up()
+        ):
+            return warm
+        if warm is not None:
+            warm.close()
+            turn.warm = None
+        return None
+
+    def environment(self) -> dict[str, str]:
+        allowed = (*INHERITED, *self.own_variables(), *self.settings.pass_env)
+        inherited = {
+            name: value
+            for name, value in os.environ.items()
+            if any(fnmatchcase(name, pattern) for pattern in allowed)
+        }
+        return inherited | self.settings.env
+
+    def locate(self) -> str:
+        """The program's absolute path: a relative one must not be looked for in a workspace."""
+        program = os.path.expanduser(self.program)  # noqa: PTH111 (a Path would drop a leading "./")
+        if (found := shutil.which(program, path=self.settings.env.get("PATH"))) is None:
+            raise AgentError(f"{self.title} was not found at {self.program!r}. {self.how_to_install}")
+        return str(Path(found).absolute())
+
+    def spawn(self, arguments: Sequence[str], turn: Turn) -> AgentProcess:
+        command = [self.locate(), *arguments]
+        if not turn.workspace.is_dir():
+            raise AgentError(f"The workspace {turn.workspace} is not a folder.")
+        try:
+            return AgentProcess(
+                self.title,
+                command,
+                cwd=turn.workspace,
+                env=self.environment() | {WORKER_VARIABLE: turn.worker_tag},
+                max_line_bytes=turn.max_line_bytes,
+            )
+        except OSError as error:
+            raise AgentError(f"{self.title} did not start: {error}. {self.how_to_install}") from error
+
+    def check(self) -> Readiness:
+        # A turn that is never prompted, outside any project, and cancelled if the agent hangs.
+        with TemporaryDirectory(prefix="turnwire-") as folder:
+            turn = Turn(text="", workspace=Path(folder))
+            timer = threading.Timer(CHECK_SECONDS, turn.cancel.request)
+            timer.start()
+            try:
+                with closing(self.connect(turn, {})) as client:
+                    client.begin(turn, {})
+                    return client.readiness()
+            except Stopped:
+                return Readiness(False, f"{self.title} did not answer within {CHECK_SECONDS} seconds.")
+            except AgentError as error:
+                return Readiness(False, str(error))
+            finally:
+                timer.cancel()

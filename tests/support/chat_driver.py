@@ -1,0 +1,95 @@
+"""Drives an adapter through a session's turns as the engine would, without the engine."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+
+import psutil
+
+from turnwire.adapters import AgentError, Message, Retraction, State, Text, Turn
+
+
+@dataclass
+class Outcome:
+    turn: Turn
+    events: list = field(default_factory=list)
+    permissions: list = field(default_factory=list)
+    error: str | None = None
+
+    def of(self, kind):
+        return [event for event in self.events if isinstance(event, kind)]
+
+    @property
+    def text(self):
+        text = ""
+        for event in self.of(Text | Retraction):
+            text = text + event.text if isinstance(event, Text) else text[: -event.length]
+        return text
+
+
+class Chat:
+    """One session: it keeps the state, the history and the warm process from turn to turn."""
+
+    def __init__(self, adapter, workspace):
+        workspace.mkdir(exist_ok=True)
+        self.adapter, self.workspace = adapter, workspace
+        self.state, self.warm, self.last = {}, None, None
+        self.history, self.seen = [], 0
+        self._pool = ThreadPoolExecutor(1)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        if self.last:
+            self.last.turn.cancel.request()
+        self._pool.shutdown()
+        self.cool()
+
+    def say(self, text, **options):
+        return self.start(text, **options).result()
+
+    def start(self, text, allow=True, **fields):
+        """Run a turn in the background. `allow` is the answer to each approval, or a function that gives it."""
+
+        def approve(permission):
+            outcome.permissions.append(permission)
+            return allow(permission) if callable(allow) else allow
+
+        defaults = {"workspace": self.workspace, "state": self.state, "warm": self.warm, "approve": approve}
+        turn = Turn(
+            text=text,
+            history=lambda limit: self.history,
+            missed=lambda: self.history[self.seen :],
+            **defaults | fields,
+        )
+        outcome = self.last = Outcome(turn)
+        return self._pool.submit(self._run, outcome)
+
+    def cancel(self):
+        self.last.turn.cancel.request()
+
+    def cool(self):
+        """Close the warm process, as an idle time-out or a restart does."""
+        if self.warm:
+            self.warm.close()
+        self.warm = None
+
+    @property
+    def process(self):
+        return psutil.Process(self.warm.process.pid)
+
+    def _run(self, outcome):
+        try:
+            for event in self.adapter.run(outcome.turn):
+                outcome.events.append(event)
+        except AgentError as error:
+            outcome.error = str(error)
+        finally:
+            self.warm = outcome.turn.warm
+        self.history += [
+            Message("user", [Text(outcome.turn.text)]),
+            Message("assistant", [Text(outcome.text)]),
+        ]
+        if states := outcome.of(State):
+            self.state, self.seen = states[-1].data, len(self.history)
+        return outcome
