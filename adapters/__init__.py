@@ -15,6 +15,7 @@ from .events import (
     ToolResult,
     Usage,
 )
+from .functions import read_only
 from .history import Message
 from .turn import Permission, Question, Turn
 
@@ -39,4 +40,5 @@ __all__ = [
     "ToolResult",
     "Turn",
     "Usage",
+    "read_only",
 ]

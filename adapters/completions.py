@@ -1,0 +1,163 @@
+"""Translates a streamed chat completion into events, with no I/O."""
+
+import json
+from collections.abc import Generator, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import orjson
+
+from . import sse
+from .events import LengthLimit, Output, Reasoning, Text, Usage
+from .response import UpstreamError
+
+EXCERPT_CHARACTERS = 1_000
+
+
+@dataclass(slots=True)
+class Call:
+    """A tool call that the model asks for, put together from its fragments."""
+
+    id: str
+    name: str = ""
+    fragments: list[str] = field(default_factory=list)
+
+    @property
+    def arguments(self) -> str:
+        return mend("".join(self.fragments))
+
+
+class Completion:
+    """One reply. Its `calls` are whole once `events` has ended."""
+
+    def __init__(self, max_bytes: int) -> None:
+        self.calls: list[Call] = []
+        self._max_bytes = max_bytes
+        self._open_calls: dict[object, Call] = {}
+        self._call_characters = 0
+        self._finish_reason: str | None = None
+        self._usage: Usage | None = None
+        self._half = ""
+
+    def events(self, body: Iterable[bytes]) -> Iterator[Output]:
+        """One event for each delta. Raises `UpstreamError` unless the reply reaches its end."""
+        try:
+            done = yield from self._deltas(body)
+        except sse.FrameTooLarge as error:
+            raise UpstreamError(f"sent {error} (max_line_bytes)") from error
+        if not (done or self._finish_reason):
+            raise UpstreamError("ended its stream before the answer was complete")
+        if self._half:
+            yield Text(mend(self._half))
+        if self._usage:
+            yield self._usage
+        if self._finish_reason == "length":
+            yield LengthLimit()
+        elif self._finish_reason in ("content_filter", "error"):
+            raise UpstreamError(f"stopped the answer early ({self._finish_reason})")
+
+    def _deltas(self, body: Iterable[bytes]) -> Generator[Output, None, bool]:
+        parser = sse.Parser(self._max_bytes)
+        for received in body:
+            for frame in parser.feed(received):
+                if frame.event == "error":
+                    raise UpstreamError(f"failed: {explain(frame.data)}")
+                if frame.event != "message" or not frame.data:
+                    continue
+                try:
+                    try:
+                        chunk, strict = orjson.loads(frame.data), True
+                    except orjson.JSONDecodeError:
+                        if frame.data.strip() == "[DONE]":
+                            return True
+                        chunk, strict = json.loads(frame.data), False
+                    if chunk.get("error"):
+                        raise UpstreamError(f"failed: {explain(frame.data)}")
+                    thought, text = self._read(chunk)
+                except (
+                    ValueError,
+                    TypeError,
+                    AttributeError,
+                    LookupError,
+                    OverflowError,
+                    RecursionError,
+                ) as error:
+                    raise UpstreamError(f"sent a malformed chunk: {frame.data[:200]!r}") from error
+                if thought:
+                    yield Reasoning(thought if strict else mend(thought))
+                if text and (self._half or not strict):
+                    text = self._pair_up(text)
+                if text:
+                    yield Text(text)
+        return False
+
+    def _read(self, chunk: dict[str, Any]) -> tuple[str, str]:
+        """Note all else that the chunk says, and return its reasoning and its text."""
+        if usage := chunk.get("usage"):
+            self._usage = _usage(usage, chunk.get("model"))  # some servers send a running total
+        if not (choices := chunk.get("choices")):
+            return "", ""
+        choice = choices[0]
+        if reason := choice.get("finish_reason"):
+            self._finish_reason = reason
+        delta = choice.get("delta") or {}
+        if fragments := delta.get("tool_calls"):
+            for fragment in fragments:
+                self._add_to_call(fragment)
+        thought = delta.get("reasoning_content") or delta.get("reasoning") or ""
+        text = delta.get("content") or delta.get("refusal") or ""
+        if type(text) is not str or type(thought) is not str:
+            raise TypeError("a delta is not text")
+        return thought, text
+
+    def _add_to_call(self, fragment: dict[str, Any]) -> None:
+        # Some servers give every call the same index, or none, so a new id also starts a call.
+        index, call_id = fragment.get("index"), mend(fragment.get("id") or "")
+        call = self._open_calls.get(index)
+        if call is None or call_id not in ("", call.id):
+            call = self._open_calls[index] = Call(call_id)
+            self.calls.append(call)
+        function = fragment.get("function") or {}
+        call.name = call.name or mend(function.get("name") or "")
+        arguments = function.get("arguments") or ""
+        call.fragments.append(arguments if isinstance(arguments, str) else json.dumps(arguments))
+        self._call_characters += len(call.fragments[-1]) + 1
+        if self._call_characters > self._max_bytes:
+            raise UpstreamError(f"sent tool calls of more than {self._max_bytes:,} bytes (max_line_bytes)")
+
+    def _pair_up(self, text: str) -> str:
+        """JavaScript may cut an emoji in two, so a delta's last half waits for the next one's first."""
+        text, self._half = self._half + text, ""
+        if "\ud800" <= text[-1] <= "\udbff":
+            text, self._half = text[:-1], text[-1]
+        return mend(text)
+
+
+def mend(text: str) -> str:
+    """`text` with its surrogate pairs joined, and U+FFFD for the lone ones, which UTF-8 cannot hold."""
+    return text.encode("utf-16-le", "surrogatepass").decode("utf-16-le", "replace")
+
+
+def explain(body: bytes | str) -> str:
+    """The message in a server's error, whichever of the usual shapes it has."""
+    text = body if isinstance(body, str) else body.decode(errors="replace")
+    try:
+        found = json.loads(text)
+    except (ValueError, RecursionError):
+        found = None
+    for key in ("error", "detail", "message"):
+        if isinstance(found, dict) and key in found:
+            found = found[key]
+    message = mend(found) if isinstance(found, str) else text
+    return " ".join(message.split())[:EXCERPT_CHARACTERS] or "no reason given"
+
+
+def _usage(usage: dict[str, Any], model: object) -> Usage:
+    cached = int((usage.get("prompt_tokens_details") or {}).get("cached_tokens") or 0)
+    return Usage(
+        input=max(int(usage.get("prompt_tokens") or 0) - cached, 0),
+        output=int(usage.get("completion_tokens") or 0),
+        reasoning=int((usage.get("completion_tokens_details") or {}).get("reasoning_tokens") or 0),
+        cache_read=cached,
+        model=mend(model) if isinstance(model, str) else None,
+    )

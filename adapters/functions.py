@@ -1,0 +1,111 @@
+"""The operator's Python functions, as tools that a model can call."""
+
+import functools
+import inspect
+import logging
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any, ParamSpec, TypeVar, get_type_hints
+
+from pydantic import ConfigDict, Field, PydanticUserError, ValidationError, create_model
+from pydantic_core import to_json
+
+from .completions import mend
+from .events import File
+from .turn import Turn
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+TOOL_NAME = re.compile(r"[A-Za-z0-9_-]{1,64}")  # what OpenAI's API accepts
+
+log = logging.getLogger(__name__)
+
+
+def read_only(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark a tool that changes nothing, so that it runs without asking in every execution mode."""
+
+    @functools.wraps(function)
+    def marked(*args: P.args, **kwargs: P.kwargs) -> T:
+        return function(*args, **kwargs)
+
+    vars(marked)["turnwire_read_only"] = True
+    return marked
+
+
+def declare(name: str, description: str, parameters: dict[str, Any] | None = None) -> dict[str, Any]:
+    """A tool, as a chat-completions request lists it."""
+    parameters = parameters or {"type": "object", "properties": {}}
+    return {
+        "type": "function",
+        "function": {"name": name, "description": description, "parameters": parameters},
+    }
+
+
+@dataclass(slots=True)
+class Outcome:
+    """What the model is told of a call."""
+
+    output: str
+    failed: bool = False
+    file: File | None = None
+
+
+class Function:
+    """A function's signature is the tool's schema, and its docstring the description."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self.name: str = getattr(function, "__name__", repr(function))
+        self.read_only: bool = getattr(function, "turnwire_read_only", False)
+        try:
+            self._inspect()
+        except (ValueError, TypeError, NameError, PydanticUserError) as error:
+            raise ValueError(f"{self.name} cannot be a tool: {str(error).splitlines()[0]}") from error
+
+    def _inspect(self) -> None:
+        if not TOOL_NAME.fullmatch(self.name):
+            raise ValueError("it needs a name of at most 64 letters, digits and underscores")
+        inner = inspect.unwrap(self._function)
+        lazy = (inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction)
+        if any(is_lazy(inner) for is_lazy in lazy):
+            raise ValueError("it must be a plain function, not an async one or a generator")
+
+        hints = get_type_hints(self._function, include_extras=True)
+        self._turn_parameters = [name for name, hint in hints.items() if hint is Turn and name != "return"]
+        fields: dict[str, Any] = {}
+        for name, parameter in inspect.signature(self._function).parameters.items():
+            if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
+                raise ValueError(f"its parameter {name} cannot be passed by name")
+            if name not in self._turn_parameters:
+                default = ... if parameter.default is parameter.empty else parameter.default
+                # The prefix frees the names that pydantic keeps for itself, such as `schema` and `json`.
+                fields[f"arg_{name}"] = (Annotated[hints.get(name, Any), Field(alias=name)], default)
+        self._arguments = create_model(self.name, __config__=ConfigDict(extra="forbid"), **fields)
+        description = inspect.getdoc(self._function) or ""
+        self.declaration = declare(self.name, description, self._arguments.model_json_schema())
+
+    def bind(self, arguments: dict[str, Any], turn: Turn) -> Callable[[], Outcome]:
+        """The call, ready to run. A `ValueError` tells the model what is wrong with its arguments."""
+        try:
+            valid = self._arguments.model_validate(arguments)
+        except ValidationError as error:
+            problems = (f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors())
+            raise ValueError("; ".join(problems)) from error
+        keywords = {name.removeprefix("arg_"): value for name, value in valid}
+        return functools.partial(self._call, keywords | dict.fromkeys(self._turn_parameters, turn))
+
+    def _call(self, keywords: dict[str, Any]) -> Outcome:
+        try:
+            match self._function(**keywords):
+                case File(path):
+                    return Outcome(mend(f"Wrote {path}"), file=File(mend(str(path))))
+                case str(text):
+                    return Outcome(mend(text))
+                case value:
+                    return Outcome(to_json(value, fallback=str).decode())
+        except (Exception, SystemExit) as error:
+            # Only the kind: the message may quote the conversation, which logs never hold.
+            log.warning("The tool %s raised %s", self.name, type(error).__name__)
+            return Outcome(mend(f"{type(error).__name__}: {error}"), failed=True)

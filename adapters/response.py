@@ -1,0 +1,135 @@
+"""An HTTP response, read off its socket as it arrives.
+
+`http.client` reads a chunked body one chunk at a time in Python, and a model sends a chunk for
+every token. Here one `recv` takes all that has arrived, and llhttp strips the framing.
+"""
+
+import socket
+from collections.abc import Iterator
+from contextlib import suppress
+
+import httptools
+
+from .interruptible import Cancelled
+from .turn import Cancel
+
+READ_BYTES = 64 * 2**10
+MAX_HEAD_BYTES = 256 * 2**10
+# How long the last bytes of a body may lag behind its content before a new connection is cheaper.
+LINGER_SECONDS = 0.05
+
+
+class UpstreamError(Exception):
+    """The exchange broke. The message continues a sentence that starts with the server's name."""
+
+
+class Unanswered(UpstreamError):
+    """The connection ended before the first byte of a response."""
+
+
+class _Message:
+    """What llhttp has found so far. It calls the `on_` methods."""
+
+    def __init__(self) -> None:
+        self.headers: dict[str, str] = {}
+        self.pieces: list[bytes] = []
+        self.on_body = self.pieces.append
+        self.status = 0
+        self.complete = False
+        self.keep_alive = False
+        self.parser = httptools.HttpResponseParser(self)
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        self.headers[name.decode("latin-1").lower()] = value.decode("latin-1")
+
+    def on_headers_complete(self) -> None:
+        status = self.parser.get_status_code()
+        if status < 200:  # an interim response
+            self.headers.clear()
+        else:
+            self.status, self.keep_alive = status, self.parser.should_keep_alive()
+
+    def on_message_complete(self) -> None:
+        self.complete = self.status != 0
+
+
+class Response:
+    """Iterating gives the body, and raises `UpstreamError` if it is cut short."""
+
+    def __init__(self, connection: socket.socket, cancel: Cancel) -> None:
+        self._connection = connection
+        self._cancel = cancel
+        self._message = _Message()
+        self.headers = self._message.headers
+
+    @property
+    def status(self) -> int:
+        return self._message.status
+
+    @property
+    def is_stream(self) -> bool:
+        """A success, and not a document. Servers are too loose with `text/event-stream` to ask for it."""
+        kind = self.headers.get("content-type", "").lower()
+        return self.status == 200 and not kind.startswith(("application/json", "text/html"))
+
+    def read_head(self) -> None:
+        size = 0
+        while not self.status:
+            received = self._receive()
+            if not received:
+                raise (UpstreamError if size else Unanswered)("closed the connection without answering")
+            size += received
+            if size > MAX_HEAD_BYTES:
+                raise UpstreamError("sent headers without end")
+
+    def __iter__(self) -> Iterator[bytes]:
+        message, pieces = self._message, self._message.pieces
+        while True:
+            if pieces:
+                body = b"".join(pieces)
+                pieces.clear()
+                yield body
+            if message.complete:
+                return
+            if not self._receive():
+                if "content-length" in self.headers or "transfer-encoding" in self.headers:
+                    raise UpstreamError("closed the connection in the middle of its answer")
+                return
+
+    def read(self, limit: int = 2**20) -> bytes:
+        """As much of the body as arrives, up to `limit` bytes."""
+        body = bytearray()
+        with suppress(UpstreamError):
+            for piece in self:
+                body += piece
+                if len(body) >= limit:
+                    break
+        return bytes(body[:limit])
+
+    def finish(self) -> bool:
+        """Stop reading. True if the connection can carry another request."""
+        message = self._message
+        if message.keep_alive and not message.complete:
+            with suppress(OSError, UpstreamError, Cancelled):
+                self._connection.settimeout(LINGER_SECONDS)
+                self._receive()
+                self._connection.settimeout(None)
+        return message.keep_alive and message.complete
+
+    def close(self) -> None:
+        del self._message.parser  # they refer to each other, which would leave both to the collector
+
+    def _receive(self) -> int:
+        try:
+            received = self._connection.recv(READ_BYTES)
+        except TimeoutError:
+            raise UpstreamError("did not answer in time") from None
+        except OSError:
+            received = b""
+        if self._cancel.requested:
+            raise Cancelled
+        try:
+            self._message.parser.feed_data(received)
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
+            raise UpstreamError(f"sent something that is not HTTP ({error})") from error
+        return len(received)

@@ -1,0 +1,155 @@
+"""The HTTP server behind an agent: requests that a cancel stops, on connections kept between turns."""
+
+import json
+import re
+import socket
+import time
+import weakref
+from collections import deque
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+
+import orjson
+from pydantic import AfterValidator, AnyHttpUrl
+
+from .dialer import Dialer
+from .interruptible import interruptibly
+from .response import Response, Unanswered, UpstreamError
+from .turn import Cancel
+
+MAX_IDLE_CONNECTIONS = 64
+# Routers forget a quiet connection without telling either end.
+MAX_IDLE_SECONDS = 60.0
+PROBE_SECONDS = 5.0
+
+_HEADER_VALUE = re.compile(r"[ -~]*")
+
+
+def _without_login(url: AnyHttpUrl) -> AnyHttpUrl:
+    if url.username or url.password:
+        raise ValueError("expected a URL without a user name or password")
+    return url
+
+
+ServerUrl = Annotated[AnyHttpUrl, AfterValidator(_without_login)]
+
+
+class Upstream:
+    """Follows no redirect and adds no credential of its own. Paths are relative to `root`."""
+
+    def __init__(self, url: AnyHttpUrl, endpoint: str) -> None:
+        """`url` may go on into `endpoint`: people give a server's address with and without it."""
+        parts = urlsplit(str(url))
+        self._prefix = _without_ending(parts.path.rstrip("/"), endpoint)
+        self._query = parts.query
+        self._host = parts.netloc
+        self.root = f"{parts.scheme}://{parts.netloc}{self._prefix}"
+        self._dialer = Dialer(self.root)
+        self._idle: deque[tuple[socket.socket, float]] = deque()
+        weakref.finalize(self, _close_all, self._idle)
+
+    @contextmanager
+    def request(
+        self, path: str, headers: Mapping[str, str], cancel: Cancel, body: Any = None
+    ) -> Iterator[Response]:
+        """POST `body` as JSON, or GET without one. Every wait raises `Cancelled` on a cancel."""
+        request = self._encode(path, headers, body)
+        while True:
+            kept = self._take_idle()
+            connection = kept or interruptibly(self._dialer.dial, cancel, lambda late: late.close())
+            response, reusable = Response(connection, cancel), False
+            try:
+                with cancel.calling(partial(_shut_down, connection)):
+                    try:
+                        _exchange(connection, request, response)
+                    except Unanswered:
+                        if not kept:
+                            raise
+                    if kept and response.status in (0, 408):
+                        _close_all(self._idle)  # the server closed this one while idle, and they are older
+                        continue
+                    yield response
+                    reusable = response.finish()
+                    return
+            finally:
+                response.close()
+                if reusable and not cancel.requested and len(self._idle) < MAX_IDLE_CONNECTIONS:
+                    self._idle.append((connection, time.monotonic()))
+                else:
+                    connection.close()
+
+    def probe(self, path: str, headers: Mapping[str, str], body: Any = None) -> tuple[int, bytes]:
+        """A status and body within seconds. It keeps no connection, so a fork may follow."""
+        request = self._encode(path, headers, body)
+        with self._dialer.dial() as connection:
+            connection.settimeout(PROBE_SECONDS)
+            response = Response(connection, Cancel())
+            _exchange(connection, request, response)
+            return response.status, response.read()
+
+    def _take_idle(self) -> socket.socket | None:
+        try:
+            connection, since = self._idle.pop()
+        except IndexError:
+            return None
+        if time.monotonic() - since < MAX_IDLE_SECONDS:
+            return connection
+        connection.close()
+        _close_all(self._idle)
+        return None
+
+    def _encode(self, path: str, headers: Mapping[str, str], body: Any) -> bytes:
+        target = self._prefix + path
+        if self._query:
+            target += ("&" if "?" in path else "?") + self._query
+        lines = [
+            f"{'GET' if body is None else 'POST'} {target} HTTP/1.1",
+            f"Host: {self._host}",
+            "User-Agent: turnwire",
+            "Accept-Encoding: identity",
+        ]
+        for name, value in headers.items():
+            if not _HEADER_VALUE.fullmatch(value):
+                raise UpstreamError(f"cannot be sent the {name} header, which must be one line of ASCII")
+            lines.append(f"{name}: {value}")
+        content = b""
+        if body is not None:
+            content = _to_json(body)
+            lines += ["Content-Type: application/json", f"Content-Length: {len(content)}"]
+        return "\r\n".join([*lines, "\r\n"]).encode() + content
+
+
+def _without_ending(path: str, endpoint: str) -> str:
+    """`path` without as much of the start of `endpoint` as it ends in."""
+    while not path.endswith(endpoint):
+        endpoint = endpoint.rpartition("/")[0]
+    return path.removesuffix(endpoint)
+
+
+def _to_json(body: Any) -> bytes:
+    try:
+        return orjson.dumps(body)
+    except TypeError:  # a lone surrogate, or an integer past 64 bits
+        return json.dumps(body).encode()
+
+
+def _exchange(connection: socket.socket, request: bytes, response: Response) -> None:
+    # A server may refuse a request, and say why, before it has read all of it.
+    with suppress(OSError):
+        connection.sendall(request)
+    response.read_head()
+
+
+def _shut_down(connection: socket.socket) -> None:
+    """Wake whoever is reading or writing. Closing the socket would not."""
+    with suppress(OSError):
+        socket.socket.shutdown(connection, socket.SHUT_RDWR)  # beneath TLS, whose state is in use
+
+
+def _close_all(idle: deque[tuple[socket.socket, float]]) -> None:
+    with suppress(IndexError):
+        while True:
+            idle.pop()[0].close()
