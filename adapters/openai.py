@@ -122,6 +122,7 @@ class _ToolLoop:
         self._items: list[Item] = [{"role": "user", "content": turn.text}]
         self._histories: dict[int, list[Item]] = {}
         self._call_ids: set[str] = set()
+        self._has_spoken = False
         self._ending = False
 
     def run(self, max_steps: int) -> Iterator[Output]:
@@ -142,10 +143,13 @@ class _ToolLoop:
             self._histories[limit] = window(turn.history(limit), limit) if limit else []
         request = agent.request([*self._histories[limit], *self._items])
         completion = Completion(turn.max_line_bytes)
-        said = []
+        said: list[str] = []
         for event in agent.server.stream(request, completion, turn.cancel):
             if isinstance(event, Text):
+                if self._has_spoken and not said:
+                    event = Text(f"\n\n{event.text}")  # clients join all of a turn's text
                 said.append(event.text)
+                self._has_spoken = True
             elif isinstance(event, LengthLimit):
                 completion.calls.clear()  # their arguments may be cut short
             yield event

@@ -146,6 +146,13 @@ def test_the_tool_loop_is_bounded(agent, model):
     assert len(model.requests) == len({e.call_id for e in events if isinstance(e, ToolResult)}) == 3
 
 
+def test_text_after_a_tool_starts_a_paragraph(agent, model):
+    model.reply("Let me look.", Call("balance", {}))
+    model.reply("It is", " 42.")
+    texts = [event.text for event in run(agent(tools=[balance])) if isinstance(event, Text)]
+    assert texts == ["Let me look.", "\n\nIt is", " 42."]
+
+
 def test_a_call_cut_off_by_the_token_limit_does_not_run(agent, model):
     model.reply(Call("balance", ""), OutOfRoom())
     assert run(agent(tools=[balance])) == [LengthLimit()]
