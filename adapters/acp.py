@@ -1,17 +1,19 @@
 """Runs turns on any agent that speaks the Agent Client Protocol, one process per session."""
 
+import re
 import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import orjson
 from pydantic import Field
 
 from .acp_events import AcpTranslator, Tool
 from .client import Client, SessionLost
 from .contract import AgentError, Readiness
-from .edits import edit_kind
 from .events import Output
 from .jsonrpc import CLIENT_INFO, RpcClient, RpcError
+from .permissions import edit_permission
 from .process import Json
 from .process_adapter import ProcessAdapter, ProcessSettings
 from .turn import Permission, Turn
@@ -31,7 +33,7 @@ class Acp(ProcessAdapter):
     Settings = AcpSettings
     settings: AcpSettings
 
-    cannot = frozenset({"questions", "skills"})
+    cannot = frozenset({"handoffs", "questions", "skills"})
     how_to_install = "Install it, or correct the agent's `command`."
 
     @property
@@ -41,18 +43,22 @@ class Acp(ProcessAdapter):
     def own_variables(self) -> Sequence[str]:
         return ("OPENCODE_*",)
 
-    def environment(self) -> dict[str, str]:
-        # Left alone, opencode asks about nothing and serves its sessions to anyone on a local port.
-        opencode = {
-            "OPENCODE_PERMISSION": '{"bash": "ask", "edit": "ask"}',
+    def connect(self, turn: Turn, state: Mapping[str, Any]) -> Client:
+        process = self.spawn(self.settings.command[1:], turn, self._opencode_defaults(turn))
+        return AcpClient(process, self.launch(turn))
+
+    def _opencode_defaults(self, turn: Turn) -> dict[str, str]:
+        """Left alone, opencode asks about nothing and serves its sessions to anyone on a local port."""
+        defaults = {
+            # It does not pass a sub-agent's questions on, so a `task` would wait for ever.
+            "OPENCODE_PERMISSION": '{"bash": "ask", "edit": "ask", "task": "deny"}',
             "OPENCODE_SERVER_PASSWORD": secrets.token_urlsafe(),
         }
         if not self.settings.project_hooks:
-            opencode["OPENCODE_DISABLE_PROJECT_CONFIG"] = "1"
-        return opencode | super().environment()
-
-    def connect(self, turn: Turn, state: Mapping[str, Any]) -> Client:
-        return AcpClient(self.spawn(self.settings.command[1:], turn), self.launch(turn))
+            defaults["OPENCODE_DISABLE_PROJECT_CONFIG"] = "1"
+            instructions = {"instructions": [str(turn.workspace / "AGENTS.md")]}
+            defaults["OPENCODE_CONFIG_CONTENT"] = orjson.dumps(instructions).decode()
+        return defaults
 
 
 class AcpClient(RpcClient):
@@ -85,7 +91,7 @@ class AcpClient(RpcClient):
             return None
         call_id = first_text(params.get("toolCall"), "toolCallId")
         tool = self._translator.tools.get(call_id) if self._translator else None
-        allowed = tool is not None and self.turn.approve(_permission(tool, self.turn))
+        allowed = tool is not None and self._approve(tool)
         # Never "always": the agent would stop asking, whatever mode a later turn has.
         wanted = "allow_once" if allowed else "reject_once"
         options = params.get("options")
@@ -94,8 +100,20 @@ class AcpClient(RpcClient):
                 return {"outcome": {"outcome": "selected", "optionId": option.get("optionId")}}
         return {"outcome": {"outcome": "cancelled"}}
 
+    def _approve(self, tool: Tool) -> bool:
+        """opencode asks twice about a call that leaves the workspace. The user is asked once."""
+        permission = _permission(tool, self.turn)
+        asked = {(permission.kind, pattern) for pattern in permission.patterns}
+        if not asked <= tool.approved and not self.turn.approve(permission):
+            return False
+        tool.approved |= asked
+        return True
+
     def _prompt(self) -> Iterator[Output]:
-        blocks = [{"type": "text", "text": self.prompt()}]
+        texts = [self.prompt()]
+        if re.match(r"[\s\ufeff]*/", texts[0]):  # agents take that for a command of their own
+            texts.insert(0, "The user writes:\n")
+        blocks = [{"type": "text", "text": text} for text in texts]
         request = self.request("session/prompt", {"sessionId": self.session, "prompt": blocks})
         translator = self._translator = AcpTranslator(self.answer, self._model)
         for method, params in self.exchange(request):
@@ -105,8 +123,8 @@ class AcpClient(RpcClient):
                 case "session/request_permission", {"toolCall": dict(fields)}:
                     events = translator.tool(fields, asking=True)
                 case None, result:
-                    self.position = {}
                     yield from translator.result(result, self.process.name)
+                    self.position = {}
                     return
                 case _:
                     continue
@@ -151,16 +169,14 @@ class AcpClient(RpcClient):
 
 
 def _permission(tool: Tool, turn: Turn) -> Permission:
-    permission = Permission(
-        tool.call_id, tool.name, "other", [first_text(tool.fields, "title") or tool.name], tool.arguments
-    )
+    title = first_text(tool.fields, "title") or tool.name
     match tool.fields.get("kind"):
         case "execute":
-            permission.kind = "command"
-            permission.patterns = [first_text(tool.arguments, "command") or permission.patterns[0]]
+            command = first_text(tool.arguments, "command") or title
+            return Permission(tool.call_id, tool.name, "command", [command], tool.arguments)
         case "edit" | "delete" | "move":
-            permission.kind = edit_kind(tool.paths, turn)
-            permission.patterns = tool.paths or permission.patterns
+            return edit_permission(turn, tool.call_id, tool.name, tool.arguments, tool.paths)
         case "read" | "search" if tool.paths:
-            permission.kind, permission.patterns = "read", tool.paths
-    return permission
+            return Permission(tool.call_id, tool.name, "read", tool.paths, tool.arguments)
+        case _:
+            return Permission(tool.call_id, tool.name, "other", [title], tool.arguments)

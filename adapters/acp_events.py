@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from .answer import Answer
 from .contract import AgentError
-from .events import File, Handoff, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
+from .events import File, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
 from .process import Json
 from .wire import content_text, first_text, tokens
 
@@ -19,6 +19,7 @@ class Tool:
     fields: Json = field(default_factory=dict)
     announced: bool = False
     ended: bool = False
+    approved: set[tuple[str, str]] = field(default_factory=set)
 
     @property
     def arguments(self) -> Json:
@@ -52,8 +53,8 @@ class AcpTranslator:
             case {"sessionUpdate": "agent_thought_chunk", "content": {"text": str(text)}} if text:
                 self._silent = False
                 yield Reasoning(text)
-            case {"sessionUpdate": "tool_call" | "tool_call_update", **fields}:
-                yield from self.tool(fields)
+            case {"sessionUpdate": "tool_call" | "tool_call_update"} if isinstance(update, dict):
+                yield from self.tool(update)
 
     def tool(self, fields: Json, *, asking: bool = False) -> Iterator[Output]:
         """Merge in more of a tool call. It is announced once its arguments are known."""
@@ -61,13 +62,15 @@ class AcpTranslator:
         call_id = first_text(fields, "toolCallId")
         # The protocol has no field for a tool's name; the first title is the nearest thing.
         tool = self.tools.setdefault(call_id, Tool(call_id, first_text(fields, "title", "kind") or "tool"))
-        tool.fields |= {key: value for key, value in fields.items() if value is not None}
+        tool.fields |= {
+            key: value
+            for key, value in fields.items()
+            if value is not None and (key, value) != ("kind", "other")
+        }
         status = tool.fields.get("status", "pending")
         if not tool.announced and (asking or status != "pending"):
             tool.announced = True
             yield ToolCall(call_id, tool.name, tool.arguments, first_text(tool.fields, "title"))
-            if subagent := first_text(tool.arguments, "subagent_type"):
-                yield Handoff(subagent)
         if not tool.ended and status in ("completed", "failed"):
             tool.ended = True
             output = content_text(tool.fields.get("content")) or content_text(tool.fields.get("rawOutput"))

@@ -1,33 +1,49 @@
 """Runs turns on Claude Code, one `claude -p` process per session, over its stream-json protocol."""
 
-import uuid
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import orjson
 
 from .claude_code_events import EDIT_TOOLS, HOW_TO_LOG_IN, ClaudeTranslator, edited_path
+from .claude_code_project import PLUGIN, ProjectSkills
 from .client import Client, SessionLost
 from .contract import AgentError, Readiness
-from .edits import edit_kind
 from .events import Output
-from .process import Json
+from .permissions import command_permission, edit_permission
+from .process import AgentProcess, Json
 from .process_adapter import ProcessAdapter, ProcessSettings
 from .turn import Permission, Question, Turn
-from .wire import first_text
+from .wire import content_text, first_text
 
-COMMAND_TOOLS = ("Bash", "PowerShell", "Monitor")
+COMMAND_TOOLS = ("Bash", "PowerShell")
 READ_TOOLS = ("Read", "Glob", "Grep")
 #: These would change the mode or the folder behind our back, or start turns that nobody asked for.
-UNSUPPORTED_TOOLS = ("EnterPlanMode", "ExitPlanMode", "EnterWorktree", "CronCreate", "ScheduleWakeup")
+UNSUPPORTED_TOOLS = "EnterPlanMode,ExitPlanMode,EnterWorktree,CronCreate,ScheduleWakeup,Monitor,Workflow"
 
 ARGUMENTS = (
     *("--print", "--verbose", "--include-partial-messages"),
     *("--input-format=stream-json", "--output-format=stream-json"),
     # The engine applies the execution mode, so one process serves all four, even as root.
     *("--permission-mode=manual", "--permission-prompt-tool=stdio"),
-    "--disallowed-tools=" + ",".join(UNSUPPORTED_TOOLS),
+    f"--disallowed-tools={UNSUPPORTED_TOOLS}",
 )
+ENVIRONMENT = {
+    # A sub-agent in the background would go on, and start a turn, after ours has ended.
+    "CLAUDE_CODE_DISABLE_BACKGROUND_TASKS": "1",
+    # Each command starts in the workspace, so we know what its relative paths mean.
+    "CLAUDE_BASH_MAINTAIN_PROJECT_WORKING_DIR": "1",
+    "CLAUDE_CODE_ADDITIONAL_DIRECTORIES_CLAUDE_MD": "1",
+}
+OVERRIDES: Json = {
+    # An "ask" rule beats any "allow" rule, and Claude Code's own list of harmless commands.
+    "permissions": {"ask": [*COMMAND_TOOLS, *EDIT_TOOLS, "mcp__*"]},
+    # The commands that a skill embeds in its text cannot ask.
+    "disableSkillShellExecution": True,
+}
 
 
 class ClaudeCodeSettings(ProcessSettings):
@@ -52,22 +68,11 @@ class ClaudeCode(ProcessAdapter):
     def own_variables(self) -> Sequence[str]:
         return "ANTHROPIC_*", "CLAUDE_CODE_*", "CLAUDE_CONFIG_DIR", "DISABLE_*", "MAX_THINKING_TOKENS"
 
-    def environment(self) -> dict[str, str]:
-        return super().environment() | {
-            # A sub-agent in the background would go on, and start a turn, after ours has ended.
-            "CLAUDE_CODE_DISABLE_BACKGROUND_TASKS": "1",
-            "CLAUDE_CODE_ADDITIONAL_DIRECTORIES_CLAUDE_MD": "1",
-        }
+    def launch(self, turn: Turn) -> object:
+        return super().launch(turn), ProjectSkills.find(turn.workspace)
 
     def connect(self, turn: Turn, state: Mapping[str, Any]) -> Client:
-        # An "ask" rule beats any "allow" rule, and Claude Code's own list of harmless commands.
-        overrides: Json = {"permissions": {"ask": [*COMMAND_TOOLS, *EDIT_TOOLS, "mcp__*"]}}
         arguments = list(ARGUMENTS)
-        if not self.settings.project_hooks:
-            # As an added folder, the project still gives its CLAUDE.md and its skills.
-            arguments += ["--setting-sources=user", f"--add-dir={turn.workspace}"]
-            overrides["disableSkillShellExecution"] = True
-        arguments.append(f"--settings={orjson.dumps(overrides).decode()}")
         if model := turn.model or self.settings.model:
             arguments.append(f"--model={model}")
         if state:
@@ -75,14 +80,33 @@ class ClaudeCode(ProcessAdapter):
         # Always, not only to rewind: a worker that was killed may have left half a turn after it.
         if message := state.get("message"):
             arguments.append(f"--resume-session-at={message}")
-        return ClaudeClient(self.spawn(arguments, turn), self.launch(turn))
+        elif state and turn.rewound:  # an adopted session, whose end we never saw
+            raise SessionLost
+
+        overrides = dict(OVERRIDES)
+        with ExitStack() as cleanup:
+            if not self.settings.project_hooks:
+                # As an added folder, the project still gives its CLAUDE.md.
+                arguments += ["--setting-sources=user", f"--add-dir={turn.workspace}"]
+                if (skills := ProjectSkills.find(turn.workspace)).files:
+                    folder = cleanup.enter_context(TemporaryDirectory(prefix="turnwire-"))
+                    arguments.append(f"--plugin-dir={skills.make_plugin(Path(folder))}")
+                if skills.may_have_hooks:
+                    overrides["disableAllHooks"] = True
+            arguments.append(f"--settings={orjson.dumps(overrides).decode()}")
+            return ClaudeClient(
+                self.spawn(arguments, turn, ENVIRONMENT), self.launch(turn), cleanup.pop_all()
+            )
 
 
 class ClaudeClient(Client):
+    def __init__(self, process: AgentProcess, launch: object, cleanup: ExitStack) -> None:
+        super().__init__(process, launch)
+        self._cleanup = cleanup
+
     def converse(self) -> Iterator[Output]:
-        prompt_id = str(uuid.uuid4())
-        self.process.send({"type": "user", "uuid": prompt_id, **self._user_message()})
-        self._await_start()
+        self._send_prompt()
+        self.session = first_text(self._await(type="system", subtype="init"), "session_id")
         translator = ClaudeTranslator(self.answer, self.state.get("cost", 0.0))
         try:
             while not translator.finished:
@@ -100,43 +124,57 @@ class ClaudeClient(Client):
         return self.session is not None
 
     def readiness(self) -> Readiness:
-        account = self._control_result("initialize").get("account")
-        version = first_text(self._control_result("get_binary_version"), "version") or None
-        match account:
-            case {"tokenSource": "none", **others} if not first_text(others, "apiKeySource"):
-                return Readiness(False, f"Claude Code is not logged in. {HOW_TO_LOG_IN}", version)
+        hello = self._call("initialize")
+        version = first_text(hello, "claude_code_version") or None
+        account = hello.get("account")
+        if first_text(account, "tokenSource") == "none" and not first_text(account, "apiKeySource"):
+            return Readiness(False, f"Claude Code is not logged in. {HOW_TO_LOG_IN}", version)
         return Readiness(True, version=version)
 
-    def _user_message(self) -> Json:
-        if self.turn.skill is None:
-            # `client_composed` keeps "/clear" from being a command, and "@path" from reading a file.
-            return {"client_composed": True, "message": {"role": "user", "content": self.prompt()}}
-        # Only the last block is looked at for those.
-        blocks = [{"type": "text", "text": text} for text in (self.prompt(), f"/{self.turn.skill}")]
-        return {"message": {"role": "user", "content": blocks}}
+    def close(self) -> None:
+        super().close()
+        self._cleanup.close()
 
-    def _await_start(self) -> None:
-        """Wait for the `init` that opens each turn. A session that cannot be resumed fails before it."""
-        resuming = bool(self.state) and self.session is None
-        while True:
-            match self.receive():
-                case {"type": "system", "subtype": "init", "session_id": str(session)}:
-                    self.session = session
-                    return
-                case {"type": "result"} if resuming:
+    def _send_prompt(self) -> None:
+        texts, skill = [self.prompt()], None
+        if self.turn.skill:
+            skill = self._find_skill(self.turn.skill)
+            texts.append(f"/{skill or self.turn.skill}")
+        content = [{"type": "text", "text": text} for text in texts if text]
+        # `client_composed` keeps "/clear" from being a command and "@path" from reading a file.
+        # Without it, only the last block is searched for those.
+        self.process.send(
+            {"type": "user", "client_composed": not skill, "message": {"role": "user", "content": content}}
+        )
+
+    def _find_skill(self, name: str) -> str | None:
+        """The skill's full name. Claude Code's own commands, such as `clear`, are not skills."""
+        commands = [
+            entry for entry in self._call("initialize").get("commands", []) if not entry.get("builtin")
+        ]
+        for entry in [*commands, *self._call("reload_skills").get("skills", [])]:
+            if {name, f"{PLUGIN}:{name}"} & {entry.get("name"), *entry.get("aliases", [])}:
+                return first_text(entry, "name")
+        return None
+
+    def _await(self, **fields: str) -> Json:
+        """The next line with these fields, before a turn has begun."""
+        while not fields.items() <= (line := self.receive()).items():
+            if line.get("type") == "result":
+                if self.state and self.session is None:
                     raise SessionLost
-                case {"type": "result"} as result:
-                    raise AgentError(f"Claude Code did not start the turn: {result.get('errors')}")
+                raise AgentError(f"Claude Code did not start the turn: {content_text(line.get('errors'))}")
+        return line
 
     def _control(self, subtype: str) -> None:
         self.process.send({"type": "control_request", "request_id": subtype, "request": {"subtype": subtype}})
 
-    def _control_result(self, subtype: str) -> Json:
+    def _call(self, subtype: str) -> Json:
         self._control(subtype)
-        while True:
-            match self.receive():
-                case {"type": "control_response", "response": dict(reply)}:
-                    return dict(reply.get("response") or {})
+        match self._await(type="control_response"):
+            case {"response": {"response": dict(result)}}:
+                return result
+        return {}
 
     def _serve(self, line: Json) -> None:
         reply: Json
@@ -165,10 +203,9 @@ class ClaudeClient(Client):
 
 def _permission(call_id: str, tool: str, arguments: Json, turn: Turn) -> Permission:
     if tool in COMMAND_TOOLS:
-        return Permission(call_id, tool, "command", [first_text(arguments, "command")], arguments)
+        return command_permission(turn, call_id, tool, arguments)
     if tool in EDIT_TOOLS:
-        paths = [edited_path(arguments)]
-        return Permission(call_id, tool, edit_kind(paths, turn), paths, arguments)
+        return edit_permission(turn, call_id, tool, arguments, [edited_path(arguments)])
     if tool in READ_TOOLS and (path := first_text(arguments, "file_path", "path")):
         return Permission(call_id, tool, "read", [path], arguments)
     return Permission(call_id, tool, "other", [first_text(arguments, "url", "pattern") or tool], arguments)

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from .client import Client, SessionLost
-from .codex_events import HOW_TO_LOG_IN, CodexTranslator, changed_paths
+from .codex_events import HOW_TO_LOG_IN, CodexTranslator, changed_paths, command_arguments
 from .contract import AgentError, Readiness
-from .edits import edit_kind
 from .events import Output
 from .jsonrpc import CLIENT_INFO, RpcClient, RpcError
-from .process import Json
+from .permissions import command_permission, edit_permission
+from .process import AgentProcess, Json
 from .process_adapter import ProcessAdapter, ProcessSettings
 from .turn import Mode, Permission, Turn
 from .wire import first_text
@@ -26,11 +26,14 @@ SANDBOXES: dict[Mode, str] = {
     "autonomous": "danger-full-access",
 }
 MAX_INPUT_CHARACTERS = 2**20
+MAX_INSTRUCTION_CHARACTERS = 2**15
 
 
 class CodexSettings(ProcessSettings):
     cli_path: str = "codex"
     model: str | None = None
+    #: Trust the project, and so load its `.codex` folder, whose hooks and MCP servers run unasked.
+    project_hooks: bool = False
 
 
 class Codex(ProcessAdapter):
@@ -47,36 +50,48 @@ class Codex(ProcessAdapter):
         return self.settings.cli_path
 
     def own_variables(self) -> Sequence[str]:
-        """Its config names the variable that holds each model provider's key."""
-        environment = {**os.environ, **self.settings.env}
-        home = environment.get("CODEX_HOME") or Path(environment.get("HOME", ""), ".codex")
-        keys = []
-        with suppress(OSError, ValueError, AttributeError):  # Codex itself reports a bad config
-            config = tomllib.loads(Path(home, "config.toml").read_text(encoding="utf-8"))
-            keys = [
-                first_text(provider, "env_key") for provider in config.get("model_providers", {}).values()
-            ]
-        return "CODEX_*", "OPENAI_BASE_URL", *keys
+        return "CODEX_*", "OPENAI_BASE_URL", *self._key_variable()
 
     def launch(self, turn: Turn) -> object:
         return super().launch(turn), SANDBOXES[turn.mode]
 
     def connect(self, turn: Turn, state: Mapping[str, Any]) -> Client:
-        client = CodexClient(self.spawn(["app-server"], turn), self.launch(turn))
-        client.model = turn.model or self.settings.model
-        return client
+        return CodexClient(self.spawn(["app-server"], turn, {}), self.launch(turn), self.settings)
+
+    def check(self) -> Readiness:
+        readiness, environment = super().check(), self.environment()
+        for name in self._key_variable():
+            if readiness.ready and not environment.get(name):
+                return Readiness(
+                    False, f"Set {name}, the key that Codex's config.toml names.", readiness.version
+                )
+        return readiness
+
+    def _key_variable(self) -> list[str]:
+        """The variable that holds the model provider's key, if Codex's config names one."""
+        environment = {**os.environ, **self.settings.env}
+        home = environment.get("CODEX_HOME") or Path(environment.get("HOME", ""), ".codex")
+        try:
+            config = tomllib.loads(Path(home, "config.toml").read_text(encoding="utf-8"))
+            return [str(config["model_providers"][config["model_provider"]]["env_key"])]
+        except (OSError, ValueError, LookupError, TypeError):  # Codex itself reports a bad config
+            return []
 
 
 class CodexClient(RpcClient):
-    model: str | None = None
-    _translator: CodexTranslator | None = None
+    def __init__(self, process: AgentProcess, launch: object, settings: CodexSettings) -> None:
+        super().__init__(process, launch)
+        self._settings = settings
+        self._model: str | None = None
+        self._translator: CodexTranslator | None = None
 
     def converse(self) -> Iterator[Output]:
+        total = self._translator.total if self._translator else None
         self._translator = None
         if self.session is None:
             self._open_thread()
         start = self.request("turn/start", {"threadId": self.session, "input": self._input()})
-        translator = self._translator = CodexTranslator(self.answer, self.session, self.model)
+        translator = self._translator = CodexTranslator(self.answer, self.session, self._model, total)
         for method, params in self.exchange(start):
             match method, params:
                 # Until its echo, the prompt is not in the thread.
@@ -103,13 +118,12 @@ class CodexClient(RpcClient):
         arguments = call.arguments if call else {}
         match method:
             case "item/commandExecution/requestApproval":
-                command = first_text(params, "command") or first_text(arguments, "command")
-                permission = Permission(
-                    call_id, "shell", "command", [command], {**arguments, "command": command}
-                )
+                arguments = {**arguments, **command_arguments(params)}
+                permission = command_permission(self.turn, call_id, "shell", arguments)
             case "item/fileChange/requestApproval":
-                paths = changed_paths(arguments)
-                permission = Permission(call_id, "apply_patch", edit_kind(paths, self.turn), paths, arguments)
+                permission = edit_permission(
+                    self.turn, call_id, "apply_patch", arguments, changed_paths(arguments)
+                )
             case "mcpServer/elicitation/request":
                 return {"action": "accept" if self._approve_mcp_call(params) else "decline"}
             case _:
@@ -147,20 +161,32 @@ class CodexClient(RpcClient):
         self._initialize()
         if problem := self._login_problem():
             raise AgentError(problem)
-        options = {
-            "cwd": str(self.turn.workspace),
-            "model": self.model,
-            "sandbox": SANDBOXES[self.turn.mode],
-            "approvalPolicy": "untrusted",  # the one that asks most
-            "approvalsReviewer": "user",
-        }
-        result = self._resume(options) if self.state else self.call("thread/start", options)
+        result = self._resume() if self.state else self.call("thread/start", self._thread_options())
         self.session = first_text(result.get("thread"), "id")
-        self.model = first_text(result, "model") or self.model
+        self._model = first_text(result, "model") or None
+        if not self.state and not self._settings.project_hooks:
+            self._inject_instructions()
 
-    def _resume(self, options: Json) -> Json:
+    def _thread_options(self) -> Json:
+        trust = {"trust_level": "trusted" if self._settings.project_hooks else "untrusted"}
+        return {
+            "cwd": str(self.turn.workspace),
+            "model": self.turn.model or self._settings.model,
+            "sandbox": SANDBOXES[self.turn.mode],
+            "approvalPolicy": "untrusted",  # asks about every command and patch
+            "approvalsReviewer": "user",
+            "config": {
+                # Left to itself, Codex trusts the project, and saves that in the user's config.
+                "projects": {str(self.turn.workspace.resolve()): trust},
+                "features.goals": False,  # a goal starts turns that nobody asked for
+            },
+        }
+
+    def _resume(self) -> Json:
         thread, last_turn = {"threadId": self.state.get("session")}, self.state.get("turn")
-        options = {**options, **thread, "excludeTurns": True}
+        if self.turn.rewound and last_turn is None:  # an adopted thread, whose end we never saw
+            raise SessionLost
+        options = {**self._thread_options(), **thread, "excludeTurns": True}
         # Fork if the thread has gone on past our state, or another worker's process still holds it.
         with suppress(RpcError):
             match self.call("thread/turns/list", {**thread, "limit": 1}):
@@ -171,13 +197,22 @@ class CodexClient(RpcClient):
         except RpcError as error:
             raise SessionLost from error
 
+    def _inject_instructions(self) -> None:
+        """Codex does not read the AGENTS.md of a project that it does not trust."""
+        path = self.turn.workspace / "AGENTS.md"
+        with suppress(OSError):
+            if path.is_file() and path.resolve().is_relative_to(self.turn.workspace.resolve()):
+                with path.open(encoding="utf-8", errors="replace") as file:
+                    self._inject(f"The project's AGENTS.md:\n\n{file.read(MAX_INSTRUCTION_CHARACTERS)}")
+
+    def _inject(self, text: str) -> None:
+        item = {"type": "message", "role": "user", "content": [{"type": "input_text", "text": text}]}
+        self.call("thread/inject_items", {"threadId": self.session, "items": [item]})
+
     def _input(self) -> list[Json]:
         skill = [f"${self.turn.skill}"] if self.turn.skill else []
-        texts = [*skill, self.prompt()]
-        if sum(map(len, texts)) > MAX_INPUT_CHARACTERS and (
-            context := texts[-1].removesuffix(self.turn.text)
-        ):
-            item = {"type": "message", "role": "user", "content": [{"type": "input_text", "text": context}]}
-            self.call("thread/inject_items", {"threadId": self.session, "items": [item]})
-            texts[-1] = self.turn.text
-        return [{"type": "text", "text": text} for text in texts]
+        prompt = self.prompt()
+        if prompt != self.turn.text and sum(map(len, [*skill, prompt])) > MAX_INPUT_CHARACTERS:
+            self._inject(prompt.removesuffix(self.turn.text))
+            prompt = self.turn.text
+        return [{"type": "text", "text": text} for text in (*skill, prompt)]

@@ -1,14 +1,27 @@
 """Translates the notifications that Codex's app-server sends during a turn into events."""
 
+import re
+import shlex
 from collections.abc import Iterator
+from contextlib import suppress
 
 from .answer import Answer
 from .contract import AgentError
 from .events import File, Handoff, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
-from .process import Json
+from .process import Json, parse
 from .wire import content_text, first_text, tokens
 
 HOW_TO_LOG_IN = "Run `codex login` as the server's user, or set the key that its config.toml names."
+
+
+def command_arguments(item: Json) -> Json:
+    """A command as the model wrote it, without the system shell that Codex wraps it in."""
+    command = first_text(item, "command")
+    with suppress(ValueError):
+        match shlex.split(command):
+            case [shell, "-c" | "-lc", script] if re.fullmatch(r"((/usr)?/bin/)?(ba|z)?sh", shell):
+                command = script
+    return {key: value for key, value in (("command", command), ("cwd", item.get("cwd"))) if value}
 
 
 def changed_paths(arguments: Json) -> list[str]:
@@ -24,18 +37,19 @@ def changed_paths(arguments: Json) -> list[str]:
 
 
 class CodexTranslator:
-    def __init__(self, answer: Answer, thread: str | None, model: str | None) -> None:
+    def __init__(self, answer: Answer, thread: str | None, model: str | None, total: object = None) -> None:
         self.finished = False
         #: The tool calls that have no result yet.
         self.calls: dict[str, ToolCall] = {}
         #: Known from `turn/started` on, and only then can the turn be interrupted.
         self.turn_id: str | None = None
+        #: The thread's running token counts.
+        self.total = total
         self._answer = answer
         self._thread = thread
         self._model = model
         self._streamed: set[str] = set()
         self._summary: object = None
-        self._total: object = None
 
     def translate(self, method: str, params: Json) -> Iterator[Output]:
         # A sub-agent is a thread of its own. Its tools are shown, its words are not.
@@ -64,9 +78,9 @@ class CodexTranslator:
                 self._answer.abandon()
             case "thread/tokenUsage/updated", {"tokenUsage": {"last": last, "total": total}}:
                 # A resumed thread repeats its last figures, and so does a request that failed.
-                if params.get("turnId") == self.turn_id and total != self._total:
+                if params.get("turnId") == self.turn_id and total != self.total:
                     yield self._usage(last)
-                self._total = total
+                self.total = total
             case "turn/started", {"turn": {"id": str(turn_id)}}:
                 self.turn_id = turn_id
             case "turn/completed", {"turn": dict(turn)}:
@@ -75,9 +89,10 @@ class CodexTranslator:
 
     def _tool_started(self, item: Json) -> Iterator[Output]:
         match item:
-            case {"type": "commandExecution", "command": str(command)}:
-                call = ToolCall(item["id"], "shell", {"command": command, "cwd": item.get("cwd")}, command)
-            case {"type": "fileChange", "changes": changes}:
+            case {"type": "commandExecution", "command": str()}:
+                arguments = command_arguments(item)
+                call = ToolCall(item["id"], "shell", arguments, first_text(arguments, "command"))
+            case {"type": "fileChange", "changes": list(changes)}:
                 title = ", ".join(changed_paths(item))
                 call = ToolCall(item["id"], "apply_patch", {"changes": changes}, title)
             case {"type": "mcpToolCall", "server": server, "tool": tool, "arguments": arguments}:
@@ -112,7 +127,7 @@ class CodexTranslator:
         )
         yield ToolResult(call.call_id, call.name, output, failed)
         if call.name == "apply_patch" and not failed:
-            for change in call.arguments["changes"] or []:
+            for change in call.arguments["changes"]:
                 match change:
                     case {"kind": {"move_path": str(path)}} | {
                         "kind": {"type": "add" | "update"},
@@ -135,6 +150,8 @@ class CodexTranslator:
         if turn.get("status") == "completed":
             return
         reason = first_text(turn.get("error"), "message") or f"the turn ended as {turn.get('status')}"
+        if body := parse(reason.encode()):  # a refused request's whole response
+            reason = first_text(body.get("error"), "message") or reason
         if "max_output_tokens" in reason:
             yield LengthLimit()
         elif "401 Unauthorized" in reason or "Missing environment variable" in reason:

@@ -195,8 +195,9 @@ class AgentProcess:
 
     def _close_pipes(self, *pipes: int) -> None:
         for pipe in pipes:
-            self._open.remove(pipe)
-            os.close(pipe)
+            with suppress(KeyError):  # a shutdown may close the process while its turn does
+                self._open.remove(pipe)
+                os.close(pipe)
 
 
 def parse(line: bytes) -> Json | None:

@@ -124,7 +124,8 @@ class ProcessAdapter(Adapter):
             raise AgentError(f"{self.title} was not found at {self.program!r}. {self.how_to_install}")
         return str(Path(found).absolute())
 
-    def spawn(self, arguments: Sequence[str], turn: Turn) -> AgentProcess:
+    def spawn(self, arguments: Sequence[str], turn: Turn, defaults: Mapping[str, str]) -> AgentProcess:
+        """Start the program. The operator's own variables override the `defaults`."""
         command = [self.locate(), *arguments]
         if not turn.workspace.is_dir():
             raise AgentError(f"The workspace {turn.workspace} is not a folder.")
@@ -133,7 +134,7 @@ class ProcessAdapter(Adapter):
                 self.title,
                 command,
                 cwd=turn.workspace,
-                env=self.environment() | {WORKER_VARIABLE: turn.worker_tag},
+                env={**defaults, **self.environment(), WORKER_VARIABLE: turn.worker_tag},
                 max_line_bytes=turn.max_line_bytes,
             )
         except OSError as error:

@@ -1,11 +1,15 @@
 """Drives an adapter through a session's turns as the engine would, without the engine."""
 
+import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import psutil
 
 from turnwire.adapters import AgentError, Message, Retraction, State, Text, Turn
+from turnwire.adapters.acp import Acp
 
 
 @dataclass
@@ -49,7 +53,7 @@ class Chat:
         return self.start(text, **options).result()
 
     def start(self, text, allow=True, **fields):
-        """Run a turn in the background. `allow` is the answer to each approval, or a function that gives it."""
+        """Run a turn in the background. `allow` answers each approval: a bool, or a function."""
 
         def approve(permission):
             outcome.permissions.append(permission)
@@ -93,3 +97,44 @@ class Chat:
         if states := outcome.of(State):
             self.state, self.seen = states[-1].data, len(self.history)
         return outcome
+
+
+def fake_agent(*on_start, **settings):
+    script = Path(__file__).with_name("fake_agent.py")
+    return Acp(Acp.Settings(command=[sys.executable, str(script), *on_start], **settings))
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.01)
+    return result
+
+
+def is_running(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def put(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text)
+
+
+# Three processes that ignore SIGTERM: a plain child, one in a session of its own, and a daemon that
+# has also lost its parent and its environment. Each leaves its pid in a file.
+STUBBORN = """trap '' TERM
+sh -c 'echo $$ > 1.pid; exec sleep 300' &
+setsid sh -c 'echo $$ > 2.pid; exec sleep 300' &
+(env -i setsid sh -c 'echo $$ > 3.pid; exec sleep 300' &)
+wait"""
+
+
+def stubborn_processes(folder):
+    """Wait for `STUBBORN` to have started in `folder`."""
+    files = [folder / f"{number}.pid" for number in (1, 2, 3)]
+    wait_until(lambda: all(file.exists() and file.read_text().endswith("\n") for file in files))
+    return [psutil.Process(int(file.read_text())) for file in files]

@@ -1,0 +1,57 @@
+"""Describes an agent's edits and commands to the engine, which decides on them by their kind."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Literal
+
+from .process import Json
+from .shell_reads import operands_if_read_only
+from .turn import Permission, Turn
+from .wire import first_text
+
+UNRESOLVABLE = OSError, RuntimeError, ValueError  # a loop of links, or a NUL
+
+#: Files and folders that git, an agent, an editor or a shell executes, or takes commands from.
+EXECUTED = frozenset(
+    {
+        *(".git", ".gitconfig", ".gitmodules", ".githooks", ".husky", ".pre-commit-config.yaml"),
+        *(".claude", ".claude.json", ".mcp.json", ".codex", ".agents", ".gemini", ".cursor"),
+        *(".opencode", "opencode.json", "opencode.jsonc", ".openclaw", ".turnwire", "turnwire.toml"),
+        *(".vscode", ".idea", ".devcontainer", ".envrc", ".ripgreprc", ".npmrc", ".ssh"),
+        *(".profile", ".bashrc", ".bash_profile", ".bash_login", ".zshrc", ".zshenv", ".zprofile"),
+    }
+)
+
+
+def edit_permission(turn: Turn, call_id: str, tool: str, arguments: Json, paths: list[str]) -> Permission:
+    """An edit that would run code later is of the kind "other", so that `auto_edit` asks about it."""
+    harmless = paths and not any(_is_executed(path, turn.workspace) for path in paths)
+    # `plan` refuses every edit, but would ask about an "other".
+    kind: Literal["edit", "other"] = "edit" if harmless or turn.mode == "plan" else "other"
+    return Permission(call_id, tool, kind, paths or [tool], arguments)
+
+
+def command_permission(turn: Turn, call_id: str, tool: str, arguments: Json) -> Permission:
+    """For `arguments["command"]`. One that only reads, and only in the workspace, is a "read"."""
+    command = first_text(arguments, "command")
+    if (operands := operands_if_read_only(command)) is not None:
+        folder = turn.workspace / first_text(arguments, "cwd")
+        with suppress(*UNRESOLVABLE):
+            paths = [(folder / operand).resolve() for operand in (".", *operands)]
+            if all(path.is_relative_to(turn.workspace.resolve()) for path in paths):
+                return Permission(call_id, tool, "read", list(map(str, paths)), arguments)
+    return Permission(call_id, tool, "command", [command], arguments)
+
+
+def _is_executed(path: str, workspace: Path) -> bool:
+    named = workspace / path
+    try:
+        # Either end of a link may be the one that is executed.
+        places = [(named, workspace), (named.resolve(), workspace.resolve())]
+    except UNRESOLVABLE:
+        return True
+    return any(
+        part.casefold() in EXECUTED
+        for target, root in places
+        for part in (target.relative_to(root) if target.is_relative_to(root) else target).parts
+    )

@@ -1,0 +1,98 @@
+"""What is particular to Codex, on the real binary."""
+
+from tests.support.chat_driver import put
+from tests.support.mock_model import Call, Cut, Fail, OutOfRoom, Pause, Tokens
+from turnwire.adapters import Handoff, LengthLimit, Retraction, Usage
+
+
+def test_a_change_of_mode_changes_the_sandbox_and_keeps_the_thread(real, model):
+    _, chat = real("codex", model="the-model")
+    chat.say("first-prompt", mode="plan")
+    thread = chat.state["session"]
+    assert "danger-full-access" not in model.requests[-1].text
+
+    chat.say("second-prompt", mode="autonomous")
+
+    assert "danger-full-access" in model.requests[-1].text
+    assert (chat.state["session"], model.requests[-1].body["model"]) == (thread, "the-model")
+
+
+def test_a_retry_withdraws_the_broken_text_and_counts_no_token_twice(real, model):
+    _, chat = real("codex", options={"retries": 2})
+    for restart in False, False, True:
+        if restart:
+            chat.cool()
+        model.reply("bro", "ken", Pause(0.3), Cut())
+        model.reply("whole", Tokens(input=3, output=4, cached=5))
+
+        outcome = chat.say("hi")
+
+        assert (outcome.text, outcome.of(Retraction)) == ("whole", [Retraction(6)])
+        assert outcome.of(Usage) == [Usage(input=3, output=4, cache_read=5, model="gpt-5.5")]
+
+
+def test_a_cut_stream_that_is_not_retried_fails_and_keeps_its_text(real, model):
+    _, chat = real("codex")
+    model.reply("partial", Pause(0.3), Cut())
+
+    outcome = chat.say("hi")
+
+    assert outcome.text == "partial"
+    assert "disconnected" in outcome.error
+
+
+def test_running_out_of_room_is_a_length_limit_and_no_error(real, model):
+    _, chat = real("codex")
+    model.reply("long", OutOfRoom())
+
+    outcome = chat.say("hi")
+
+    assert (outcome.text, outcome.of(LengthLimit), outcome.error) == ("long", [LengthLimit()], None)
+
+
+def test_a_sub_agent_is_a_handoff_that_keeps_its_words(real, model):
+    _, chat = real("codex")
+    model.reply(Call("multi_agent_v1.spawn_agent", {"message": "a task"}))
+    model.always(lambda request: [Pause(0.5), "parent"] if "the-prompt" in request.text else ["child"])
+
+    outcome = chat.say("the-prompt")
+
+    assert outcome.of(Handoff) == [Handoff("sub-agent")]
+    assert set(outcome.text.split()) == {"parent"}
+
+
+def test_a_models_error_is_shown_without_its_envelope(real, model):
+    _, chat = real("codex")
+    model.reply(Fail(400, "no such model"))
+
+    assert chat.say("hi").error == "Codex: no such model"
+
+
+def test_the_key_that_its_config_names_is_needed_and_inherited(real, model, monkeypatch):
+    _, chat = real("codex", env={"MOCK_API_KEY": None})
+    assert "MOCK_API_KEY" in chat.adapter.check().detail
+    assert "MOCK_API_KEY" in chat.say("hi").error
+
+    monkeypatch.setenv("MOCK_API_KEY", "from-the-server")
+
+    assert chat.say("hi").error is None
+    assert model.requests[-1].headers["authorization"] == "Bearer from-the-server"
+
+
+def test_a_missing_login_says_how_to_log_in(real):
+    runtime, chat = real("codex")
+    config = runtime.home / ".codex/config.toml"
+    put(config, config.read_text().replace('env_key = "MOCK_API_KEY"', "requires_openai_auth = true"))
+
+    assert "codex login" in chat.say("hi").error
+    assert not chat.adapter.check().ready
+
+
+def test_the_users_config_is_left_as_it_was(real):
+    runtime, chat = real("codex")
+    config = runtime.home / ".codex/config.toml"
+    before = config.read_text()
+
+    chat.say("hi", mode="autonomous")
+
+    assert config.read_text() == before
