@@ -67,7 +67,8 @@ def _openclaw(key: str, row: dict[str, Any], home: Path) -> Found | None:
     current = _index(folder / "sessions.json").get(key, {})
     names = [current.get("sessionId"), row.get("nativeSessionId"), row["sessionId"]]
     messages = _history([folder], [_plain(name) for name in names])
-    return Found("openclaw", model=parsed["agent"].lower(), state={"session": key}, messages=messages)
+    model = f"openclaw/{parsed['agent'].lower()}"
+    return Found("openclaw", model=model, state={"session": key}, messages=messages)
 
 
 def _history(folders: list[Path], names: list[str | None]) -> list[tuple[int, Message]]:

@@ -67,7 +67,7 @@ def test_an_openclaw_session_is_found_in_the_gateways_own_index(put, look, key):
 
     assert look() == Found(
         "openclaw",
-        model="research",
+        model="openclaw/research",
         state={"session": "agent:research:web:one"},
         messages=[(NOON_MS, Message("user", [Text("Hi")]))],
     )
