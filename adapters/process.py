@@ -202,8 +202,10 @@ class AgentProcess:
 
 def parse(line: bytes) -> Json | None:
     """The JSON object on a line, or None for junk. Broken Unicode in it becomes U+FFFD."""
+    if not line.lstrip().startswith(b"{"):
+        return None
     try:
-        message = orjson.loads(line)
+        message: Json = orjson.loads(line)
     except orjson.JSONDecodeError:
         try:
             # JavaScript writes half a surrogate pair wherever it has cut a string inside an emoji.
@@ -211,7 +213,7 @@ def parse(line: bytes) -> Json | None:
             message = orjson.loads(text.encode("utf-16", "surrogatepass").decode("utf-16", "replace"))
         except (ValueError, RecursionError):
             return None
-    return message if isinstance(message, dict) else None
+    return message
 
 
 def _adopt_orphans() -> Callable[[], object] | None:

@@ -118,6 +118,15 @@ def test_the_users_own_hooks_run(real):
     assert (chat.workspace / "ran").exists()
 
 
+def test_a_skill_of_the_users_own_is_found(real, model):
+    runtime, chat = real("claude_code")
+    put(runtime.home / ".claude/skills/greet/SKILL.md", "---\ndescription: Hi\n---\nTHE-SKILL")
+
+    chat.say("hi", skill="greet")
+
+    assert "THE-SKILL" in model.requests[-1].text
+
+
 def test_a_missing_login_says_how_to_log_in(real):
     _, chat = real("claude_code", env={"ANTHROPIC_API_KEY": None})
 

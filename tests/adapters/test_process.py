@@ -50,7 +50,7 @@ def test_an_agent_that_ends_early_fails_the_turn_and_the_next_one_works(chat, en
 
 def test_junk_and_unknown_messages_are_skipped(chat):
     outcome = chat.say(
-        r"write(b'hello\n\n\xff\x00\n[1]\nnull\n{\n{}\n' + b'[' * 100000 + b'\n');"
+        r"write(b'hello\n\n\xff\x00\n[1]\nnull\n{\n{}\n{\x22a\x22:' + b'[' * 100000 + b'\n');"
         "send(id=99, result={}); send(method='new/kind', params=7); update('new_kind'); say('fine')"
     )
 
@@ -225,7 +225,8 @@ from tests.support.chat_driver import *
 with Chat(fake_agent(), pathlib.Path(sys.argv[1])) as chat:
     assert chat.say("say('x' * 10_000_000) #" + "x" * 1_000_000).text == "x" * 10_000_000
     assert "status 3" in chat.say("os._exit(3)").error
-    running = chat.start(f"subprocess.Popen({STUBBORN!r}, shell=True)\\nwhile True: write(b'junk\\\\n' * 1000)")
+    flood = "while True: write(b'junk\\\\n' * 1000)"
+    running = chat.start(f"subprocess.Popen({STUBBORN!r}, shell=True)\\n{flood}")
     processes = stubborn_processes(chat.workspace)  # needs the turn to let other greenlets run
     chat.cancel()
     assert running.result().error is None

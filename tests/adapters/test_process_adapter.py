@@ -44,7 +44,7 @@ def test_a_users_text_reaches_the_model_as_typed(real, model, tmp_path, name, sk
 
 @pytest.mark.parametrize("name", ALL)
 def test_the_projects_instructions_reach_the_model_but_its_commands_do_not_run(real, model, name):
-    runtime, chat = real(name, env={"OPENCODE_DISABLE_PROJECT_CONFIG": None})
+    _, chat = real(name, env={"OPENCODE_DISABLE_PROJECT_CONFIG": None})
     ran = chat.workspace / "ran"
     hook = f'{{"hooks": [{{"type": "command", "command": "touch {ran}"}}]}}'
     files = {
@@ -158,6 +158,13 @@ def test_a_lost_session_is_replaced_by_one_that_is_told_the_transcript(real, mod
     assert (outcome.text, outcome.error) == ("OK", None)
     assert chat.state["session"] != lost
     assert [model.requests[-1].text.count(text) for text in ("first-prompt", "first-answer")] == [1, 1]
+
+
+@pytest.mark.parametrize("name", REWINDING)
+def test_a_state_that_makes_no_sense_opens_a_new_session(real, name):
+    outcome = real(name)[1].say("hi", state={"session": "--not an id"})
+
+    assert (outcome.text, outcome.error) == ("OK", None)
 
 
 @pytest.mark.parametrize("name", REWINDING)
