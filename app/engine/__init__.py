@@ -1,0 +1,1 @@
+"""Sessions, turns, the journal and approvals. It knows neither Flask nor any wire format."""

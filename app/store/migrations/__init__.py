@@ -1,0 +1,39 @@
+"""Brings a database's schema to this release's version, with Alembic.
+
+To change the schema, add the next numbered module to `versions`. Never edit a released one.
+"""
+
+import pkgutil
+from pathlib import Path
+
+from ..database import Database, StoreError
+from . import versions
+
+VERSION_TABLE = "turnwire_version"
+REVISIONS = sorted(module.name.partition("_")[0] for module in pkgutil.iter_modules(versions.__path__))
+
+
+def migrate(db: Database) -> None:
+    rows = db.run(f"SELECT version_num FROM {VERSION_TABLE}") if db.has_table(VERSION_TABLE) else []
+    found = rows[0][0] if rows else None
+    if found == REVISIONS[-1]:
+        return
+    if found is not None and found not in REVISIONS:
+        raise StoreError(
+            f"the database is from a newer Turnwire (schema {found}; this release knows up to"
+            f" {REVISIONS[-1]}). It was left untouched: upgrade Turnwire, or restore a backup"
+        )
+
+    # These take half a second to import, and most starts do not need them.
+    from alembic import command
+    from alembic.config import Config
+    from sqlalchemy.exc import DBAPIError
+
+    config = Config()
+    config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
+    try:
+        with db.altering() as connection:
+            config.attributes.update(connection=connection, version_table=VERSION_TABLE)
+            command.upgrade(config, "head")
+    except DBAPIError as error:
+        raise StoreError(f"cannot set up the database's tables: {error.orig}") from error

@@ -1,0 +1,82 @@
+"""Greenlets in a process that gevent has patched, threads in any other.
+
+The choice is made at each call and not at import, because gunicorn patches after `--preload`.
+"""
+
+import logging
+import queue
+import sys
+import threading
+from collections.abc import Callable
+from typing import Protocol, TypeVar, cast
+
+T = TypeVar("T")
+
+log = logging.getLogger("turnwire")
+
+
+class Queue(Protocol[T]):
+    def put(self, item: T, /) -> None: ...
+    def get(self, block: bool = True, timeout: float | None = None) -> T: ...
+    def qsize(self) -> int: ...
+
+
+class Flag(Protocol):
+    def set(self) -> None: ...
+    def clear(self) -> None: ...
+    def is_set(self) -> bool: ...
+    def wait(self, timeout: float | None = None) -> bool: ...
+
+
+def patched() -> bool:
+    monkey = sys.modules.get("gevent.monkey")
+    return monkey is not None and bool(monkey.is_module_patched("socket"))
+
+
+def spawn(work: Callable[[], object]) -> None:
+    def logged() -> None:
+        try:
+            work()
+        except Exception:
+            log.exception("a background task failed")
+
+    if patched():
+        import gevent
+
+        gevent.spawn_raw(logged)
+    else:
+        threading.Thread(target=logged, daemon=True).start()
+
+
+def new_queue() -> Queue[T]:
+    if patched():
+        import gevent.queue
+
+        return cast(Queue[T], gevent.queue.Queue())
+    return queue.SimpleQueue()
+
+
+def new_flag() -> Flag:
+    if patched():
+        import gevent.event
+
+        return cast(Flag, gevent.event.Event())
+    return threading.Event()
+
+
+def offload(work: Callable[[], T]) -> T:
+    """Run a call that blocks in C, such as an fsync, without freezing the other greenlets."""
+    if not patched():
+        return work()
+    import gevent
+
+    def attempt() -> tuple[T] | Exception:
+        try:
+            return (work(),)
+        except Exception as error:  # the pool would print it, as well as raise it
+            return error
+
+    result: tuple[T] | Exception = gevent.get_hub().threadpool.apply(attempt)
+    if isinstance(result, Exception):
+        raise result
+    return result[0]

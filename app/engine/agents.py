@@ -1,0 +1,136 @@
+"""The server's agents: each a name for a runtime with its settings."""
+
+import re
+import uuid
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from pydantic import ValidationError
+
+from ..adapters import Adapter
+from ..adapters.registry import adapter_class
+from ..adapters.turn import MODES, Mode
+from ..settings import ConfigError, Settings, explain, variable
+from .errors import AgentDisabled, Invalid, UnknownAgent
+from .keys import Caller
+
+BUILT_IN = ("openclaw", "claude_code", "codex", "demo")
+ID_NAMESPACE = uuid.UUID("6f1d3c5e-8a47-4b0c-9d52-7e3b1a9c4f60")
+
+#: The server's settings that are defaults for all agents of a runtime.
+INHERITED = {
+    "openclaw": {"url": "openclaw_api_url", "token": "openclaw_gateway_token"},
+    "claude_code": {"cli_path": "claude_cli_path"},
+    "codex": {"cli_path": "codex_cli_path"},
+}
+
+
+class Agent:
+    def __init__(self, name: str, runtime: str, adapter: Adapter) -> None:
+        self.name = name
+        self.id = str(uuid.uuid5(ID_NAMESPACE, name))
+        self.runtime = runtime
+        self.adapter = adapter
+        self.settings = adapter.settings
+        ceiling = MODES.index(self.settings.max_execution_mode)
+        self.modes = [mode for mode in MODES[: ceiling + 1] if mode in adapter.modes]
+        usual = [mode for mode in self.modes if mode != "autonomous"] or self.modes or adapter.modes
+        self.default_mode = self.settings.execution_mode or usual[-1]
+
+    def mode(self, requested: Mode | None) -> Mode:
+        """The execution mode for a turn, if this agent may and can run in it."""
+        mode = requested or self.default_mode
+        if mode not in self.adapter.modes:
+            raise Invalid(
+                f"The {self.runtime} runtime cannot enforce the execution mode {mode};"
+                f" it has only {', '.join(self.adapter.modes)}"
+            )
+        if mode not in self.modes:
+            raise Invalid(
+                f"The execution mode {mode} is above the max_execution_mode of the agent {self.name},"
+                f" which is {self.settings.max_execution_mode}"
+            )
+        return mode
+
+    def model(self, requested: str | None) -> str | None:
+        try:
+            return self.adapter.check_model(requested) if requested else None
+        except ValueError as error:
+            raise Invalid(f"model: {error}") from None
+
+
+class Agents:
+    """Built before gunicorn forks, so that a wrong setting stops start-up."""
+
+    def __init__(self, settings: Settings) -> None:
+        tables = settings.agents | {name: {} for name in BUILT_IN if name not in settings.agents}
+        self._by_name = {name: _build(name, table, settings) for name, table in tables.items()}
+        self._by_id = {agent.id: agent for agent in self}
+        enabled = {agent.name: agent.adapter for agent in self if agent.settings.enabled}
+        for name, adapter in enabled.items():
+            try:
+                adapter.link(enabled)
+                self._by_name[name].mode(None)
+            except (ValueError, Invalid) as error:
+                raise ConfigError(f"agents.{name}: {error}") from None
+
+        self.default = self._named_by("agent_name", settings.agent_name)
+        provider = settings.ai_provider
+        is_claude = provider.lower() == "claude" and provider not in self._by_name
+        self.legacy = self._named_by("ai_provider", "claude_code" if is_claude else provider)
+        #: The first enabled agent of the config, else the default. Never `demo`, which is no fallback.
+        self.first = next((name for name in settings.agents if name in enabled.keys() - {"demo"}), self.default)
+
+    def __iter__(self) -> Iterator[Agent]:
+        return iter(self._by_name.values())
+
+    def find(self, name: str) -> Agent | None:
+        return self._by_name.get(name) or self._by_id.get(name.lower())
+
+    def visible_to(self, caller: Caller) -> list[Agent]:
+        return [agent for agent in self if caller.may_use(agent.name)]
+
+    def get(self, caller: Caller, name: str, *, even_disabled: bool = False) -> Agent:
+        """The agent with that name or id."""
+        agent = self.find(name)
+        if agent is None or not caller.may_use(agent.name):
+            known = ", ".join(agent.name for agent in self.visible_to(caller) if agent.settings.enabled)
+            raise UnknownAgent(f"Unknown agent {name[:80]!r}; expected one of {known}")
+        if not (agent.settings.enabled or even_disabled):
+            raise AgentDisabled(f"The agent {agent.name} is disabled (agents.{agent.name}.enabled)")
+        return agent
+
+    def _named_by(self, setting: str, name: str) -> str:
+        if agent := self.find(name) or self.find(name.lower()):
+            return agent.name
+        raise ConfigError(f"{variable(setting)}: unknown agent {name!r}; expected one of {', '.join(self._by_name)}")
+
+
+def _build(name: str, table: Any, settings: Settings) -> Agent:
+    if not re.fullmatch(r"[A-Za-z0-9][\w.-]{0,63}", name, re.ASCII):
+        raise ConfigError(f"agents.{name}: a name is up to 64 letters, digits, dots, dashes and underscores")
+    if isinstance(table, Adapter):
+        return Agent(name, type(table).__name__.lower(), table)
+    if not isinstance(table, Mapping):
+        raise ConfigError(f"agents.{name}: expected a table of settings, or an Adapter")
+
+    values = dict(table)
+    runtime = str(values.pop("runtime", name))
+    try:
+        adapter = adapter_class(runtime)
+    except ValueError as error:
+        reason = error if "runtime" in table else "required, such as runtime = \"openai\""
+        raise ConfigError(f"agents.{name}.runtime: {reason}") from None
+
+    inherited = {key: setting for key, setting in INHERITED.get(runtime, {}).items() if key not in values}
+    values |= {key: value for key, setting in inherited.items() if (value := getattr(settings, setting))}
+
+    def source(key: str) -> str:
+        return variable(inherited[key]) if key in inherited else f"agents.{name}.{key}".rstrip(".")
+
+    try:
+        return Agent(name, runtime, adapter(adapter.Settings(**values)))
+    except ValidationError as error:
+        raise ConfigError(explain(error, [*adapter.Settings.model_fields, "runtime"], source)) from None
+    except ValueError as error:
+        raise ConfigError(f"agents.{name}: {error}") from None

@@ -1,0 +1,54 @@
+"""Why the engine refuses a request. Each message is written for the person who made it."""
+
+
+class Refusal(Exception):
+    pass
+
+
+class Invalid(Refusal):
+    """The request cannot be honoured as it stands."""
+
+
+class NotFound(Refusal):
+    """It does not exist, or belongs to someone else."""
+
+
+class SessionNotFound(NotFound):
+    def __init__(self) -> None:
+        super().__init__("Session not found")
+
+
+class UnknownAgent(NotFound):
+    pass
+
+
+class AgentDisabled(UnknownAgent):
+    pass
+
+
+class Busy(Refusal):
+    """The session has a turn under way."""
+
+
+class AlreadySettled(Refusal):
+    """The approval or question has had its one answer."""
+
+
+class TryLater(Refusal):
+    """The same request may work after `seconds`."""
+
+    def __init__(self, message: str, seconds: int = 1) -> None:
+        super().__init__(message)
+        self.seconds = seconds
+
+
+class QueueFull(TryLater):
+    pass
+
+
+class RateLimited(TryLater):
+    pass
+
+
+class Overloaded(TryLater):
+    pass

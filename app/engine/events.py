@@ -1,0 +1,121 @@
+"""The events of a journal, and the form in which they are stored.
+
+A text delta is a bare JSON string, since nearly every event is one. Any other is `[name, fields]`.
+These names and fields are a storage format: add to them, with defaults, but never rename one.
+"""
+
+import json
+import re
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import orjson
+
+from ..adapters import File, Handoff, Permission, Question, Reasoning, Text, ToolCall, ToolResult, Usage
+from ..store.turns import Outcome
+
+
+@dataclass(slots=True)
+class SessionCreated:
+    """This turn's prompt made the session."""
+
+
+@dataclass(slots=True)
+class TextReset:
+    """The whole answer so far, after the runtime withdrew the end of it."""
+
+    text: str
+
+
+@dataclass(slots=True)
+class PermissionResolved:
+    call_id: str
+    approved: bool
+
+
+@dataclass(slots=True)
+class QuestionResolved:
+    call_id: str
+
+
+@dataclass(slots=True)
+class Ended:
+    """The last event of every turn. `error` is set if it failed or was interrupted."""
+
+    outcome: Outcome
+    error: str | None = None
+    usage: Usage = field(default_factory=Usage)
+    #: The model ran out of room.
+    cut_short: bool = False
+    #: The agent regards the conversation as over.
+    ends_session: bool = False
+    #: The answer's message. None if the turn never began.
+    message_id: str | None = None
+
+
+Event = (
+    Text
+    | Reasoning
+    | ToolCall
+    | ToolResult
+    | File
+    | Handoff
+    | TextReset
+    | Permission
+    | PermissionResolved
+    | Question
+    | QuestionResolved
+    | SessionCreated
+    | Ended
+)
+
+CLASSES: dict[str, Any] = {
+    "reasoning": Reasoning,
+    "tool_call": ToolCall,
+    "tool_result": ToolResult,
+    "file": File,
+    "handoff": Handoff,
+    "text_reset": TextReset,
+    "permission": Permission,
+    "permission_resolved": PermissionResolved,
+    "question": Question,
+    "question_resolved": QuestionResolved,
+    "session_created": SessionCreated,
+    "ended": Ended,
+}
+NAMES = {event_class: name for name, event_class in CLASSES.items()}
+
+SURROGATE = re.compile("[\ud800-\udfff]")
+
+
+def pack(event: Event) -> Any:
+    return event.text if type(event) is Text else [NAMES[type(event)], event]
+
+
+def unpack(packed: list[Any]) -> list[Event]:
+    return [Text(item) if type(item) is str else _unpack_named(*item) for item in packed]
+
+
+def _unpack_named(name: str, fields: dict[str, Any]) -> Any:
+    if name == "ended":
+        fields["usage"] = Usage(**fields["usage"])
+    return CLASSES[name](**fields)
+
+
+def encode(event: Event) -> bytes:
+    return orjson.dumps(pack(event))
+
+
+def decode(array: bytes) -> list[Event]:
+    return unpack(orjson.loads(array))
+
+
+def mended(event: Event) -> Event:
+    """The nearest event that can be stored, for one that holds half a surrogate pair or a Python object."""
+    packed = event.text if isinstance(event, Text) else [NAMES[type(event)], asdict(event)]
+    return unpack([plain(packed)])[0]
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON has it."""
+    return orjson.loads(SURROGATE.sub("\ufffd", json.dumps(value, ensure_ascii=False, default=str)))

@@ -1,0 +1,119 @@
+"""Folds a turn's events into a message, and keeps messages in a session."""
+
+import uuid
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import Any, cast
+
+from .. import store
+from ..adapters import Message, Reasoning, Text, ToolCall, ToolResult, Usage
+from ..adapters.events import Part, now_ms
+from ..store import Sql
+from ..store.messages import MessageRow
+from ..store.sessions import Session
+from ..store.turns import Outcome
+from .events import Event, TextReset, decode, pack, unpack
+
+TITLE_CHARACTERS = 80
+
+
+def new_id() -> str:
+    return str(uuid.uuid4())
+
+
+@dataclass(slots=True)
+class StoredMessage(Message):
+    id: str = field(default_factory=new_id)
+    created_at: int = field(default_factory=now_ms)
+    #: Rises with each message of the session. 0 for a prompt that still waits.
+    serial: int = 0
+    #: The turn that it is the prompt or the answer of. None if it was injected or adopted.
+    turn_id: int | None = None
+    # The rest is known only for a turn's answer.
+    agent: str | None = None
+    outcome: Outcome | None = None
+    error: str | None = None
+    cut_short: bool = False
+    usage: Usage = field(default_factory=Usage)
+
+
+DETAILS = ("agent", "outcome", "error", "cut_short", "usage")
+
+
+def load(row: MessageRow) -> StoredMessage:
+    details = row.details | {"usage": Usage(**row.details.get("usage", {}))}
+    parts = cast(list[Part], unpack(row.parts))
+    return StoredMessage(row.role, parts, row.id, row.created_at, row.serial, row.turn_id, **details)
+
+
+def between(sql: Sql, session_id: str, start: int, stop: int) -> list[StoredMessage]:
+    return [load(row) for row in store.messages.between(sql, session_id, start, stop)]
+
+
+def append(
+    sql: Sql,
+    session: Session,
+    message: StoredMessage,
+    checkpoint: dict[str, Any] | None = None,
+    **changes: Any,
+) -> None:
+    """Add a message to a locked session, and make any other `changes` to it in the same statement."""
+    text = message.text
+    row = MessageRow(
+        serial=0,
+        id=message.id,
+        session_id=session.id,
+        position=session.message_count,
+        role=message.role,
+        turn_id=message.turn_id,
+        created_at=message.created_at,
+        details={name: getattr(message, name) for name in DETAILS} if message.outcome else {},
+        state=checkpoint or {},
+        parts=[pack(part) for part in message.parts],
+        search=text.lower(),
+    )
+    message.serial = store.messages.insert(sql, row).serial
+    if message.role == "user" and not session.title:
+        changes["title"] = text.strip()[:TITLE_CHARACTERS]
+    store.sessions.update(sql, session, message_count=row.position + 1, updated_at=now_ms(), **changes)
+
+
+def journal_of(sql: Sql, turn_id: int) -> list[Event]:
+    return [event for array in store.journal.read_all(sql, turn_id) for event in decode(array)]
+
+
+def fold(events: Iterable[Event]) -> list[Part]:
+    """The parts of the answer: deltas joined, withdrawn text gone, every tool call with a result."""
+    kept: list[Part] = []
+    for event in events:
+        if isinstance(event, Part):
+            kept.append(event)
+        elif isinstance(event, TextReset):
+            kept = _with_text_cut(kept, len(event.text))
+
+    parts: list[Part] = []
+    for kind, run in groupby(kept, type):
+        if kind is Text or kind is Reasoning:
+            deltas = cast(Iterable[Text | Reasoning], run)
+            parts.append(kind("".join([delta.text for delta in deltas])))
+        else:
+            parts.extend(run)
+
+    answered = {part.call_id for part in parts if isinstance(part, ToolResult)}
+    return parts + [
+        ToolResult(part.call_id, part.name, "The turn ended before this tool finished.", failed=True)
+        for part in parts
+        if isinstance(part, ToolCall) and part.call_id not in answered
+    ]
+
+
+def _with_text_cut(parts: list[Part], length: int) -> list[Part]:
+    kept: list[Part] = []
+    for part in parts:
+        if not isinstance(part, Text):
+            kept.append(part)
+        elif length > 0:
+            kept.append(Text(part.text[:length]))
+            length -= len(part.text)
+    return kept

@@ -1,0 +1,52 @@
+"""What an agent said while its user was not looking. Each message is handed over once."""
+
+from dataclasses import dataclass
+
+import orjson
+
+from .. import store
+from ..adapters import Text
+from ..store import Sql
+from ..store.turns import TurnRow
+from . import history
+from .history import StoredMessage
+from .worker import Worker
+
+
+@dataclass(slots=True)
+class Pending:
+    content: str
+    source: str
+
+
+def leave(sql: Sql, owner: str, agent: str, content: str, source: str, turn_id: int | None = None) -> None:
+    store.inbox.insert(sql, owner, agent, orjson.dumps(Pending(content, source)), turn_id)
+
+
+def deliver(sql: Sql, owner: str, agent: str, content: str, source: str) -> list[str]:
+    """Leave an unprompted message. It also joins the sessions in `human` mode, whose ids it returns."""
+    leave(sql, owner, agent, content, source)
+    sessions = store.sessions.lock_human(sql, owner, agent)
+    for session in sessions:
+        history.append(sql, session, StoredMessage("assistant", [Text(content)]))
+    return [session.id for session in sessions]
+
+
+class Inbox:
+    def __init__(self, worker: Worker) -> None:
+        self._worker = worker
+
+    def post(self, owner: str, agent: str, content: str, source: str) -> None:
+        with self._worker.db.transaction() as sql:
+            joined = deliver(sql, owner, agent, content, source)
+        self._worker.sessions_changed(joined)
+
+    def take(self, owner: str, agent: str) -> list[Pending]:
+        with self._worker.db.transaction() as sql:
+            return [Pending(**orjson.loads(message)) for message in store.inbox.take(sql, owner, agent)]
+
+    def withdraw(self, turn: TurnRow) -> None:
+        """A viewer saw this turn's end, so its answer is no news."""
+        if turn.request["inbox"]:
+            with self._worker.db.transaction() as sql:
+                store.inbox.withdraw(sql, turn.owner, turn.agent, turn.id)

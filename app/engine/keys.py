@@ -1,0 +1,103 @@
+"""Who is calling: API keys, and their rate limits."""
+
+import hashlib
+import hmac
+import math
+import secrets
+import string
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .. import store
+from ..adapters.events import now_ms
+from ..store import Database
+from ..store.keys import Key
+from .errors import Invalid, NotFound
+
+ID_LENGTH = 12
+MINUTE_MS = 60_000
+
+
+@dataclass(frozen=True, slots=True)
+class Caller:
+    user: str
+    #: None in local mode, and where the host application authenticates.
+    key: Key | None = None
+
+    def may_use(self, agent: str) -> bool:
+        return not (self.key and self.key.agents) or agent in self.key.agents
+
+
+LOCAL = Caller("local")
+
+
+@dataclass(frozen=True, slots=True)
+class Allowance:
+    """Where a key stands against its rate limit, after one more request."""
+
+    granted: bool
+    limit: int
+    remaining: int
+    #: When the oldest request stops counting, in Unix seconds, and how long that is from now.
+    reset_at: int
+    reset_in: int
+
+
+def digest(secret: str) -> str:
+    """A fast hash is enough: the secrets are random and long, not passwords."""
+    return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
+
+
+class Keys:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self._exist = False
+
+    def exist(self) -> bool:
+        """False in local mode. Revoked keys are kept, so that mode never comes back."""
+        self._exist = self._exist or store.keys.any_exist(self._db)
+        return self._exist
+
+    def create(self, name: str, *, plan: str = "pro", rpm: int = 60, agents: Sequence[str] = ()) -> str:
+        """Returns the key itself, which is not stored."""
+        name = name.strip()
+        if not (name and name.isprintable() and len(name) <= 128):
+            raise Invalid("A key's name is 1 to 128 printable characters")
+        secret = "clw_" + "".join(secrets.choice(string.ascii_letters + string.digits) for _ in range(32))
+        with self._db.transaction() as sql:
+            store.keys.insert(sql, Key(secret[:ID_LENGTH], digest(secret), name, plan, rpm, list(agents), now_ms()))
+        return secret
+
+    def all(self) -> list[Key]:
+        return store.keys.everyone(self._db)
+
+    def revoke(self, which: str) -> list[Key]:
+        """Revoke the key that has this id or secret, or else all of the user's with this name."""
+        with self._db.transaction() as sql:
+            live = [key for key in store.keys.everyone(sql) if key.revoked_at is None]
+            chosen = [key for key in live if which == key.id or digest(which) == key.hash]
+            chosen = chosen or [key for key in live if key.name == which]
+            if not chosen:
+                raise NotFound("No active key has that name or id")
+            for key in chosen:
+                store.keys.update(sql, key, revoked_at=now_ms())
+        return chosen
+
+    def identify(self, secret: str) -> Caller | None:
+        key = store.keys.get(self._db, secret[:ID_LENGTH])
+        if key and key.revoked_at is None and hmac.compare_digest(key.hash, digest(secret)):
+            return Caller(key.name, key)
+        return None
+
+    def spend(self, caller: Caller) -> Allowance | None:
+        """Count a request that starts a turn, if the sliding minute has room. None if there is no limit."""
+        if not (caller.key and (limit := caller.key.rpm)):
+            return None
+        with self._db.transaction() as sql:
+            now = now_ms()
+            count, first = store.keys.lock_requests(sql, caller.key.id, now - MINUTE_MS)
+            if granted := count < limit:
+                store.keys.note_request(sql, caller.key.id, now)
+        reset = (first or now) + MINUTE_MS
+        remaining = max(0, limit - count - 1)
+        return Allowance(granted, limit, remaining, math.ceil(reset / 1000), math.ceil((reset - now) / 1000))

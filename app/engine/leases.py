@@ -1,0 +1,116 @@
+"""Keeps this worker's lease, and ends the turns and processes of workers that lost theirs.
+
+No clocks are compared. A worker is dead when its beat has stood still over several of our own
+successful beats, so neither skew nor a database outage takes a lease away.
+"""
+
+import logging
+import os
+import socket
+from pathlib import Path
+
+import psutil
+
+from .. import store
+from ..adapters.orphans import end_orphans
+from ..concurrency import spawn
+from ..store.workers import WorkerRow
+from . import lifecycle
+from .events import Ended
+from .runner import Runner
+from .worker import Worker
+
+log = logging.getLogger("turnwire")
+
+BEATS_PER_LEASE = 5
+INTERRUPTED = "The server stopped before this turn was finished. Send the prompt again to go on."
+
+
+def machine() -> str:
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot}/{Path('/proc/self/ns/pid').stat().st_ino}"
+    except OSError:
+        return socket.gethostname()
+
+
+def has_exited(pid: int) -> bool:
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return not psutil.pid_exists(pid)
+
+
+class Leases:
+    def __init__(self, worker: Worker, runner: Runner) -> None:
+        #: Some other worker took turns at the last beat.
+        self.have_peers = False
+        self._worker = worker
+        self._runner = runner
+        self._machine = machine()
+        #: Each other worker's last beat, and for how many of ours it has been that.
+        self._beats: dict[str, tuple[int, int]] | None = None
+        self._strays: set[int] = set()
+
+    def renew(self) -> None:
+        worker = self._worker
+        with worker.db.transaction() as sql:
+            if not store.workers.renew(sql, worker.id, draining=worker.draining, viewers=self._runner.viewers.count):
+                store.workers.insert(sql, WorkerRow(worker.id, self._machine, os.getpid(), draining=worker.draining))
+
+    def resign(self) -> None:
+        with self._worker.db.transaction(timeout=1) as sql:
+            store.workers.delete(sql, self._worker.id)
+
+    def beat(self) -> None:
+        self.renew()
+        self._evict_the_dead()
+        for turn_id in store.turns.unheld(self._worker.db):
+            self._interrupt(turn_id)
+        self._reconcile()
+
+    def _evict_the_dead(self) -> None:
+        others = [other for other in store.workers.everyone(self._worker.db) if other.id != self._worker.id]
+        before, beats = self._beats, {}
+        for other in others:
+            last, still = (before or {}).get(other.id, (-1, 0))
+            still = still + 1 if other.beat == last else 0
+            if still >= BEATS_PER_LEASE or (other.machine == self._machine and has_exited(other.pid)):
+                with self._worker.db.transaction() as sql:
+                    if store.workers.evict(sql, other):
+                        log.warning("worker %s (pid %d) lost its lease", other.id, other.pid)
+            else:
+                beats[other.id] = (other.beat, still)
+        self._beats = beats
+        self.have_peers = any(other.id in beats and not other.draining for other in others)
+        if before is None or len(beats) < len(others) or before.keys() - beats.keys():
+            spawn(lambda: end_orphans(self._is_dead))
+
+    def _is_dead(self, tag: str) -> bool:
+        database, _, worker = tag.partition("/")
+        if tag == self._worker.tag or not self._worker.tag.startswith(f"{database}/"):
+            return False
+        return all(other.id != worker for other in store.workers.everyone(self._worker.db))
+
+    def _reconcile(self) -> None:
+        """Make what runs here agree with what the store says runs here."""
+        runs = list(self._runner)
+        held = store.turns.held_by(self._worker.db, self._worker.id)
+        for run in runs:
+            if run.row.id not in held:
+                run.stop("interrupted", INTERRUPTED)
+            elif held[run.row.id]:
+                run.stop("cancelled")
+        # A commit that seemed to fail may have begun a turn. One look could also be a turn just starting.
+        before, self._strays = self._strays, held.keys() - self._runner.runs.keys()
+        for turn_id in before & self._strays:
+            self._interrupt(turn_id)
+
+    def _interrupt(self, turn_id: int) -> None:
+        with self._worker.db.transaction() as sql:
+            turn = store.turns.get(sql, turn_id)
+            if not (locked := turn and lifecycle.lock(sql, turn)):
+                return
+            ended = Ended("cancelled") if locked[1].cancel_requested else Ended("interrupted", INTERRUPTED)
+            ending = lifecycle.end(sql, self._worker.settings, *locked, ended)
+        self._runner.announce(ending)

@@ -1,0 +1,146 @@
+"""A turn's whole life. Each step is one transaction, which holds the session's lock.
+
+    step     from      to                      history          journal
+    accept             waiting                                  SessionCreated, if it made one
+    begin    waiting   running                 the prompt
+    end      waiting   cancelled | failed                       Ended
+    end      running   completed | failed |    the answer,      Ended
+                       cancelled | interrupted however partial
+
+A prompt that can run at once is accepted and begun together. Nothing leads back to `waiting`, so a
+turn runs at most once, and nothing leads on from an ending.
+"""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from .. import store
+from ..adapters import Text, Usage
+from ..adapters.events import now_ms
+from ..settings import Settings
+from ..store import Sql
+from ..store.sessions import Session
+from ..store.turns import TurnRow
+from . import history, inbox, journal
+from .events import Ended, SessionCreated
+from .history import StoredMessage
+from .journal import Batch
+from .prompts import Request
+
+
+@dataclass(slots=True)
+class Ending:
+    """A committed ending, for the engine to announce."""
+
+    session: Session
+    turn: TurnRow
+    batch: Batch
+    ended: Ended
+    #: Other sessions that the answer joined.
+    joined: list[str]
+    more_waiting: bool
+
+
+def accept(sql: Sql, session: Session, agent: str, request: Request, *, opened: bool, worker: str | None) -> TurnRow:
+    """Store a prompt. With a `worker`, it also begins there."""
+    turn = TurnRow(
+        id=0,
+        stream_id=history.new_id(),
+        session_id=session.id,
+        owner=session.owner,
+        agent=agent,
+        status="running" if worker else "waiting",
+        attention="opened" if opened else "unopened",
+        worker=worker,
+        cancel_requested=False,
+        position=session.message_count if worker else None,
+        created_at=now_ms(),
+        expires_at=None,
+        request={name: getattr(request, name) for name in Request.__slots__},
+    )
+    store.turns.insert(sql, turn)
+    if request.creates_session:
+        journal.append_now(sql, turn.id, 1, SessionCreated())
+    if worker:
+        _add_prompt(sql, session, turn)
+    return turn
+
+
+def begin(sql: Sql, session: Session, turn: TurnRow, worker: str) -> None:
+    store.turns.update(sql, turn, status="running", worker=worker, position=session.message_count)
+    _add_prompt(sql, session, turn)
+
+
+def prompt_of(turn: TurnRow) -> StoredMessage:
+    request = turn.request
+    return StoredMessage("user", [Text(request["text"])], request["message_id"], turn.created_at, turn_id=turn.id)
+
+
+def _add_prompt(sql: Sql, session: Session, turn: TurnRow) -> None:
+    model = turn.request["model"] or (session.model if turn.agent == session.agent else None)
+    changes: dict[str, Any] = {}
+    if (turn.agent, model) != (session.agent, session.model):
+        changes = {"agent": turn.agent, "model": model, **forgetting()}
+    history.append(sql, session, prompt_of(turn), **changes)
+
+
+def forgetting() -> dict[str, Any]:
+    """The changes to a session that make its next turn open a new runtime session."""
+    return {"state": {}, "seen": 0, "rewound": False, "warm_turn": None, "warm_worker": None}
+
+
+def lock(sql: Sql, turn: TurnRow) -> tuple[Session, TurnRow] | None:
+    """The turn's session, locked, and the turn as it now stands. None if it is gone or has ended."""
+    session = store.sessions.lock(sql, turn.session_id)
+    current = store.turns.get(sql, turn.id)
+    return (session, current) if session and current and not current.ended else None
+
+
+def end(
+    sql: Sql,
+    settings: Settings,
+    session: Session,
+    turn: TurnRow,
+    ended: Ended,
+    *,
+    state: dict[str, Any] | None = None,
+    warm: bool = False,
+) -> Ending:
+    """`state` is the runtime's last word on its session; `warm` says that its process was kept."""
+    events = history.journal_of(sql, turn.id)
+    joined: list[str] = []
+    if turn.position is not None:
+        answer = StoredMessage("assistant", history.fold(events), turn_id=turn.id, agent=turn.agent)
+        answer.outcome, answer.error = ended.outcome, ended.error
+        answer.usage, answer.cut_short = ended.usage, ended.cut_short
+        ended = replace(ended, message_id=answer.id)
+        changes: dict[str, Any] = {
+            "usage": asdict(Usage(**session.usage) + ended.usage),
+            "warm_turn": turn.id if warm else None,
+            "warm_worker": turn.worker if warm else None,
+        }
+        # The runtime surely knows its answer only if it finished it, and in its place only if nothing
+        # was injected meanwhile. Otherwise the next turn tells it what followed the prompt.
+        in_step = ended.outcome == "completed" and session.message_count == turn.position + 1
+        if state is not None:
+            changes |= {"state": state, "seen": turn.position + 1 + in_step, "rewound": False}
+        history.append(sql, session, answer, state if in_step else None, **changes)
+        store.approvals.refuse_pending(sql, turn.id)
+        if (source := turn.request["inbox"]) and (text := _report(answer, unprompted=session.temporary)):
+            if session.temporary:
+                joined = inbox.deliver(sql, turn.owner, turn.agent, text, source)
+            else:
+                inbox.leave(sql, turn.owner, turn.agent, text, source, turn.id)
+
+    unopened = turn.attention == "unopened"
+    lifetime = settings.unopened_stream_ttl_seconds if unopened else settings.stream_ttl_seconds
+    store.turns.update(sql, turn, status=ended.outcome, expires_at=now_ms() + int(lifetime * 1000))
+    batch = journal.append_now(sql, turn.id, len(events) + 1, ended)
+    return Ending(session, turn, batch, ended, joined, store.turns.any_live(sql, session.id))
+
+
+def _report(answer: StoredMessage, *, unprompted: bool) -> str:
+    """What the inbox gets. A background turn has no history to show its failure in, so that goes there."""
+    if answer.outcome == "cancelled":
+        return ""
+    return "\n\n".join(filter(None, (answer.text, answer.error if unprompted else None)))

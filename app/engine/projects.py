@@ -1,0 +1,44 @@
+"""Projects: the folders directly under the projects root, which sessions work in."""
+
+import os
+import re
+from pathlib import Path
+
+from ..settings import Settings
+from .errors import Invalid
+
+DEFAULT = "default"
+NAME_BYTES = 255
+
+
+def named(settings: Settings, agent_id: str) -> str:
+    """The project that a client means: the folder of that exact name, or else a tidy name for a new one."""
+    if re.search(r"[/\\\0]", agent_id) or not agent_id.strip(". "):
+        raise Invalid("agent_id must name one folder directly under the projects root")
+    if len(agent_id.encode()) > NAME_BYTES:
+        raise Invalid(f"agent_id is longer than a folder's name may be ({NAME_BYTES} bytes)")
+    if (settings.xo_projects_root / agent_id).is_dir():
+        return agent_id
+    name = re.sub(r"[^a-z0-9_-]+", "-", agent_id.strip().lower())
+    if not name.strip("-"):
+        raise Invalid("agent_id names no existing folder, and a new one needs a letter from a to z or a digit")
+    return name
+
+
+def hinted(settings: Settings, workspace: str) -> str | None:
+    """The project that a path lies in. The path itself is never used."""
+    try:
+        path = Path(os.path.realpath(Path(workspace).expanduser()))
+    except (ValueError, RuntimeError):
+        return None
+    for root in (settings.xo_projects_root.resolve(), settings.claude_cowork_root.resolve()):
+        if root in path.parents:
+            return named(settings, path.relative_to(root).parts[0])
+    return None
+
+
+def place(settings: Settings, project: str | None, workspace: Path | None) -> tuple[str | None, Path]:
+    """A new session's project, if it has one, and its folder. `workspace` is its agent's."""
+    if project is None and workspace:
+        return None, workspace.expanduser().absolute()
+    return project or DEFAULT, settings.xo_projects_root / (project or DEFAULT)

@@ -1,0 +1,68 @@
+"""What a blueprint hands the engine to start a turn."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from ..adapters import Message
+from ..adapters.turn import Mode
+
+OnBusy = Literal["enqueue", "reject", "interrupt"]
+
+
+@dataclass(slots=True, kw_only=True)
+class NewSession:
+    """How to make the session, if there is none yet."""
+
+    #: The agent, unless the prompt names one. None for the server's default.
+    agent: str | None = None
+    #: A folder under the projects root. Otherwise the agent's `workspace`, or the project `default`.
+    project: str | None = None
+    #: Keep a row for it in its project's index.
+    indexed: bool = False
+    #: Keep it out of lists, and delete it when its turn expires.
+    temporary: bool = False
+    title: str = ""
+    metadata: dict[str, Any] = field(default_factory=dict)
+    history: Sequence[Message] = ()
+
+
+@dataclass(slots=True, kw_only=True)
+class Prompt:
+    text: str
+    #: The session, by its id or by an alias of the caller's. With neither, it is a new one.
+    session_id: str | None = None
+    alias: str | None = None
+    #: None if the session must exist already.
+    new_session: NewSession | None = field(default_factory=NewSession)
+    #: Switch the session to this agent.
+    agent: str | None = None
+    model: str | None = None
+    skill: str | None = None
+    mode: Mode | None = None
+    on_busy: OnBusy = "enqueue"
+    idempotency_key: str | None = None
+    #: The protocol can put approvals, and questions, to the user. Otherwise they are refused at once.
+    can_approve: bool = False
+    can_answer: bool = False
+    #: The same request reads the answer, so its stream counts as opened.
+    opened: bool = True
+    #: Leave the answer in the user's inbox under this source, unless a viewer withdraws it.
+    inbox: str | None = None
+
+
+@dataclass(slots=True)
+class Request:
+    """A prompt as it was accepted. It is stored with the turn, so new fields need defaults."""
+
+    text: str
+    message_id: str
+    mode: Mode
+    model: str | None
+    skill: str | None
+    can_approve: bool
+    can_answer: bool
+    inbox: str | None
+    #: This prompt made the session, and its id too.
+    creates_session: bool
+    mints_id: bool

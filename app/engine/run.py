@@ -1,0 +1,222 @@
+"""One turn as it runs on this worker: from the adapter's events to the journal."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Generator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from .. import store
+from ..adapters import (
+    AgentError,
+    EndSession,
+    File,
+    Handoff,
+    LengthLimit,
+    Message,
+    Output,
+    Reasoning,
+    Retraction,
+    State,
+    Text,
+    ToolCall,
+    ToolResult,
+    Turn,
+    Usage,
+)
+from ..adapters.events import now_ms
+from ..adapters.turn import Warm
+from ..concurrency import spawn
+from ..store import StoreUnavailable
+from ..store.sessions import Session
+from ..store.turns import Outcome, TurnRow
+from . import history
+from .agents import Agent
+from .approvals import Approvals, inside
+from .events import Ended, TextReset, plain
+from .journal import Journal, Log, LogClosed
+from .prompts import Request
+from .worker import Worker
+
+T = TypeVar("T")
+
+log = logging.getLogger("turnwire")
+
+#: An adapter has 2 s to stop. A little after that, the turn ends without it.
+GRACE_SECONDS = 3
+
+
+class Run:
+    def __init__(
+        self,
+        worker: Worker,
+        journal: Journal,
+        agent: Agent,
+        session: Session,
+        row: TurnRow,
+        finish: Callable[["Run", Warm | None], None],
+    ) -> None:
+        request = Request(**row.request)
+        self.agent = agent
+        self.session = session
+        self.row = row
+        self.ended = Ended("completed")
+        self.state: dict[str, Any] | None = None
+        self.first_token_seconds: float | None = None
+        self.log = Log(journal, row.id, int(request.creates_session), lambda error: self.stop("failed", error))
+        self.approvals = Approvals(worker, self.log, request, Path(session.directory), self._moot)
+        self.turn = Turn(
+            text=request.text,
+            workspace=Path(session.directory),
+            session_id=session.id,
+            opens_session=request.mints_id,
+            mode=request.mode,
+            skill=request.skill,
+            model=session.model,
+            state=session.state,
+            rewound=session.rewound,
+            worker_tag=worker.tag,
+            max_line_bytes=worker.settings.max_line_bytes,
+            history=lambda limit: self._messages(0 if limit is None else (row.position or 0) - limit),
+            missed=lambda: self._messages(session.seen),
+            approve=self.approvals.approve,
+            ask=self.approvals.ask,
+        )
+        self._worker = worker
+        self._finish = finish
+        self._ending = threading.Lock()
+        self._stopped_at: float | None = None
+        self._heard = (0, time.monotonic())
+
+    def execute(self, warm: Warm | None) -> None:
+        self.turn.warm = warm
+        try:
+            self._relay()
+        except AgentError as error:
+            self._fail(str(error))
+        except LogClosed:
+            self._fail("The turn had already ended")
+        except Exception as error:
+            log.exception("the %s adapter crashed", self.agent.runtime)
+            self._fail(f"The {self.agent.runtime} adapter crashed ({type(error).__name__}); see the server's log")
+        if self._ending.acquire(blocking=False):
+            self._finish(self, self.turn.warm)
+        elif self.turn.warm:
+            self.turn.warm.close()
+
+    def stop(self, outcome: Outcome, error: str | None = None) -> None:
+        """Cancel the work. The first reason given is how the turn ends."""
+        if self._stopped_at is None and not self._ending.locked():
+            self._stopped_at = time.monotonic()
+            self.ended.outcome, self.ended.error = outcome, error
+            self.log.hurry = True
+            self.turn.cancel.request()
+            self.approvals.wake()
+
+    def tick(self, now: float) -> None:
+        """Enforce the limits on time. Called a few times a second, so that no event needs a timer."""
+        if self._stopped_at is not None:
+            if now - self._stopped_at > GRACE_SECONDS and self._ending.acquire(blocking=False):
+                log.warning("the %s adapter did not stop when cancelled", self.agent.runtime)
+                spawn(lambda: self._finish(self, None))
+        elif self.log.size != self._heard[0] or self.approvals.waiting or self.log.queued:
+            self._heard = (self.log.size, now)
+        elif now - self._heard[1] > (limit := self._worker.settings.silence_seconds):
+            self.stop("failed", f"The agent said nothing for {limit:g} seconds (silence_seconds)")
+
+    def _relay(self) -> None:
+        if self.turn.cancel.requested:
+            return
+        try:
+            self.turn.workspace.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise AgentError(f"Cannot create the workspace {self.turn.workspace}: {error.strerror}") from error
+        journal, limit = self.log, self._worker.settings.max_turn_bytes
+        events = self.agent.adapter.run(self.turn)
+        try:
+            for event in events:
+                if type(event) is Text and self.first_token_seconds is not None:
+                    if event.text:
+                        journal.append(event)
+                else:
+                    self._take(event)
+                if journal.size > limit:
+                    self.stop("failed", f"The turn's output passed {limit} bytes (max_turn_bytes)")
+                    break
+        finally:
+            if isinstance(events, Generator):
+                events.close()
+
+    def _take(self, event: Output) -> None:
+        match event:
+            case Text(text) | Reasoning(text):
+                if text:
+                    self.log.append(event)
+                    if self.first_token_seconds is None:
+                        self.first_token_seconds = max(0, now_ms() - self.row.created_at) / 1000
+            case ToolCall() | Handoff():
+                self.log.append(event)
+            case ToolResult(output=output):
+                self.log.append(replace(event, output=cut(output, self._worker.settings.max_tool_result_bytes)))
+            case File(path):
+                self.log.append(File(self._announce(path)))
+            case Retraction(length):
+                self.log.flush()
+                events = self._patiently(lambda: history.journal_of(self._worker.db, self.row.id))
+                text = Message("assistant", history.fold(events)).text
+                if length > 0 and text:
+                    self.log.append(TextReset(text[:-length]))
+            case Usage():
+                self.ended.usage += event
+            case LengthLimit():
+                self.ended.cut_short = True
+            case EndSession():
+                self.ended.ends_session = True
+            case State(data):
+                self.state = plain(data)
+            case _:
+                raise AgentError(f"The {self.agent.runtime} adapter yielded a {type(event).__name__}, not an event")
+
+    def _announce(self, path: str) -> str:
+        """A file inside the workspace can be fetched from now on, by its relative path."""
+        if (relative := inside(self.turn.workspace, path)) is None:
+            return path
+        name: str = plain(relative.as_posix())
+
+        def record() -> None:
+            with self._worker.db.transaction(timeout=1) as sql:
+                store.files.announce(sql, self.session.id, self.agent.name, name, now_ms())
+
+        self._patiently(record)
+        return name
+
+    def _messages(self, start: int) -> list[Message]:
+        if start >= (stop := self.row.position or 0) or not stop:
+            return []
+        messages = self._patiently(lambda: history.between(self._worker.db, self.session.id, start, stop))
+        return [message for message in messages if message.parts]
+
+    def _patiently(self, use_store: Callable[[], T]) -> T:
+        """A database that is away delays the turn, and does not fail it."""
+        while True:
+            with suppress(StoreUnavailable):
+                return use_store()
+            if self.turn.cancel.wait(0.25):
+                raise AgentError("The database does not answer")
+
+    def _moot(self) -> bool:
+        return self.turn.cancel.requested or not self.turn.runtime_alive()
+
+    def _fail(self, error: str) -> None:
+        if self._stopped_at is None:
+            self.ended.outcome, self.ended.error = "failed", plain(error)
+
+
+def cut(text: str, limit: int) -> str:
+    if len(text) * 4 <= limit or len(encoded := text.encode(errors="replace")) <= limit:
+        return text
+    mark = f"\n[cut from {len(encoded)} bytes: max_tool_result_bytes]"
+    return encoded[: max(0, limit - len(mark))].decode(errors="ignore") + mark

@@ -1,0 +1,186 @@
+"""Runs turns on this worker: claims the ones that wait, and ends each exactly once."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+
+from .. import store
+from ..adapters.events import now_ms
+from ..adapters.turn import Warm
+from ..concurrency import spawn
+from ..store import Conflict, StoreFull, StoreUnavailable
+from ..store.sessions import Session
+from ..store.turns import TurnRow
+from . import lifecycle
+from .agents import Agent, Agents
+from .capacity import Capacity
+from .errors import Overloaded
+from .events import Ended
+from .journal import Journal
+from .lifecycle import Ending
+from .project_index import ProjectIndex
+from .run import Run
+from .viewers import Viewers
+from .worker import Worker
+
+log = logging.getLogger("turnwire")
+
+
+class Runner:
+    def __init__(self, worker: Worker, agents: Agents, index: ProjectIndex) -> None:
+        self.runs: dict[int, Run] = {}
+        self.viewers = Viewers(worker, self.runs.__contains__)
+        self.capacity = Capacity(worker)
+        self.journal = Journal(worker, self.viewers.publish)
+        self._worker = worker
+        self._agents = agents
+        self._index = index
+        self._short_of_room = False
+        self._left_to_others: set[str] = set()
+        worker.signals.on("waiting", self.claim)
+        worker.signals.on("control", self._heed)
+        worker.signals.on("follow", self._follow)
+
+    def __iter__(self) -> Iterator[Run]:
+        return iter(list(self.runs.values()))
+
+    def may_begin(self, sql: store.Sql, session: Session) -> bool:
+        """A session's turn goes to the worker that has its warm process, if that one takes turns."""
+        if self._worker.draining:
+            return False
+        warm_worker = session.warm_worker
+        return warm_worker in (None, self._worker.id) or not store.workers.takes_turns(sql, warm_worker or "")
+
+    def start(self, agent: Agent, session: Session, turn: TurnRow) -> None:
+        """Run a turn that has begun in the store, with room reserved for it."""
+        run = self.runs[turn.id] = Run(self._worker, self.journal, agent, session, turn, self._finish)
+        spawn(lambda: run.execute(self.capacity.take(session)))
+        self._index.note(session)
+        self._worker.sessions_changed([session.id])
+
+    def claim(self, session_id: str, *, overdue: bool = False) -> None:
+        """Begin the session's first waiting turn here, if that is allowed and there is room."""
+        if self._worker.draining:
+            return
+        with ExitStack() as undo:
+            with self._worker.db.transaction() as sql:
+                session = store.sessions.lock(sql, session_id)
+                turn = next(iter(store.turns.live(sql, session_id)), None)
+                if not (session and turn and turn.status == "waiting"):
+                    return
+                if not (overdue or self.may_begin(sql, session)):
+                    return
+                agent = self._agents.find(turn.agent)
+                if agent and agent.settings.enabled:
+                    try:
+                        self.capacity.reserve(agent)
+                    except Overloaded:
+                        self._short_of_room = True
+                        return
+                    undo.callback(self.capacity.release, agent)
+                    lifecycle.begin(sql, session, turn, self._worker.id)
+                else:
+                    ended = Ended("failed", f"The agent {turn.agent} is no longer configured")
+                    ending = lifecycle.end(sql, self._worker.settings, session, turn, ended)
+            undo.pop_all()
+        if agent and not turn.ended:
+            self.journal.followed.add(turn.id)  # its viewers had no worker to tell
+            self.start(agent, session, turn)
+        else:
+            self.announce(ending)
+
+    def claim_forgotten(self) -> None:
+        """Take waiting turns that no signal told of, or that their warm worker has left for a whole beat."""
+        ready = store.turns.ready(self._worker.db)
+        overdue, self._left_to_others = self._left_to_others, set(ready)
+        self._short_of_room = False
+        for session_id in ready:
+            self.claim(session_id, overdue=session_id in overdue)
+
+    def announce(self, ending: Ending) -> None:
+        """Tell everyone of a committed ending, and let the session's next turn begin."""
+        session, turn, ended = ending.session, ending.turn, ending.ended
+        self._index.write(session)
+        self.viewers.publish(turn.id, ending.batch)
+        self._worker.signals.send("journal", [turn.id])
+        self._worker.sessions_changed([session.id, *ending.joined])
+
+        metrics, usage = self._worker.metrics, ended.usage
+        metrics.count("turns", ended.outcome)
+        for kind in ("input", "output", "reasoning", "cache_read", "cache_write"):
+            if tokens := getattr(usage, kind):
+                metrics.count("tokens", kind, tokens)
+        log.info(
+            "turn=%d outcome=%s agent=%s user=%r session=%s seconds=%.3f events=%d tokens_in=%d tokens_out=%d",
+            *(turn.id, ended.outcome, turn.agent, turn.owner, session.id),
+            *((now_ms() - turn.created_at) / 1000, ending.batch.last, usage.input, usage.output),
+        )
+        if ending.more_waiting:
+            spawn(lambda: self.offer(session.id))
+
+    def offer(self, session_id: str) -> None:
+        """Find a worker for the session's next turn."""
+        try:
+            self.claim(session_id)
+        except StoreUnavailable:
+            return  # the next beat finds it
+        self._worker.signals.send("waiting", [session_id])
+
+    def tick(self) -> None:
+        now = time.monotonic()
+        for run in self:
+            run.tick(now)
+        self.capacity.drop_idle()
+
+    def _finish(self, run: Run, warm: Warm | None) -> None:
+        if run.first_token_seconds is not None:
+            self._worker.metrics.observe("first_token_seconds", run.first_token_seconds)
+        ending = None
+        try:
+            run.log.open = False
+            run.log.flush()
+            if warm and run.session.temporary:
+                self.capacity.discard(warm)
+                warm = None
+            ending = self._end(run, warm=bool(warm and self.capacity.keep(run.session.id, run.row.id, warm)))
+        finally:
+            self.capacity.release(run.agent)
+            self.journal.followed.discard(run.row.id)
+            del self.runs[run.row.id]
+        if ending:
+            self.announce(ending)
+        elif not self._worker.stopped.is_set():
+            self.capacity.drop([run.session.id])
+            self.viewers.refresh(run.row.id)
+        if self._short_of_room:
+            self.claim_forgotten()
+
+    def _end(self, run: Run, *, warm: bool) -> Ending | None:
+        """Commit the ending, however long the database is away. None if the turn had one already."""
+        ended, settings = run.ended, self._worker.settings
+        if run.log.error:
+            ended.outcome, ended.error = "failed", run.log.error
+        while not self._worker.stopped.is_set():
+            try:
+                with self._worker.db.transaction() as sql:
+                    locked = lifecycle.lock(sql, run.row)
+                    return locked and lifecycle.end(sql, settings, *locked, ended, state=run.state, warm=warm)
+            except StoreFull as error:
+                ended.outcome, ended.error = "failed", f"The answer could not be stored: {error}"
+                self.viewers.abandon(run.row.id, ended.error)
+            except (StoreUnavailable, Conflict):
+                pass
+            self._worker.stopped.wait(0.5)
+        return None
+
+    def _heed(self, turn_id: int) -> None:
+        if run := self.runs.get(turn_id):
+            run.approvals.wake()
+            if (turn := store.turns.get(self._worker.db, turn_id)) and turn.cancel_requested:
+                run.stop("cancelled")
+
+    def _follow(self, turn_id: int) -> None:
+        if turn_id in self.runs and turn_id not in self.journal.followed:
+            self.journal.followed.add(turn_id)
+            self._worker.signals.send("journal", [turn_id])

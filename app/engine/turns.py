@@ -1,0 +1,139 @@
+"""What a client can do to a turn, from any worker: find it, open it, cancel it, answer it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from .. import store
+from ..adapters.events import now_ms
+from ..concurrency import spawn
+from ..store import Sql, StoreUnavailable
+from ..store.approvals import Response
+from ..store.sessions import Session
+from ..store.turns import TurnRow
+from . import lifecycle
+from .errors import AlreadySettled, Invalid, NotFound
+from .events import Ended
+from .keys import Caller
+from .lifecycle import Ending
+from .runner import Runner
+from .worker import Worker
+
+
+@dataclass(slots=True)
+class Stopping:
+    """What is left to do once a request to stop is committed."""
+
+    running: list[int] = field(default_factory=list)
+    endings: list[Ending] = field(default_factory=list)
+
+
+class Turns:
+    def __init__(self, worker: Worker, runner: Runner) -> None:
+        self._worker = worker
+        self._db = worker.db
+        self._runner = runner
+
+    def by_stream(self, stream_id: str) -> TurnRow | None:
+        """Whoever has a stream id may read that stream. For anything else, use `owned`."""
+        turn = store.turns.by_stream(self._db, stream_id)
+        expired = turn and turn.expires_at is not None and turn.expires_at < now_ms()
+        return None if turn is None or expired or turn.attention == "dropped" else turn
+
+    def owned(self, caller: Caller, stream_id: str) -> TurnRow | None:
+        turn = self.by_stream(stream_id)
+        return turn if turn and turn.owner == caller.user else None
+
+    def live(self, session: Session) -> list[TurnRow]:
+        """The session's running turn, then its waiting ones."""
+        return store.turns.live(self._db, session.id)
+
+    def active(self, caller: Caller) -> list[tuple[str, str, bool]]:
+        return store.turns.active(self._db, caller.user)
+
+    def last_event(self, turn: TurnRow) -> int:
+        return store.journal.last(self._db, turn.id)
+
+    def settled(self, turn: TurnRow) -> set[str]:
+        """The approvals and questions that no longer wait for an answer."""
+        return store.approvals.settled(self._db, turn.id)
+
+    def open(self, turn: TurnRow) -> None:
+        """Note that a client reads the stream. A database that is away does not keep the client waiting."""
+
+        def note() -> bool:
+            try:
+                with self._db.transaction(timeout=0.5) as sql:
+                    store.sessions.lock(sql, turn.session_id)
+                    lifetime = int(self._worker.settings.stream_ttl_seconds * 1000)
+                    store.turns.note_opened(sql, turn.id, now_ms() + lifetime)
+            except StoreUnavailable:
+                return False
+            return True
+
+        def keep_trying() -> None:
+            while not (self._worker.stopped.wait(0.5) or note()):
+                continue
+
+        if turn.attention != "opened" and not note():
+            spawn(keep_trying)
+
+    def forget(self, turn: TurnRow, *, cancel: bool) -> None:
+        """The client has left. A turn that it never opened is cancelled, and its stream dropped."""
+        if cancel and turn.attention != "unopened":
+            return self.cancel(turn)
+        if cancel:
+            self._stop_here(turn.id)
+        with self._db.transaction() as sql:
+            session = store.sessions.lock(sql, turn.session_id)
+            if not (session and (current := store.turns.get(sql, turn.id))):
+                return None
+            dropped = current.attention in ("unopened", "dropped")
+            store.turns.update(sql, current, attention="dropped" if dropped else "forgotten")
+            stopping = self.request_stop(sql, session, [current] if cancel or dropped else [])
+        return self.carry_out(stopping)
+
+    def cancel(self, turn: TurnRow) -> None:
+        if turn.ended or self._stop_here(turn.id):  # which needs no database, so Stop works without one
+            return
+        with self._db.transaction() as sql:
+            locked = lifecycle.lock(sql, turn)
+            stopping = self.request_stop(sql, locked[0], [locked[1]]) if locked else Stopping()
+        self.carry_out(stopping)
+
+    def request_stop(self, sql: Sql, session: Session, turns: Sequence[TurnRow]) -> Stopping:
+        """End the waiting ones, and mark the running one for its worker. The session must be locked."""
+        stopping = Stopping()
+        for turn in turns:
+            if turn.status == "waiting":
+                stopping.endings.append(lifecycle.end(sql, self._worker.settings, session, turn, Ended("cancelled")))
+            elif turn.status == "running":
+                store.turns.update(sql, turn, cancel_requested=True)
+                stopping.running.append(turn.id)
+        return stopping
+
+    def carry_out(self, stopping: Stopping) -> None:
+        self._worker.signals.send("control", [turn_id for turn_id in stopping.running if not self._stop_here(turn_id)])
+        for ending in stopping.endings:
+            self._runner.announce(ending)
+
+    def respond(self, turn: TurnRow, call_id: str, response: Response) -> None:
+        """Answer an approval with True, False or "always", or a question with text."""
+        with self._db.transaction() as sql:
+            kind = store.approvals.kind(sql, turn.id, call_id)
+            if kind is None:
+                raise NotFound("No approval or question has that call_id")
+            if kind == "permission" and response not in (True, False, "always"):
+                raise Invalid('response: an approval takes true, false or "always"')
+            if kind == "question" and response is True:
+                raise Invalid("response: a question takes text, or false to leave it unanswered")
+            if not store.approvals.settle(sql, turn.id, call_id, response):
+                raise AlreadySettled(f"This {'approval' if kind == 'permission' else kind} is already settled")
+        if run := self._runner.runs.get(turn.id):
+            run.approvals.wake()
+        else:
+            self._worker.signals.send("control", [turn.id])
+
+    def _stop_here(self, turn_id: int) -> bool:
+        if run := self._runner.runs.get(turn_id):
+            run.stop("cancelled")
+        return run is not None

@@ -1,0 +1,219 @@
+"""Viewers: each reads one turn's journal from a cursor, exactly once and in order.
+
+A viewer trusts its queue only while the numbers follow on. At the start, at a gap, and after it fell
+behind, it reads the store instead; so replay meets live without a lock.
+"""
+
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Literal
+
+from .. import store
+from ..concurrency import Queue, new_queue
+from ..store import StoreUnavailable
+from ..store.turns import TurnRow
+from . import journal
+from .errors import Overloaded
+from .events import Ended
+from .journal import Batch
+from .worker import Worker
+
+QUEUED_BATCHES = 32
+
+
+class Viewer:
+    """Iterate to get all the batches that are ready, or none when a heartbeat is due.
+
+    Iteration ends after `Ended`, or before it if the viewer was dismissed.
+    """
+
+    def __init__(
+        self, viewers: "Viewers", turn: TurnRow, cursor: int, resumable: bool, until: Callable[[], bool] | None
+    ) -> None:
+        self.turn = turn
+        self.cursor = cursor
+        #: Its client comes back with the cursor, so a draining worker may send it away.
+        self.resumable = resumable
+        self.until = until
+        self.ended: Ended | None = None
+        #: Set this whenever something is sent: a heartbeat is due after a silence on the wire.
+        self.quiet_since = time.monotonic()
+        self._viewers = viewers
+        self._behind = True
+        self._queue: Queue[Batch | Literal["behind", "heartbeat", "dismissed"]] = new_queue()
+
+    def __iter__(self) -> Iterator[list[Batch]]:
+        with self._viewers.registered(self):
+            while self.ended is None:
+                batches: list[Batch] = []
+                heartbeat = False
+                retry = self._behind and not self._catch_up(batches)
+                wait = not batches
+                while self.ended is None and (wait or self._queue.qsize()):
+                    try:
+                        item = self._queue.get(True, 0.25 if retry else None)
+                    except queue.Empty:
+                        break
+                    wait = False
+                    if isinstance(item, Batch):
+                        self._take(item, batches)
+                    elif item == "heartbeat":
+                        heartbeat = True
+                    elif item == "dismissed":
+                        if batches:
+                            yield batches
+                        return
+                if batches or heartbeat:
+                    yield batches
+
+    def offer(self, batch: Batch) -> None:
+        if self._queue.qsize() < QUEUED_BATCHES or not batch.first:
+            self._queue.put(batch)
+        elif not self._behind:
+            self._behind = True
+            self._queue.put("behind")
+
+    def nudge(self, why: Literal["heartbeat", "dismissed"]) -> None:
+        if self._queue.qsize() <= QUEUED_BATCHES + 1:
+            self._queue.put(why)
+
+    def _catch_up(self, batches: list[Batch]) -> bool:
+        """Read on from the store. False if it did not answer."""
+        self._behind = False
+        try:
+            stored = self._viewers.read(self)
+        except StoreUnavailable:
+            self._behind = True
+            return False
+        for batch in stored:
+            self._take(batch, batches)
+        if stored:
+            self._behind = True
+            if len(stored[-1].events) > 1:
+                time.sleep(0)  # a long replay to a fast client never blocks, and would starve the rest
+        return True
+
+    def _take(self, batch: Batch, batches: list[Batch]) -> None:
+        if batch.first != self.cursor + 1 and batch.first:
+            if batch.first > self.cursor:
+                self._behind = True
+                return
+            if batch.last <= self.cursor:
+                return
+            batch = Batch(self.cursor + 1, batch.events[self.cursor + 1 - batch.first :])
+        batches.append(batch)
+        self.cursor += len(batch.events) if batch.first else 0
+        if type(last := batch.events[-1]) is Ended:
+            self.ended = last
+
+
+class Feed:
+    """This worker's viewers of one turn."""
+
+    def __init__(self) -> None:
+        self.viewers: tuple[Viewer, ...] = ()
+        #: For a turn that runs elsewhere: the last event that its viewers were offered.
+        self.position: int | None = None
+
+
+class Viewers:
+    def __init__(self, worker: Worker, runs_here: Callable[[int], bool]) -> None:
+        #: The open streams. Session watchers add themselves.
+        self.count = 0
+        self._worker = worker
+        self._runs_here = runs_here
+        self._feeds: dict[int, Feed] = {}
+        self._lock = threading.Lock()
+        worker.signals.on("journal", self.refresh)
+
+    def __iter__(self) -> Iterator[Viewer]:
+        return (viewer for feed in list(self._feeds.values()) for viewer in feed.viewers)
+
+    def check_room(self) -> None:
+        """Call it before starting a turn whose answer the same request will wait for."""
+        if self.count >= (limit := self._worker.settings.max_streams):
+            raise Overloaded(f"This worker has {limit} streams open (max_streams)")
+
+    def view(
+        self, turn: TurnRow, cursor: int = 0, *, resumable: bool = False, until: Callable[[], bool] | None = None
+    ) -> Viewer:
+        """`until` is asked a few times a second; once it is true the viewer is dismissed."""
+        return Viewer(self, turn, cursor, resumable, until)
+
+    @contextmanager
+    def counted(self) -> Iterator[None]:
+        with self._lock:
+            self.count += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self.count -= 1
+
+    @contextmanager
+    def registered(self, viewer: Viewer) -> Iterator[None]:
+        turn_id = viewer.turn.id
+        with self._lock:
+            feed = self._feeds.setdefault(turn_id, Feed())
+            feed.viewers += (viewer,)
+        try:
+            if not (viewer.turn.ended or self._runs_here(turn_id)):
+                self._worker.signals.send("follow", [turn_id])
+            with self.counted():
+                yield
+        finally:
+            with self._lock:
+                feed.viewers = tuple(other for other in feed.viewers if other is not viewer)
+                if not feed.viewers:
+                    del self._feeds[turn_id]
+
+    def read(self, viewer: Viewer) -> list[Batch]:
+        return journal.read(self._worker.db, viewer.turn.id, viewer.cursor)
+
+    def publish(self, turn_id: int, batch: Batch) -> None:
+        if feed := self._feeds.get(turn_id):
+            if batch.first:
+                feed.position = batch.last
+            for viewer in feed.viewers:
+                viewer.offer(batch)
+
+    def abandon(self, turn_id: int, error: str) -> None:
+        """Give a turn's viewers an ending that is not in its journal."""
+        self.publish(turn_id, Batch(0, [Ended("failed", error)]))
+
+    def refresh(self, turn_id: int) -> None:
+        """Read what another worker has committed, once for all viewers here."""
+        if (feed := self._feeds.get(turn_id)) is None:
+            return
+        position = feed.position
+        if position is None:
+            position = min((viewer.cursor for viewer in feed.viewers), default=0)
+        while batches := journal.read(self._worker.db, turn_id, position):
+            for batch in batches:
+                self.publish(turn_id, batch)
+            if batches[-1].last < position + journal.PENDING_EVENTS:
+                return
+            position = batches[-1].last
+
+    def follow_remote_turns(self) -> None:
+        """Make up for any signal that was lost."""
+        remote = [turn_id for turn_id in list(self._feeds) if not self._runs_here(turn_id)]
+        self._worker.signals.send("follow", remote)
+        for turn_id in remote:
+            self.refresh(turn_id)
+            if store.turns.get(self._worker.db, turn_id) is None:
+                self.abandon(turn_id, "The stream expired, or its session was deleted")
+
+    def tick(self) -> None:
+        """The heartbeat timer: one for all viewers."""
+        now = time.monotonic()
+        due = now - self._worker.settings.heartbeat_seconds
+        for viewer in self:
+            if viewer.until and viewer.until():
+                viewer.nudge("dismissed")
+            elif viewer.quiet_since <= due:
+                viewer.quiet_since = now
+                viewer.nudge("heartbeat")

@@ -1,0 +1,71 @@
+"""This process as one of the database's workers: what every part of the engine shares."""
+
+import hashlib
+import logging
+import secrets
+from collections.abc import Callable, Sequence
+
+from .. import store
+from ..concurrency import new_flag, spawn
+from ..settings import Settings
+from .metrics import Metrics
+
+log = logging.getLogger("turnwire")
+
+
+def open_store(settings: Settings) -> store.Database:
+    return store.connect(
+        settings.database,
+        pool_size=settings.database_pool_size,
+        timeout=settings.database_timeout_seconds,
+        synchronous=settings.sqlite_synchronous,
+    )
+
+
+class Worker:
+    def __init__(self, settings: Settings) -> None:
+        self.id = secrets.token_hex(6)
+        self.settings = settings
+        self.db = open_store(settings)
+        self.signals = self.db.signals(self.id)
+        self.metrics = Metrics(self.db)
+        #: Marks its agent processes, as `<database>/<worker>`.
+        self.tag = f"{hashlib.sha256(self.db.name.encode()).hexdigest()[:12]}/{self.id}"
+        #: It is shutting down, and begins no more turns.
+        self.draining = False
+        self.stopped = new_flag()
+        self._session_listeners: list[Callable[[str], object]] = []
+
+    def on_session_change(self, listener: Callable[[str], object]) -> None:
+        """Hear, from any worker, that a session's messages changed or one of its turns began or ended."""
+        self._session_listeners.append(listener)
+        self.signals.on("session", listener)
+
+    def sessions_changed(self, session_ids: Sequence[str]) -> None:
+        self.signals.send("session", session_ids)
+        for listener in self._session_listeners:
+            for session_id in session_ids:
+                listener(session_id)
+
+    def every(self, seconds: float, *chores: Callable[[], object]) -> None:
+        """Do `chores` again and again until the worker stops, whatever goes wrong in them."""
+
+        def repeat() -> None:
+            complaint = None
+            while not self.stopped.wait(seconds):
+                try:
+                    for chore in chores:
+                        chore()
+                    complaint = None
+                except store.StoreError as error:
+                    if str(error) != complaint:
+                        log.warning("%s; will keep trying", complaint := str(error))
+                except Exception:
+                    log.exception("a periodic task failed")
+
+        spawn(repeat)
+
+    def close(self) -> None:
+        self.stopped.set()
+        self.signals.close()
+        self.db.close()

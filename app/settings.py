@@ -1,0 +1,202 @@
+"""Every setting, and how they are read: arguments over the environment over the TOML file."""
+
+import codecs
+import difflib
+import os
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args
+from urllib.parse import urlsplit
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    NonNegativeInt,
+    PositiveInt,
+    ValidationError,
+)
+
+MiB = 2**20
+DAY = 24 * 3600
+
+#: Deployments of the chat API already set these names, so they have no `TURNWIRE_` prefix.
+UNPREFIXED = {
+    "agent_name",
+    "ai_provider",
+    "allowed_origins",
+    "claude_cli_path",
+    "claude_cowork_root",
+    "codex_cli_path",
+    "openclaw_api_url",
+    "openclaw_gateway_token",
+    "port",
+    "xo_projects_root",
+}
+#: These look like misspelt settings, but Kubernetes sets one and our agent processes carry the other.
+NOT_SETTINGS = {"TURNWIRE_PORT", "TURNWIRE_WORKER_TAG"}
+
+
+class ConfigError(Exception):
+    """The server cannot start as configured. The message names the setting."""
+
+
+def _listed(value: object) -> object:
+    if isinstance(value, str):
+        return [item.strip() for item in value.split(",") if item.strip()]
+    return value
+
+
+def _origin(value: str) -> str:
+    url = urlsplit(value.lower())
+    if value != "*" and not (url.scheme and url.netloc and url.path in ("", "/")):
+        raise ValueError(f"expected an origin such as https://app.example.com, not {value!r}")
+    default_port = {"http": ":80", "https": ":443"}.get(url.scheme, "")
+    return value if value == "*" else f"{url.scheme}://{url.netloc.removesuffix(default_port)}"
+
+
+def _database_url(value: str) -> str:
+    if not value.startswith(("sqlite:///", "postgresql://", "postgres://")):
+        raise ValueError("expected sqlite:///PATH or postgresql://USER@HOST/DATABASE")
+    if value in ("sqlite:///", "sqlite:///:memory:"):
+        raise ValueError("expected the path of a file after sqlite:///")
+    return value
+
+
+Folder = Annotated[Path, AfterValidator(lambda path: path.expanduser().absolute())]
+Seconds = Annotated[float, Field(gt=0, le=3650 * DAY)]
+ProtocolName = Literal["chat", "legacy", "clawhq", "conversations", "liberclaw", "talkifai", "openai"]
+
+
+class Settings(BaseModel):
+    """docs/configuration.md says what each one does."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True)
+
+    home: Folder = Path("~/.turnwire")
+    host: str = "127.0.0.1"
+    port: Annotated[int, Field(ge=1, le=65535)] = 5002
+    workers: PositiveInt = 1
+    allowed_origins: Annotated[list[Annotated[str, AfterValidator(_origin)]], BeforeValidator(_listed)] = []
+    protocols: Annotated[list[ProtocolName], BeforeValidator(_listed)] = list(get_args(ProtocolName))
+    console: bool | None = None
+
+    database_url: Annotated[str, AfterValidator(_database_url)] | None = None
+    database_pool_size: PositiveInt = 10
+    database_timeout_seconds: Seconds = 10
+    sqlite_synchronous: Literal["normal", "full"] = "normal"
+
+    agents: dict[str, Any] = {}
+    agent_name: str = "openclaw"
+    ai_provider: str = "claude"
+    openclaw_api_url: str | None = None
+    openclaw_gateway_token: str | None = Field(None, repr=False)
+    claude_cli_path: str | None = None
+    codex_cli_path: str | None = None
+    xo_projects_root: Folder = Path("~/xo-projects")
+    claude_cowork_root: Folder = Path("~/claude-cowork")
+
+    replay_on_reopen: bool = False
+    abort_cancels: bool = False
+
+    heartbeat_seconds: Seconds = 15
+    stream_ttl_seconds: Seconds = 600
+    unopened_stream_ttl_seconds: Seconds = DAY
+    reopen_wait_seconds: Seconds = 300
+    idempotency_ttl_seconds: Seconds = DAY
+    approval_seconds: Seconds = 300
+    silence_seconds: Seconds = 1800
+    write_timeout_seconds: Seconds = 30
+    warm_seconds: Seconds = 300
+    lease_seconds: Seconds = 10
+    drain_seconds: Seconds = 120
+    housekeeping_seconds: Seconds = 30
+    clawhq_timeout_seconds: Seconds = 60
+    token_idle_seconds: Seconds = 1800
+    token_ttl_seconds: Seconds = DAY
+
+    max_body_bytes: PositiveInt = 8 * MiB
+    max_json_depth: Annotated[int, Field(ge=4, le=200)] = 64
+    max_prompt_characters: PositiveInt = 1_000_000
+    max_waiting_turns: NonNegativeInt = 8
+    max_running_turns: PositiveInt = 10_000
+    max_streams: PositiveInt = 10_000
+    max_agent_processes: PositiveInt = 32
+    max_warm_processes: NonNegativeInt = 8
+    max_line_bytes: PositiveInt = 32 * MiB
+    max_turn_bytes: PositiveInt = 64 * MiB
+    max_tool_result_bytes: PositiveInt = 256 * 1024
+
+    @property
+    def database(self) -> str:
+        return self.database_url or f"sqlite:///{self.home / 'turnwire.db'}"
+
+
+def variable(setting: str) -> str:
+    """The environment variable for a setting."""
+    return setting.upper() if setting in UNPREFIXED else f"TURNWIRE_{setting.upper()}"
+
+
+def load_settings(config: str | os.PathLike[str] | None = None, **arguments: Any) -> Settings:
+    from_environment = _read_environment()
+    home = Path(arguments.get("home") or from_environment.get("home") or "~/.turnwire").expanduser()
+    named = config or os.environ.get("TURNWIRE_CONFIG")
+    path = Path(named).expanduser() if named else home / "turnwire.toml"
+    from_file = _read_file(path) if named or path.exists() else {}
+
+    def source(setting: str) -> str:
+        if setting in arguments:
+            return setting
+        return variable(setting) if setting in from_environment else f"{path}: {setting}"
+
+    values = from_file | from_environment | arguments
+    if all(isinstance(layer.get("agents"), Mapping) for layer in (from_file, arguments)):
+        values["agents"] = {**from_file["agents"], **arguments["agents"]}
+    try:
+        return Settings(**values)
+    except ValidationError as error:
+        raise ConfigError(explain(error, Settings.model_fields, source)) from None
+
+
+def explain(error: ValidationError, known: Iterable[str], source: Callable[[str], str]) -> str:
+    """One line for each wrong setting: where it was set, and what was expected."""
+    lines = []
+    for problem in error.errors(include_url=False):
+        setting = str(problem["loc"][0]) if problem["loc"] else ""
+        reason = problem["msg"].removeprefix("Value error, ")
+        if problem["type"] == "extra_forbidden":
+            close = difflib.get_close_matches(setting.lower(), list(known), n=1)
+            hint = f"did you mean {close[0]}?" if close else f"expected one of {', '.join(sorted(known))}"
+            reason = f"unknown setting; {hint}"
+        lines.append(f"{source(setting)}: {reason}")
+    return "\n".join(lines)
+
+
+def _read_environment() -> dict[str, Any]:
+    settings = {variable(name): name for name in Settings.model_fields if name != "agents"}
+    for name in os.environ:
+        # Only near misses are refused: orchestrators set variables such as TURNWIRE_SERVICE_HOST.
+        if name.startswith("TURNWIRE_") and name not in settings and name not in NOT_SETTINGS:
+            meant = name.removeprefix("TURNWIRE_").lower()
+            if close := difflib.get_close_matches(meant, settings.values(), n=1, cutoff=0.8):
+                raise ConfigError(f"{name}: unknown setting; did you mean {variable(close[0])}?")
+    return {setting: value for name, setting in settings.items() if (value := os.getenv(name, "").strip())}
+
+
+def _read_file(path: Path) -> dict[str, Any]:
+    try:
+        data = path.read_bytes()
+        utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        table = tomllib.loads(data.decode("utf-16" if utf16 else "utf-8-sig"))
+    except OSError as error:
+        raise ConfigError(f"{path}: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        raise ConfigError(f"{path}: save this file as UTF-8 ({error})") from None
+    except tomllib.TOMLDecodeError as error:
+        raise ConfigError(f"{path}: not valid TOML: {error}") from None
+    # A setting may be spelled as its environment variable is.
+    spellings = {spelled: name for name in Settings.model_fields for spelled in (variable(name), name.upper())}
+    return {spellings.get(key, key): value for key, value in table.items()}

@@ -1,0 +1,72 @@
+"""What the queries need from a database, and the ways in which it fails."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any, Protocol
+
+from .signals import Signals
+
+if TYPE_CHECKING:
+    import sqlalchemy
+
+Row = tuple[Any, ...]
+
+
+class StoreError(Exception):
+    """The database cannot be used as it is."""
+
+
+class StoreUnavailable(StoreError):
+    """It is locked, restarting or out of reach. A commit that fails this way may still have happened."""
+
+
+class StoreFull(StoreUnavailable):
+    """Its disk has no room."""
+
+
+class Conflict(StoreError):
+    """A constraint refused the write: another worker got there first."""
+
+
+class Sql(Protocol):
+    """Statements are written with `?` for parameters, and may end in `FOR UPDATE`."""
+
+    def run(self, statement: str, *parameters: Any) -> list[Row]: ...
+
+
+class Database(ABC):
+    #: Tells this database from any other that a process on this machine may be using.
+    name: str
+
+    @abstractmethod
+    def run(self, statement: str, *parameters: Any) -> list[Row]:
+        """One quick read."""
+
+    def scan(self, statement: str, *parameters: Any) -> list[Row]:
+        """One read that may take long."""
+        return self.run(statement, *parameters)
+
+    @abstractmethod
+    def transaction(self, timeout: float | None = None) -> AbstractContextManager[Sql]:
+        """Commit on leaving the block. Wait for nothing else inside it."""
+
+    @abstractmethod
+    def write_many(self, statement: str, rows: Sequence[Row]) -> None:
+        """One statement for each row, all in one commit."""
+
+    @abstractmethod
+    def has_table(self, name: str) -> bool: ...
+
+    @abstractmethod
+    def altering(self) -> AbstractContextManager["sqlalchemy.Connection"]:
+        """A transaction for changing the schema, which one process holds at a time."""
+
+    @abstractmethod
+    def signals(self, worker: str) -> Signals: ...
+
+    def maintain(self) -> None:  # noqa: B027
+        """Upkeep, which every worker calls every few seconds."""
+
+    @abstractmethod
+    def close(self) -> None: ...

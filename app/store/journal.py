@@ -1,0 +1,41 @@
+"""The journal: each row holds the events of one turn that were committed together.
+
+The key is the turn and the number of the row's first event. That is also the fence: whoever ends a
+turn takes its next number, so a worker that lost the turn cannot write to it again.
+"""
+
+from collections.abc import Sequence
+
+from .database import Database, Sql
+
+#: The turn, the numbers of the first and last event, and a JSON array of the events.
+Entry = tuple[int, int, int, bytes]
+
+INSERT = "INSERT INTO journal (turn_id, first, last, events) VALUES (?, ?, ?, ?)"
+
+
+def commit(db: Database, entries: Sequence[Entry]) -> None:
+    db.write_many(INSERT, entries)
+
+
+def append(sql: Sql, entry: Entry) -> None:
+    sql.run(INSERT, *entry)
+
+
+def last(sql: Sql, turn_id: int) -> int:
+    rows = sql.run("SELECT last FROM journal WHERE turn_id = ? ORDER BY first DESC LIMIT 1", turn_id)
+    return rows[0][0] if rows else 0
+
+
+def read(sql: Sql, turn_id: int, after: int, span: int) -> list[tuple[int, bytes]]:
+    """The first number and the events of each row that holds any of the `span` events after `after`."""
+    rows = sql.run(
+        "SELECT first, events FROM journal WHERE turn_id = ? AND last > ? AND first <= ?"
+        " AND first >= (SELECT max(first) FROM journal WHERE turn_id = ? AND first <= ?) ORDER BY first",
+        *(turn_id, after, after + span, turn_id, after + 1),
+    )
+    return [(first, events) for first, events in rows]
+
+
+def read_all(sql: Sql, turn_id: int) -> list[bytes]:
+    return [events for (events,) in sql.run("SELECT events FROM journal WHERE turn_id = ? ORDER BY first", turn_id)]

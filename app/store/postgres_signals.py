@@ -1,0 +1,68 @@
+"""Signals between workers on any machine, by LISTEN and NOTIFY."""
+
+from collections.abc import Callable, Sequence
+
+import orjson
+import psycopg
+
+from ..concurrency import Queue, new_flag, new_queue, spawn
+from .database import Database, Row, StoreError
+from .signals import KEYS_PER_MESSAGE, Kind, Signals
+
+BACKLOG = 10_000
+
+
+class NotifySignals(Signals):
+    def __init__(self, db: Database, connect: Callable[[], psycopg.Connection[Row]], worker: str) -> None:
+        super().__init__()
+        self._db = db
+        self._connect = connect
+        self._worker = worker
+        self._outbox: Queue[tuple[Kind, Sequence[int | str]] | None] = new_queue()
+        self._listening = new_flag()
+        self._closed = new_flag()
+
+    def start(self) -> None:
+        spawn(self._listen)
+        spawn(self._notify)
+        self._listening.wait(5)
+
+    def close(self) -> None:
+        self._closed.set()
+        self._outbox.put(None)
+
+    def _transmit(self, kind: Kind, keys: Sequence[int | str]) -> None:
+        if self._outbox.qsize() < BACKLOG:
+            self._outbox.put((kind, keys))
+
+    def _notify(self) -> None:
+        """Send what has piled up, each key once, in one round trip."""
+        while True:
+            pending: dict[Kind, set[int | str]] = {}
+            while not pending or self._outbox.qsize():
+                if (signal := self._outbox.get()) is None:
+                    return
+                pending.setdefault(signal[0], set()).update(signal[1])
+            payloads = [
+                orjson.dumps((self._worker, kind, keys[start : start + KEYS_PER_MESSAGE])).decode()
+                for kind, keys in ((kind, list(keys)) for kind, keys in pending.items())
+                for start in range(0, len(keys), KEYS_PER_MESSAGE)
+            ]
+            try:
+                self._db.run("SELECT pg_notify('turnwire', each) FROM unnest(?::text[]) AS each", payloads)
+            except StoreError:
+                self._closed.wait(0.5)
+
+    def _listen(self) -> None:
+        while not self._closed.is_set():
+            try:
+                with self._connect() as connection:
+                    connection.execute("LISTEN turnwire")
+                    self._listening.set()
+                    while not self._closed.is_set():
+                        for notice in connection.notifies(timeout=1):
+                            sender, kind, keys = orjson.loads(notice.payload)
+                            if sender != self._worker:
+                                self._dispatch(kind, keys)
+            except psycopg.Error:
+                self._closed.wait(0.5)

@@ -1,0 +1,176 @@
+"""SQLite in WAL mode, used so that it never makes the other greenlets wait."""
+
+import sqlite3
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from filelock import FileLock
+
+from ..concurrency import offload
+from .database import Conflict, Database, Row, Sql, StoreError, StoreFull, StoreUnavailable
+from .signals import Signals
+from .sqlite_signals import SocketSignals
+
+if TYPE_CHECKING:
+    import sqlalchemy
+
+#: Past this many pages in the log, writers pause once so that it can start over.
+LONG_LOG_PAGES = 4000
+
+
+class Connection:
+    def __init__(self, path: Path, synchronous: str) -> None:
+        # No timeout: SQLite would wait for a lock in C, with the whole process.
+        self.raw = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
+        try:
+            self.raw.executescript(
+                f"PRAGMA foreign_keys = ON; PRAGMA synchronous = {synchronous};"
+                "PRAGMA wal_autocheckpoint = 0; PRAGMA journal_size_limit = 33554432"
+            )
+        except sqlite3.Error:
+            self.raw.close()
+            raise
+
+    def run(self, statement: str, *parameters: Any) -> list[Row]:
+        # A transaction here holds the only write lock, so it needs no row locks.
+        return self.raw.execute(statement.removesuffix(" FOR UPDATE"), parameters).fetchall()
+
+
+class Sqlite(Database):
+    def __init__(self, path: Path, timeout: float, synchronous: str) -> None:
+        try:
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if not path.exists():
+                path.touch(mode=0o600)
+        except OSError as error:
+            raise StoreError(f"cannot create the database {path}: {error.strerror}") from error
+        self.name = str(path.resolve())
+        self._path = path
+        self._timeout = timeout
+        self._synchronous = synchronous
+        self._writing = threading.Lock()
+        self._idle: list[Connection] = []  # a stack, so that the one with a warm cache does the work
+
+    def run(self, statement: str, *parameters: Any) -> list[Row]:
+        connection, rows = self._open_with(statement, parameters, self._timeout)
+        self._idle.append(connection)
+        return rows
+
+    def scan(self, statement: str, *parameters: Any) -> list[Row]:
+        return offload(lambda: self.run(statement, *parameters))
+
+    @contextmanager
+    def transaction(self, timeout: float | None = None) -> Iterator[Sql]:
+        connection = self._begin(timeout or self._timeout)
+        try:
+            yield connection
+            self._commit(connection)
+        except sqlite3.Error as error:
+            raise self._translate(error) from error
+        finally:
+            self._release(connection)
+
+    def write_many(self, statement: str, rows: Sequence[Row]) -> None:
+        connection = self._begin(self._timeout)
+        try:
+            connection.raw.executemany(statement, rows)
+            self._commit(connection)
+        except sqlite3.Error as error:
+            raise self._translate(error) from error
+        finally:
+            self._release(connection)
+
+    def has_table(self, name: str) -> bool:
+        return bool(self.run("SELECT 1 FROM sqlite_master WHERE name = ?", name))
+
+    @contextmanager
+    def altering(self) -> Iterator["sqlalchemy.Connection"]:
+        import sqlalchemy
+
+        url = sqlalchemy.URL.create("sqlite", database=str(self._path))
+        engine = sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool, connect_args={"timeout": 60})
+        with FileLock(f"{self._path}-lock"), engine.connect() as connection:
+            connection.exec_driver_sql("PRAGMA journal_mode = WAL")
+            connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+            connection.commit()
+
+    def signals(self, worker: str) -> Signals:
+        return SocketSignals(Path(f"{self.name}-signals"), worker)
+
+    def maintain(self) -> None:
+        """Move the log into the database. It takes an fsync, so it happens here and not in a commit."""
+        [(_, pages, _)] = self.scan("PRAGMA wal_checkpoint(PASSIVE)")
+        if pages > LONG_LOG_PAGES:
+            # The log starts over only if it is all copied, which needs a moment with no writer.
+            with self._writing:
+                self.scan("PRAGMA wal_checkpoint(RESTART)")
+
+    def close(self) -> None:
+        while self._idle:
+            self._idle.pop().raw.close()
+
+    def _begin(self, timeout: float) -> Connection:
+        deadline = time.monotonic() + timeout
+        if not (self._writing.acquire(blocking=False) or self._writing.acquire(timeout=timeout)):
+            raise StoreUnavailable("the database is locked")
+        try:
+            return self._open_with("BEGIN IMMEDIATE", (), deadline - time.monotonic())[0]
+        except BaseException:
+            self._writing.release()
+            raise
+
+    def _commit(self, connection: Connection) -> None:
+        if self._synchronous == "full":
+            offload(connection.raw.commit)
+        else:
+            connection.raw.execute("COMMIT")
+
+    def _release(self, connection: Connection) -> None:
+        try:
+            connection.raw.rollback()
+            self._idle.append(connection)
+        finally:
+            self._writing.release()
+
+    def _open_with(self, statement: str, parameters: Row, timeout: float) -> tuple[Connection, list[Row]]:
+        """Take a connection and run its first statement, sleeping while another process is in the way."""
+        waited, pause = 0.0, 0.0002
+        while True:
+            connection = None
+            try:
+                connection = self._take()
+                return connection, connection.run(statement, *parameters)
+            except sqlite3.Error as error:
+                if connection:
+                    self._idle.append(connection)
+                if _code(error) != sqlite3.SQLITE_BUSY or waited >= timeout:
+                    raise self._translate(error) from error
+            time.sleep(pause)
+            waited += pause
+            pause = min(pause * 1.5, 0.02)
+
+    def _take(self) -> Connection:
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return Connection(self._path, self._synchronous)
+
+    def _translate(self, error: sqlite3.Error) -> StoreError:
+        match _code(error):
+            case sqlite3.SQLITE_CONSTRAINT:
+                return Conflict(str(error))
+            case sqlite3.SQLITE_FULL | sqlite3.SQLITE_IOERR:
+                return StoreFull(f"the database's disk is full or failing ({error})")
+            case sqlite3.SQLITE_BUSY | sqlite3.SQLITE_LOCKED | sqlite3.SQLITE_PROTOCOL:
+                return StoreUnavailable("the database is locked")
+            case _:
+                return StoreError(f"{self._path.name}: {error}")
+
+
+def _code(error: sqlite3.Error) -> int:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF

@@ -1,0 +1,79 @@
+"""Signals between the workers of one machine: a Unix datagram socket each, in a folder by the database."""
+
+import logging
+import os
+import socket
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import orjson
+
+from ..concurrency import spawn
+from .signals import Kind, Signals
+
+log = logging.getLogger("turnwire")
+
+HELLO = b"hello"
+GOODBYE = b""
+
+
+class SocketSignals(Signals):
+    def __init__(self, folder: Path, worker: str) -> None:
+        super().__init__()
+        folder.mkdir(mode=0o700, exist_ok=True)
+        # A socket's path may be only about 100 bytes long. Where /proc exists, it offers a short one.
+        self._descriptor = os.open(folder, os.O_RDONLY)
+        short = Path(f"/proc/self/fd/{self._descriptor}")
+        self._address = (short if short.is_dir() else folder) / worker
+        self._peers: list[str] = []
+        self._closed = False
+        self._inbound = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+        self._outbound = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+        self._outbound.setblocking(False)
+
+    def start(self) -> None:
+        try:
+            self._inbound.bind(str(self._address))
+        except OSError as error:
+            self._inbound.close()
+            log.warning("workers cannot wake each other, so they will poll: %s", error)
+            return
+        spawn(self._listen)
+        self._find_peers()
+        self._broadcast(HELLO)
+
+    def close(self) -> None:
+        self._closed = True
+        self._peers = []
+        with suppress(OSError):
+            self._outbound.sendto(GOODBYE, str(self._address))
+            self._address.unlink()
+        self._outbound.close()
+        os.close(self._descriptor)
+
+    def _transmit(self, kind: Kind, keys: Sequence[int | str]) -> None:
+        if self._peers:
+            self._broadcast(orjson.dumps((kind, keys)))
+
+    def _broadcast(self, message: bytes) -> None:
+        for peer in self._peers:
+            try:
+                self._outbound.sendto(message, peer)
+            except (ConnectionRefusedError, FileNotFoundError):  # its worker is gone
+                with suppress(OSError):
+                    Path(peer).unlink()
+                self._peers = [other for other in self._peers if other != peer]
+            except OSError:  # its worker is behind, and catches up at its next beat
+                continue
+
+    def _find_peers(self) -> None:
+        self._peers = [str(path) for path in self._address.parent.iterdir() if path != self._address]
+
+    def _listen(self) -> None:
+        with self._inbound:
+            while (message := self._inbound.recv(65536)) and not self._closed:
+                if message == HELLO:
+                    self._find_peers()
+                else:
+                    self._dispatch(*orjson.loads(message))

@@ -1,0 +1,135 @@
+"""Turns: a prompt, its status, and the worker that holds it. A row goes when its stream expires."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from .database import Sql
+from .table import Table
+
+Outcome = Literal["completed", "failed", "cancelled", "interrupted"]
+Status = Literal["waiting", "running"] | Outcome
+#: What clients have done with the turn's stream. Only one that was never opened can be dropped.
+Attention = Literal["unopened", "opened", "forgotten", "dropped"]
+
+
+@dataclass(slots=True)
+class TurnRow:
+    id: int
+    stream_id: str
+    session_id: str
+    owner: str
+    agent: str
+    status: Status
+    attention: Attention
+    worker: str | None
+    cancel_requested: bool
+    #: Where its prompt stands in the session, once it has begun.
+    position: int | None
+    created_at: int
+    #: None until it ends.
+    expires_at: int | None
+    request: dict[str, Any]
+
+    @property
+    def ended(self) -> bool:
+        return self.expires_at is not None
+
+
+table = Table("turns", TurnRow, generated=True)
+insert = table.insert
+update = table.update
+
+LIVE = "WHERE expires_at IS NULL"
+
+
+def get(sql: Sql, turn_id: int) -> TurnRow | None:
+    return table.one(sql, "WHERE id = ?", turn_id)
+
+
+def by_stream(sql: Sql, stream_id: str) -> TurnRow | None:
+    return table.one(sql, "WHERE stream_id = ?", stream_id)
+
+
+def live(sql: Sql, session_id: str) -> list[TurnRow]:
+    """The session's running turn, then its waiting ones."""
+    return table.all(sql, f"{LIVE} AND session_id = ? ORDER BY id", session_id)
+
+
+def latest(sql: Sql, session_id: str) -> TurnRow | None:
+    return table.one(sql, "WHERE id = (SELECT max(id) FROM turns WHERE session_id = ?)", session_id)
+
+
+def active(sql: Sql, owner: str) -> list[tuple[str, str, bool]]:
+    """Stream id, session id, and whether it waits for an answer, for each of a user's live turns."""
+    rows = sql.run(
+        "SELECT stream_id, session_id,"
+        " EXISTS (SELECT 1 FROM approvals WHERE turn_id = turns.id AND response IS NULL)"
+        f" FROM turns {LIVE} AND owner = ? AND attention != 'dropped' ORDER BY id",
+        owner,
+    )
+    return [(stream_id, session_id, bool(asking)) for stream_id, session_id, asking in rows]
+
+
+def ready(sql: Sql) -> list[str]:
+    """Sessions that have a turn waiting and none running, the longest waiting first."""
+    rows = sql.run(
+        f"SELECT session_id FROM turns AS waiting {LIVE} AND status = 'waiting' AND NOT EXISTS"
+        " (SELECT 1 FROM turns WHERE session_id = waiting.session_id AND status = 'running')"
+        " GROUP BY session_id ORDER BY min(id)"
+    )
+    return [session_id for (session_id,) in rows]
+
+
+def any_live(sql: Sql, session_id: str) -> bool:
+    return bool(sql.run(f"SELECT 1 FROM turns {LIVE} AND session_id = ? LIMIT 1", session_id))
+
+
+def note_opened(sql: Sql, turn_id: int, expires_at: int) -> None:
+    """If it has ended, it now expires no later than `expires_at`."""
+    sql.run(
+        "UPDATE turns SET attention = 'opened', expires_at = CASE WHEN expires_at > ? THEN ? ELSE expires_at END"
+        " WHERE id = ? AND attention != 'dropped'",
+        *(expires_at, expires_at, turn_id),
+    )
+
+
+def held_by(sql: Sql, worker: str) -> dict[int, bool]:
+    """Whether each of a worker's running turns was asked to stop."""
+    rows = sql.run(f"SELECT id, cancel_requested FROM turns {LIVE} AND worker = ?", worker)
+    return {turn_id: bool(cancelled) for turn_id, cancelled in rows}
+
+
+def unheld(sql: Sql) -> list[int]:
+    """Running turns whose worker has lost its lease."""
+    statement = f"SELECT id FROM turns {LIVE} AND status = 'running' AND worker NOT IN (SELECT id FROM workers)"
+    return [turn_id for (turn_id,) in sql.run(statement)]
+
+
+def count_live(sql: Sql) -> dict[str, int]:
+    return dict(sql.run(f"SELECT status, count(*) FROM turns {LIVE} GROUP BY status"))
+
+
+def prune(sql: Sql, now: int, limit: int) -> list[str]:
+    """Delete some expired turns with their journals. Returns the session of each."""
+    statement = "DELETE FROM turns WHERE id IN (SELECT id FROM turns WHERE expires_at < ? LIMIT ?) RETURNING session_id"
+    return [session_id for (session_id,) in sql.run(statement, now, limit)]
+
+
+def receipt(sql: Sql, owner: str, key: str, now: int) -> tuple[str, str] | None:
+    """The stream id and session id that an idempotency key was answered with."""
+    rows = sql.run("SELECT stream_id, session_id, expires_at FROM receipts WHERE owner = ? AND key = ?", owner, key)
+    if rows and rows[0][2] < now:
+        sql.run("DELETE FROM receipts WHERE owner = ? AND key = ? AND expires_at < ?", owner, key, now)
+        return None
+    return (rows[0][0], rows[0][1]) if rows else None
+
+
+def keep_receipt(sql: Sql, key: str, turn: TurnRow, expires_at: int) -> None:
+    sql.run(
+        "INSERT INTO receipts (owner, key, stream_id, session_id, expires_at) VALUES (?, ?, ?, ?, ?)",
+        *(turn.owner, key, turn.stream_id, turn.session_id, expires_at),
+    )
+
+
+def prune_receipts(sql: Sql, now: int) -> None:
+    sql.run("DELETE FROM receipts WHERE expires_at < ?", now)
