@@ -14,10 +14,9 @@ from .contract import AgentError, Readiness
 from .events import Output
 from .jsonrpc import CLIENT_INFO, RpcClient, RpcError
 from .permissions import edit_permission
-from .process import Json
 from .process_adapter import ProcessAdapter, ProcessSettings
 from .turn import Permission, Turn
-from .wire import first_text
+from .wire import Json, first_text
 
 PROTOCOL_VERSION = 1
 LOGIN_REQUIRED = -32000

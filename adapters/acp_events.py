@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 from .answer import Answer
 from .contract import AgentError
 from .events import File, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
-from .process import Json
-from .wire import content_text, first_text, tokens
+from .wire import Json, content_text, first_text, tokens
 
 
 @dataclass

@@ -14,10 +14,10 @@ from .client import Client, SessionLost
 from .contract import AgentError, Readiness
 from .events import Output
 from .permissions import command_permission, edit_permission
-from .process import AgentProcess, Json
+from .process import AgentProcess
 from .process_adapter import ProcessAdapter, ProcessSettings
 from .turn import Permission, Question, Turn
-from .wire import content_text, first_text
+from .wire import Json, content_text, first_text
 
 COMMAND_TOOLS = ("Bash", "PowerShell")
 READ_TOOLS = ("Read", "Glob", "Grep")

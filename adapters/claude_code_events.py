@@ -6,8 +6,7 @@ from typing import Any
 from .answer import Answer
 from .contract import AgentError
 from .events import File, Handoff, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
-from .process import Json
-from .wire import content_text, first_text, tokens
+from .wire import Json, content_text, first_text, tokens
 
 EDIT_TOOLS = ("Edit", "MultiEdit", "NotebookEdit", "Write")
 SUBAGENT_TOOLS = ("Agent", "Task")

@@ -9,8 +9,9 @@ from .answer import Answer
 from .contract import AgentError, Readiness
 from .events import Output, State, Text
 from .history import Message, with_transcript
-from .process import AgentProcess, Json
+from .process import AgentProcess
 from .turn import Turn
+from .wire import Json
 
 #: How soon a cancel, or the death of an agent whose pipes are still open, is noticed.
 TICK_SECONDS = 0.1

@@ -14,10 +14,10 @@ from .contract import AgentError, Readiness
 from .events import Output
 from .jsonrpc import CLIENT_INFO, RpcClient, RpcError
 from .permissions import command_permission, edit_permission
-from .process import AgentProcess, Json
+from .process import AgentProcess
 from .process_adapter import ProcessAdapter, ProcessSettings
 from .turn import Mode, Permission, Turn
-from .wire import first_text
+from .wire import Json, first_text
 
 SANDBOXES: dict[Mode, str] = {
     "plan": "read-only",

@@ -8,8 +8,7 @@ from contextlib import suppress
 from .answer import Answer
 from .contract import AgentError
 from .events import File, Handoff, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
-from .process import Json, parse
-from .wire import content_text, first_text, tokens
+from .wire import Json, content_text, first_text, parse, tokens
 
 HOW_TO_LOG_IN = "Run `codex login` as the server's user, or set the key that its config.toml names."
 

@@ -10,6 +10,7 @@ import orjson
 from . import sse
 from .events import LengthLimit, Output, Reasoning, Text, Usage
 from .response import UpstreamError
+from .wire import mend
 
 EXCERPT_CHARACTERS = 1_000
 
@@ -131,11 +132,6 @@ class Completion:
         if "\ud800" <= text[-1] <= "\udbff":
             text, self._half = text[:-1], text[-1]
         return mend(text)
-
-
-def mend(text: str) -> str:
-    """`text` with its surrogate pairs joined, and U+FFFD for the lone ones, which UTF-8 cannot hold."""
-    return text.encode("utf-16-le", "surrogatepass").decode("utf-16-le", "replace")
 
 
 def explain(body: bytes | str) -> str:

@@ -11,9 +11,9 @@ from typing import Annotated, Any, ParamSpec, TypeVar, get_type_hints
 from pydantic import ConfigDict, Field, PydanticUserError, ValidationError, create_model
 from pydantic_core import to_json
 
-from .completions import mend
 from .events import File
 from .turn import Turn
+from .wire import mend
 
 P = ParamSpec("P")
 T = TypeVar("T")

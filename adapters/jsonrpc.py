@@ -7,7 +7,8 @@ from typing import Any
 
 from .client import Client
 from .contract import AgentError
-from .process import AgentProcess, Json
+from .process import AgentProcess
+from .wire import Json
 
 CLIENT_INFO = {"name": "turnwire", "version": "1"}
 METHOD_NOT_FOUND = -32601

@@ -4,10 +4,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
-from .process import Json
 from .shell_reads import operands_if_read_only
 from .turn import Permission, Turn
-from .wire import first_text
+from .wire import Json, first_text
 
 UNRESOLVABLE = OSError, RuntimeError, ValueError  # a loop of links, or a NUL
 

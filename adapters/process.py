@@ -5,7 +5,6 @@ prompt cannot deadlock with the agent's output, and a process kept warm needs no
 """
 
 import ctypes
-import json
 import os
 import re
 import secrets
@@ -19,15 +18,13 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import orjson
 import psutil
 
 from .contract import AgentError
 from .process_tree import end_tree
-
-Json = dict[str, Any]
+from .wire import Json, parse
 
 #: Tells one agent process's tools from those of the worker's other agents.
 TREE_VARIABLE = "TURNWIRE_PROCESS_TAG"
@@ -198,22 +195,6 @@ class AgentProcess:
             with suppress(KeyError):  # a shutdown may close the process while its turn does
                 self._open.remove(pipe)
                 os.close(pipe)
-
-
-def parse(line: bytes) -> Json | None:
-    """The JSON object on a line, or None for junk. Broken Unicode in it becomes U+FFFD."""
-    if not line.lstrip().startswith(b"{"):
-        return None
-    try:
-        message: Json = orjson.loads(line)
-    except orjson.JSONDecodeError:
-        try:
-            # JavaScript writes half a surrogate pair wherever it has cut a string inside an emoji.
-            text = json.dumps(json.loads(line.decode(errors="replace")), ensure_ascii=False)
-            message = orjson.loads(text.encode("utf-16", "surrogatepass").decode("utf-16", "replace"))
-        except (ValueError, RecursionError):
-            return None
-    return message
 
 
 def _adopt_orphans() -> Callable[[], object] | None:

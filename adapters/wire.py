@@ -1,5 +1,33 @@
 """Reads values out of an agent's JSON, whatever shape it turns out to have."""
 
+import json
+from typing import Any
+
+import orjson
+
+Json = dict[str, Any]
+
+
+def parse(line: bytes) -> Json | None:
+    """The JSON object on a line, or None for junk. Broken Unicode in it becomes U+FFFD."""
+    if not line.lstrip().startswith(b"{"):
+        return None
+    try:
+        message: Json = orjson.loads(line)
+    except orjson.JSONDecodeError:
+        try:
+            # JavaScript writes half a surrogate pair wherever it has cut a string inside an emoji.
+            loose = json.loads(line.decode(errors="replace"))
+            message = orjson.loads(mend(json.dumps(loose, ensure_ascii=False)))
+        except (ValueError, RecursionError):
+            return None
+    return message
+
+
+def mend(text: str) -> str:
+    """`text` with its surrogate pairs joined, and U+FFFD for the lone ones, which UTF-8 cannot hold."""
+    return text.encode("utf-16-le", "surrogatepass").decode("utf-16-le", "replace")
+
 
 def first_text(value: object, *keys: str) -> str:
     """The first of an object's `keys` that holds some text."""

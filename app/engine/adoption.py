@@ -23,8 +23,6 @@ class Found:
     agent: str
     project: str | None = None
     directory: Path | None = None
-    #: Its row in the project's index.
-    index_key: str | None = None
     model: str | None = None
     #: What the agent's adapter resumes from. Empty if the runtime's session is not known.
     state: dict[str, Any] = field(default_factory=dict)
@@ -37,7 +35,7 @@ def find(session_id: str, *, projects_root: Path, home: Path) -> Found | None:
     for project in _folders(projects_root):
         for key, row in _rows(project / ".xo/sessions/sessionslist.json", session_id):
             if found := _from_row(key, row, home):
-                found.project, found.directory, found.index_key = project.name, project, key
+                found.project, found.directory = project.name, project
                 return found
     for agent in _folders(home / ".openclaw/agents"):
         for key, row in _rows(agent / "sessions/sessions.json", session_id):

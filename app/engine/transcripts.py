@@ -1,6 +1,6 @@
 """Reads the JSON-lines transcripts of Claude Code and OpenClaw into messages."""
 
-import json
+from codecs import BOM_UTF8
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -10,6 +10,7 @@ import orjson
 
 from ..adapters import Message, Reasoning, Text, ToolCall, ToolResult
 from ..adapters.events import Part
+from ..adapters.wire import parse
 
 NO_RESULT = "The transcript holds no result for this call."
 
@@ -34,14 +35,12 @@ def read_messages(lines: Iterable[bytes]) -> list[tuple[int, Message]]:
 
 def parse_object(data: bytes) -> dict[str, Any]:
     """The JSON object in `data`, in a form that can be stored; an empty one for anything else."""
+    value = parse(data.removeprefix(BOM_UTF8)) or {}
     try:
-        # JavaScript writes half a surrogate pair where it cuts a string, and orjson refuses those.
-        text = data.decode("utf-8-sig", "replace")
-        value = orjson.loads(json.dumps(json.loads(text), ensure_ascii=False).encode("utf-8", "replace"))
-        orjson.dumps(value)  # It reads deeper nesting than it writes.
-    except (ValueError, TypeError, RecursionError):
+        orjson.dumps(value)  # it reads deeper nesting than it writes
+    except orjson.JSONEncodeError:
         return {}
-    return value if isinstance(value, dict) else {}
+    return value
 
 
 def _messages_in(line: dict[str, Any], at: int) -> Iterator[Message]:

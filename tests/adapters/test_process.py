@@ -15,7 +15,7 @@ from turnwire.adapters import State, Text, Turn
 from turnwire.adapters.acp import Acp
 from turnwire.adapters.claude_code import ClaudeCode
 from turnwire.adapters.codex import Codex
-from turnwire.adapters.process import parse
+from turnwire.adapters.wire import parse
 
 RUN_STUBBORN = f"subprocess.Popen({STUBBORN!r}, shell=True)"
 

@@ -47,7 +47,6 @@ def test_a_claude_session_comes_with_its_project_native_id_and_history(put, look
         "claude_code",
         "garden",
         tmp_path / "projects/garden",
-        CLAUDE_KEY,
         state={"session": "theirs"},
         messages=[(NOON_MS, Message("user", [Text("Hi")]))],
     )
@@ -158,7 +157,7 @@ def test_a_call_without_a_result_fails_and_a_result_without_a_call_is_dropped():
 
 
 def test_half_a_surrogate_pair_costs_one_character_and_not_the_line():
-    assert said(line("user", "cut \ud83d")) == [Message("user", [Text("cut ?")])]
+    assert said(line("user", "cut \ud83d")) == [Message("user", [Text("cut \ufffd")])]
 
 
 def test_a_line_nested_too_deeply_to_store_is_skipped():
