@@ -32,7 +32,9 @@ def settled(sql: Sql, turn_id: int) -> set[str]:
 
 
 def settle(sql: Sql, turn_id: int, call_id: str, response: Response) -> bool:
-    statement = "UPDATE approvals SET response = ? WHERE turn_id = ? AND call_id = ? AND response IS NULL RETURNING 1"
+    statement = (
+        "UPDATE approvals SET response = ? WHERE turn_id = ? AND call_id = ? AND response IS NULL RETURNING 1"
+    )
     return bool(sql.run(statement, orjson.dumps(response).decode(), turn_id, call_id))
 
 

@@ -1,5 +1,6 @@
 """What the queries need from a database, and the ways in which it fails."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -11,6 +12,18 @@ if TYPE_CHECKING:
     import sqlalchemy
 
 Row = tuple[Any, ...]
+
+UNSTORABLE = re.compile("[\0\ud800-\udfff]")
+
+
+def storable(parameters: Row) -> list[Any]:
+    """A text column holds neither NUL nor half a surrogate pair. Messages are JSON, which escapes NUL."""
+    return [
+        UNSTORABLE.sub("\ufffd", value)
+        if type(value) is str and ("\0" in value or not value.isascii())
+        else value
+        for value in parameters
+    ]
 
 
 class StoreError(Exception):
@@ -53,7 +66,7 @@ class Database(ABC):
 
     @abstractmethod
     def write_many(self, statement: str, rows: Sequence[Row]) -> None:
-        """One statement for each row, all in one commit."""
+        """An `INSERT ... VALUES (...)` for each row of numbers and bytes, all in one commit."""
 
     @abstractmethod
     def has_table(self, name: str) -> bool: ...

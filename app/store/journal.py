@@ -12,6 +12,7 @@ from .database import Database, Sql
 Entry = tuple[int, int, int, bytes]
 
 INSERT = "INSERT INTO journal (turn_id, first, last, events) VALUES (?, ?, ?, ?)"
+TURNS_PER_QUERY = 500
 
 
 def commit(db: Database, entries: Sequence[Entry]) -> None:
@@ -27,6 +28,20 @@ def last(sql: Sql, turn_id: int) -> int:
     return rows[0][0] if rows else 0
 
 
+def lasts(sql: Sql, turn_ids: Sequence[int]) -> dict[int, int]:
+    """`last` for each of these turns that still exists."""
+    found: dict[int, int] = {}
+    for start in range(0, len(turn_ids), TURNS_PER_QUERY):
+        some = turn_ids[start : start + TURNS_PER_QUERY]
+        rows = sql.run(
+            "SELECT id, (SELECT last FROM journal WHERE turn_id = turns.id ORDER BY first DESC LIMIT 1)"
+            f" FROM turns WHERE id IN ({', '.join('?' * len(some))})",
+            *some,
+        )
+        found |= {turn_id: last or 0 for turn_id, last in rows}
+    return found
+
+
 def read(sql: Sql, turn_id: int, after: int, span: int) -> list[tuple[int, bytes]]:
     """The first number and the events of each row that holds any of the `span` events after `after`."""
     rows = sql.run(
@@ -38,4 +53,7 @@ def read(sql: Sql, turn_id: int, after: int, span: int) -> list[tuple[int, bytes
 
 
 def read_all(sql: Sql, turn_id: int) -> list[bytes]:
-    return [events for (events,) in sql.run("SELECT events FROM journal WHERE turn_id = ? ORDER BY first", turn_id)]
+    return [
+        events
+        for (events,) in sql.run("SELECT events FROM journal WHERE turn_id = ? ORDER BY first", turn_id)
+    ]

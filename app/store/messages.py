@@ -36,7 +36,9 @@ def between(sql: Sql, session_id: str, start: int, stop: int) -> list[MessageRow
 
 
 def after(sql: Sql, session_id: str, serial: int, limit: int) -> list[MessageRow]:
-    return table.all(sql, "WHERE session_id = ? AND serial > ? ORDER BY position LIMIT ?", session_id, serial, limit)
+    return table.all(
+        sql, "WHERE session_id = ? AND serial > ? ORDER BY position LIMIT ?", session_id, serial, limit
+    )
 
 
 def get(sql: Sql, session_id: str, message_id: str) -> MessageRow | None:

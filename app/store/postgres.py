@@ -2,14 +2,14 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import psycopg
 from psycopg_pool import ConnectionPool
 
-from .database import Conflict, Database, Row, Sql, StoreError, StoreFull, StoreUnavailable
+from .database import Conflict, Database, Row, Sql, StoreError, StoreFull, StoreUnavailable, storable
 from .postgres_signals import NotifySignals
 from .signals import Signals
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import sqlalchemy
 
 SCHEMA_LOCK = int.from_bytes(b"turnwire")
+ROWS_PER_INSERT = 500
 
 # The pool logs every failed attempt to reconnect; the engine reports an outage once.
 logging.getLogger("psycopg.pool").setLevel(logging.ERROR)
@@ -32,9 +33,7 @@ class Connection:
         self.raw = raw
 
     def run(self, statement: str, *parameters: Any) -> list[Row]:
-        # Text columns cannot hold NUL. What people said is stored as JSON, which escapes it.
-        values = [value.replace("\0", "\ufffd") if type(value) is str else value for value in parameters]
-        cursor = self.raw.execute(_with_placeholders(statement), values)
+        cursor = self.raw.execute(_with_placeholders(statement), storable(parameters))
         return cursor.fetchall() if cursor.rownumber is not None else []
 
 
@@ -44,9 +43,15 @@ class Postgres(Database):
         self._timeout = timeout
         try:
             with self._connect() as first:  # the pool would hide why it cannot connect
-                self.name = f"{first.info.host}:{first.info.port}/{first.info.dbname}"
+                [(schema,)] = first.execute("SELECT current_schema()").fetchall()
+                self.name = f"{first.info.host}:{first.info.port}/{first.info.dbname}/{schema}"
+                encoding = first.info.parameter_status("server_encoding")
+        except psycopg.ProgrammingError:  # its message would quote the password
+            raise StoreError("database_url is not a valid PostgreSQL URL") from None
         except psycopg.Error as error:
             raise StoreUnavailable(f"cannot connect to PostgreSQL: {error}") from error
+        if encoding != "UTF8":
+            raise StoreError(f"the database's encoding is {encoding}; create it with ENCODING 'UTF8'")
         self._pool = self._new_pool(pool_size)
 
     def run(self, statement: str, *parameters: Any) -> list[Row]:
@@ -68,9 +73,10 @@ class Postgres(Database):
 
     def write_many(self, statement: str, rows: Sequence[Row]) -> None:
         head, _, values = statement.partition(" VALUES ")
-        with self.transaction() as sql:
-            for start in range(0, len(rows), 200):
-                some = rows[start : start + 200]
+        # A lone statement commits itself, which saves two round trips.
+        with self.transaction() if len(rows) > ROWS_PER_INSERT else nullcontext(self) as sql:
+            for start in range(0, len(rows), ROWS_PER_INSERT):
+                some = rows[start : start + ROWS_PER_INSERT]
                 flat = (value for row in some for value in row)
                 sql.run(f"{head} VALUES {', '.join([values] * len(some))}", *flat)
 
@@ -82,9 +88,11 @@ class Postgres(Database):
         import sqlalchemy
 
         engine = sqlalchemy.create_engine(
-            "postgresql+psycopg://", creator=lambda: psycopg.connect(self._url), poolclass=sqlalchemy.NullPool
+            "postgresql+psycopg://",
+            creator=lambda: self._connect(autocommit=False),
+            poolclass=sqlalchemy.NullPool,
         )
-        with engine.begin() as connection:
+        with engine.execution_options(isolation_level="READ COMMITTED").begin() as connection:
             connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({SCHEMA_LOCK})")
             yield connection
 
@@ -96,27 +104,38 @@ class Postgres(Database):
 
     def _connection_options(self) -> dict[str, Any]:
         seconds = max(2, int(self._timeout))
-        return {"autocommit": True, "connect_timeout": seconds, "keepalives_idle": seconds}
+        return {
+            "autocommit": True,
+            "client_encoding": "utf8",
+            "fallback_application_name": "turnwire",
+            "connect_timeout": seconds,
+            # Without these, a query to a machine that has vanished waits for a quarter of an hour.
+            "keepalives_idle": seconds,
+            "keepalives_interval": 1,
+            "tcp_user_timeout": 2000 * seconds,
+        }
 
-    def _connect(self) -> psycopg.Connection[Row]:
-        return psycopg.connect(self._url, **self._connection_options())
+    def _connect(self, **options: Any) -> psycopg.Connection[Row]:
+        return psycopg.connect(self._url, **self._connection_options() | options)
 
     def _new_pool(self, size: int) -> ConnectionPool[psycopg.Connection[Row]]:
         def configure(connection: psycopg.Connection[Row]) -> None:
             # A frozen worker must not keep its row locks, nor a waiting one its connection.
             limit = int(self._timeout * 1000)
             connection.execute(
-                f"SET idle_in_transaction_session_timeout = {limit}; SET lock_timeout = {limit}".encode()
+                f"SET idle_in_transaction_session_timeout = {limit}; SET lock_timeout = {limit};"
+                "SET default_transaction_isolation = 'read committed'".encode()
             )
 
-        # A short reconnect_timeout keeps the pool's back-off from outlasting the outage.
+        # The pool's back-off would outlast an outage. So it gives up soon, and `check` starts it over.
         return ConnectionPool(
             self._url,
             kwargs=self._connection_options(),
             configure=configure,
             min_size=1,
             max_size=size,
-            reconnect_timeout=2,
+            reconnect_timeout=0.5,
+            reconnect_failed=lambda pool: pool.check(),
             open=True,
         )
 
@@ -150,6 +169,8 @@ def _translate(error: psycopg.Error) -> StoreError:
             return Conflict(reason)
         case psycopg.errors.DiskFull():
             return StoreFull(f"the database's disk is full ({reason})")
+        case psycopg.errors.ProgramLimitExceeded():  # an OperationalError, but one that waiting cannot cure
+            return StoreError(reason)
         case (
             psycopg.OperationalError()
             | psycopg.errors.IdleInTransactionSessionTimeout()

@@ -1,6 +1,7 @@
 """Signals between workers on any machine, by LISTEN and NOTIFY."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import orjson
 import psycopg
@@ -61,8 +62,12 @@ class NotifySignals(Signals):
                     self._listening.set()
                     while not self._closed.is_set():
                         for notice in connection.notifies(timeout=1):
-                            sender, kind, keys = orjson.loads(notice.payload)
-                            if sender != self._worker:
-                                self._dispatch(kind, keys)
+                            self._hear(notice.payload)
             except psycopg.Error:
                 self._closed.wait(0.5)
+
+    def _hear(self, payload: str) -> None:
+        with suppress(orjson.JSONDecodeError):  # anyone who can connect can notify
+            match orjson.loads(payload):
+                case [sender, str(kind), list(keys)] if sender != self._worker:
+                    self._dispatch(kind, keys)

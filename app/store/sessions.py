@@ -73,7 +73,9 @@ def aliases(sql: Sql, owner: str, prefix: str) -> dict[str, str]:
 
 def page(sql: Sql, owner: str, limit: int, offset: int, agent: str | None = None) -> list[Session]:
     where, values = (f"{LISTED} AND agent = ?", (owner, agent)) if agent else (LISTED, (owner,))
-    return table.all(sql, f"{where} ORDER BY updated_at DESC, id DESC LIMIT ? OFFSET ?", *values, limit, offset)
+    return table.all(
+        sql, f"{where} ORDER BY updated_at DESC, id DESC LIMIT ? OFFSET ?", *values, limit, offset
+    )
 
 
 def count(db: Database, owner: str) -> int:
@@ -110,4 +112,6 @@ def delete_if_spent(sql: Sql, session_id: str) -> None:
 
 def note_adoption(sql: Sql, session_id: str) -> bool:
     """False if it was adopted before: the files of a deleted session must not bring it back."""
-    return bool(sql.run("INSERT INTO adoptions (id) VALUES (?) ON CONFLICT DO NOTHING RETURNING id", session_id))
+    return bool(
+        sql.run("INSERT INTO adoptions (id) VALUES (?) ON CONFLICT DO NOTHING RETURNING id", session_id)
+    )

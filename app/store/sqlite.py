@@ -8,10 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from filelock import FileLock
-
 from ..concurrency import offload
-from .database import Conflict, Database, Row, Sql, StoreError, StoreFull, StoreUnavailable
+from .database import Conflict, Database, Row, Sql, StoreError, StoreFull, StoreUnavailable, storable
 from .signals import Signals
 from .sqlite_signals import SocketSignals
 
@@ -28,16 +26,17 @@ class Connection:
         self.raw = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
         try:
             self.raw.executescript(
-                f"PRAGMA foreign_keys = ON; PRAGMA synchronous = {synchronous};"
+                f"PRAGMA journal_mode = WAL; PRAGMA foreign_keys = ON; PRAGMA synchronous = {synchronous};"
                 "PRAGMA wal_autocheckpoint = 0; PRAGMA journal_size_limit = 33554432"
             )
         except sqlite3.Error:
             self.raw.close()
             raise
+        self.raw.create_function("lower", 1, str.lower, deterministic=True)  # SQLite's own knows only ASCII
 
     def run(self, statement: str, *parameters: Any) -> list[Row]:
         # A transaction here holds the only write lock, so it needs no row locks.
-        return self.raw.execute(statement.removesuffix(" FOR UPDATE"), parameters).fetchall()
+        return self.raw.execute(statement.removesuffix(" FOR UPDATE"), storable(parameters)).fetchall()
 
 
 class Sqlite(Database):
@@ -93,8 +92,7 @@ class Sqlite(Database):
 
         url = sqlalchemy.URL.create("sqlite", database=str(self._path))
         engine = sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool, connect_args={"timeout": 60})
-        with FileLock(f"{self._path}-lock"), engine.connect() as connection:
-            connection.exec_driver_sql("PRAGMA journal_mode = WAL")
+        with engine.connect() as connection:
             connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
             connection.commit()
@@ -139,7 +137,7 @@ class Sqlite(Database):
 
     def _open_with(self, statement: str, parameters: Row, timeout: float) -> tuple[Connection, list[Row]]:
         """Take a connection and run its first statement, sleeping while another process is in the way."""
-        waited, pause = 0.0, 0.0002
+        deadline, pause = time.monotonic() + timeout, 0.0002
         while True:
             connection = None
             try:
@@ -148,10 +146,9 @@ class Sqlite(Database):
             except sqlite3.Error as error:
                 if connection:
                     self._idle.append(connection)
-                if _code(error) != sqlite3.SQLITE_BUSY or waited >= timeout:
+                if _code(error) != sqlite3.SQLITE_BUSY or time.monotonic() >= deadline:
                     raise self._translate(error) from error
             time.sleep(pause)
-            waited += pause
             pause = min(pause * 1.5, 0.02)
 
     def _take(self) -> Connection:

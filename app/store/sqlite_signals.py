@@ -1,8 +1,10 @@
 """Signals between the workers of one machine: a Unix datagram socket each, in a folder by the database."""
 
 import logging
+import math
 import os
 import socket
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -16,6 +18,8 @@ log = logging.getLogger("turnwire")
 
 HELLO = b"hello"
 GOODBYE = b""
+#: A hello can be lost like any signal, so the folder is also listed this often.
+RELIST_SECONDS = 2
 
 
 class SocketSignals(Signals):
@@ -27,32 +31,36 @@ class SocketSignals(Signals):
         short = Path(f"/proc/self/fd/{self._descriptor}")
         self._address = (short if short.is_dir() else folder) / worker
         self._peers: list[str] = []
+        self._relist_at = math.inf
         self._closed = False
-        self._inbound = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
         self._outbound = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
         self._outbound.setblocking(False)
 
     def start(self) -> None:
+        inbound = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
         try:
-            self._inbound.bind(str(self._address))
+            inbound.bind(str(self._address))
         except OSError as error:
-            self._inbound.close()
+            inbound.close()
             log.warning("workers cannot wake each other, so they will poll: %s", error)
             return
-        spawn(self._listen)
+        spawn(lambda: self._listen(inbound))
         self._find_peers()
         self._broadcast(HELLO)
 
     def close(self) -> None:
         self._closed = True
-        self._peers = []
-        with suppress(OSError):
+        self._peers, self._relist_at = [], math.inf
+        with suppress(OSError):  # if its queue is full, the listener wakes anyway
             self._outbound.sendto(GOODBYE, str(self._address))
+        with suppress(OSError):
             self._address.unlink()
         self._outbound.close()
         os.close(self._descriptor)
 
     def _transmit(self, kind: Kind, keys: Sequence[int | str]) -> None:
+        if time.monotonic() > self._relist_at:
+            self._find_peers()
         if self._peers:
             self._broadcast(orjson.dumps((kind, keys)))
 
@@ -68,11 +76,13 @@ class SocketSignals(Signals):
                 continue
 
     def _find_peers(self) -> None:
-        self._peers = [str(path) for path in self._address.parent.iterdir() if path != self._address]
+        self._relist_at = time.monotonic() + RELIST_SECONDS
+        with suppress(OSError):
+            self._peers = [str(path) for path in self._address.parent.iterdir() if path != self._address]
 
-    def _listen(self) -> None:
-        with self._inbound:
-            while (message := self._inbound.recv(65536)) and not self._closed:
+    def _listen(self, inbound: socket.socket) -> None:
+        with inbound:
+            while (message := inbound.recv(65536)) and not self._closed:
                 if message == HELLO:
                     self._find_peers()
                 else:

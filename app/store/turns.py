@@ -87,7 +87,8 @@ def any_live(sql: Sql, session_id: str) -> bool:
 def note_opened(sql: Sql, turn_id: int, expires_at: int) -> None:
     """If it has ended, it now expires no later than `expires_at`."""
     sql.run(
-        "UPDATE turns SET attention = 'opened', expires_at = CASE WHEN expires_at > ? THEN ? ELSE expires_at END"
+        "UPDATE turns SET attention = 'opened',"
+        " expires_at = CASE WHEN expires_at > ? THEN ? ELSE expires_at END"
         " WHERE id = ? AND attention != 'dropped'",
         *(expires_at, expires_at, turn_id),
     )
@@ -101,7 +102,9 @@ def held_by(sql: Sql, worker: str) -> dict[int, bool]:
 
 def unheld(sql: Sql) -> list[int]:
     """Running turns whose worker has lost its lease."""
-    statement = f"SELECT id FROM turns {LIVE} AND status = 'running' AND worker NOT IN (SELECT id FROM workers)"
+    statement = (
+        f"SELECT id FROM turns {LIVE} AND status = 'running' AND worker NOT IN (SELECT id FROM workers)"
+    )
     return [turn_id for (turn_id,) in sql.run(statement)]
 
 
@@ -111,13 +114,16 @@ def count_live(sql: Sql) -> dict[str, int]:
 
 def prune(sql: Sql, now: int, limit: int) -> list[str]:
     """Delete some expired turns with their journals. Returns the session of each."""
-    statement = "DELETE FROM turns WHERE id IN (SELECT id FROM turns WHERE expires_at < ? LIMIT ?) RETURNING session_id"
+    expired = "SELECT id FROM turns WHERE expires_at < ? ORDER BY expires_at LIMIT ?"
+    statement = f"DELETE FROM turns WHERE id IN ({expired}) RETURNING session_id"
     return [session_id for (session_id,) in sql.run(statement, now, limit)]
 
 
 def receipt(sql: Sql, owner: str, key: str, now: int) -> tuple[str, str] | None:
     """The stream id and session id that an idempotency key was answered with."""
-    rows = sql.run("SELECT stream_id, session_id, expires_at FROM receipts WHERE owner = ? AND key = ?", owner, key)
+    rows = sql.run(
+        "SELECT stream_id, session_id, expires_at FROM receipts WHERE owner = ? AND key = ?", owner, key
+    )
     if rows and rows[0][2] < now:
         sql.run("DELETE FROM receipts WHERE owner = ? AND key = ? AND expires_at < ?", owner, key, now)
         return None

@@ -27,6 +27,7 @@ def migrate(db: Database) -> None:
     # These take half a second to import, and most starts do not need them.
     from alembic import command
     from alembic.config import Config
+    from alembic.util import CommandError
     from sqlalchemy.exc import DBAPIError
 
     config = Config()
@@ -37,3 +38,5 @@ def migrate(db: Database) -> None:
             command.upgrade(config, "head")
     except DBAPIError as error:
         raise StoreError(f"cannot set up the database's tables: {error.orig}") from error
+    except CommandError as error:  # a newer release migrated it while we waited for our turn
+        raise StoreError(f"cannot set up the database's tables: {error}") from error

@@ -33,7 +33,9 @@ def of_session(**options: Any) -> Column:
 
 
 def of_turn() -> Column:
-    return sa.Column("turn_id", sa.BigInteger, sa.ForeignKey("turns.id", ondelete="CASCADE"), primary_key=True)
+    return sa.Column(
+        "turn_id", sa.BigInteger, sa.ForeignKey("turns.id", ondelete="CASCADE"), primary_key=True
+    )
 
 
 def index(table: str, name: str, *columns: str, where: str | None = None, unique: bool = False) -> None:
@@ -140,7 +142,11 @@ def turns() -> None:
         sqlite_with_rowid=False,
     )
     op.create_table(
-        "approvals", of_turn(), text("call_id", primary_key=True), text("kind"), text("response", nullable=True)
+        "approvals",
+        of_turn(),
+        text("call_id", primary_key=True),
+        text("kind"),
+        text("response", nullable=True),
     )
     op.create_table(
         "receipts",

@@ -1,0 +1,112 @@
+import queue
+import socket
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from tests.support.databases import only_postgres, only_sqlite
+from turnwire.store.sqlite_signals import SocketSignals
+
+
+@pytest.fixture
+def worker(db):
+    """Starts a worker's signals. What it hears of sessions lands in `.heard`."""
+    with ExitStack() as stack:
+
+        def start(name):
+            signals = db.signals(name)
+            stack.callback(signals.close)
+            signals.heard = queue.SimpleQueue()
+            signals.on("session", signals.heard.put)
+            signals.start()
+            return signals
+
+        yield start
+
+
+def repeat_until_heard(sender, listener, key):
+    """A signal may be lost, as it is before the two have met."""
+    for _ in range(300):
+        sender.send("session", [key])
+        try:
+            while listener.heard.get(timeout=0.1) != key:
+                pass
+            return
+        except queue.Empty:
+            continue
+    pytest.fail(f"{key} was never heard")
+
+
+def test_a_signal_reaches_every_other_worker_but_not_its_sender(worker):
+    first, second, third = map(worker, "abc")
+
+    repeat_until_heard(first, second, "from the first")
+    repeat_until_heard(first, third, "from the first")
+    third.send("session", ["from the third"])
+
+    assert first.heard.get(timeout=30) == "from the third"
+
+
+def test_many_of_the_longest_keys_all_arrive(worker):
+    listener, sender = map(worker, "ab")
+    keys = {f"{number:0128}" for number in range(200)}
+
+    sender.send("session", list(keys))
+
+    assert {listener.heard.get(timeout=30) for _ in keys} == keys
+
+
+def test_a_handler_that_fails_stops_no_other_signal(worker, caplog):
+    listener, sender = map(worker, "ab")
+    listener.on("control", lambda key: 1 / 0)
+
+    sender.send("control", [1])
+    repeat_until_heard(sender, listener, "later")
+
+    assert "could not act on a control signal" in caplog.text
+
+
+@only_postgres
+def test_signals_flow_again_after_a_restart(worker, postgres):
+    listener, sender = map(worker, "ab")
+    postgres.stop()
+    sender.send("session", ["lost"])
+    postgres.start()
+
+    repeat_until_heard(sender, listener, "after")
+
+
+@only_postgres
+def test_a_strangers_notification_on_our_channel_is_ignored(worker, db):
+    listener, sender = map(worker, "ab")
+
+    for payload in ("", "junk", "[1]", '["c", "session", 5]'):
+        db.run("SELECT pg_notify('turnwire', ?)", payload)
+
+    repeat_until_heard(sender, listener, "after")
+
+
+@only_sqlite
+def test_a_worker_that_never_reads_blocks_nobody_and_a_dead_ones_socket_is_removed(worker, db, monkeypatch):
+    listener = worker("listener")
+    monkeypatch.chdir(f"{db.name}-signals")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as frozen:
+        frozen.bind("frozen")
+        sender = worker("sender")
+        for number in range(2000):
+            sender.send("control", [number])
+
+    repeat_until_heard(sender, listener, "after")
+
+    assert not Path("frozen").exists()
+
+
+@only_sqlite
+def test_a_worker_whose_hello_was_lost_is_found_later(worker, monkeypatch):
+    sender = worker("sender")
+    with monkeypatch.context() as patch:
+        patch.setattr(SocketSignals, "_broadcast", lambda self, message: None)
+        listener = worker("listener")
+
+    repeat_until_heard(sender, listener, "found")
