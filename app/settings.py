@@ -131,6 +131,11 @@ class Settings(BaseModel):
     max_tool_result_bytes: PositiveInt = 256 * 1024
 
     @property
+    def address(self) -> str:
+        host = self.host.strip("[]")
+        return f"[{host}]:{self.port}" if ":" in host else f"{host}:{self.port}"
+
+    @property
     def database(self) -> str:
         return self.database_url or f"sqlite:///{self.home / 'turnwire.db'}"
 
@@ -198,5 +203,7 @@ def _read_file(path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{path}: not valid TOML: {error}") from None
     # A setting may be spelled as its environment variable is.
-    spellings = {spelled: name for name in Settings.model_fields for spelled in (variable(name), name.upper())}
+    spellings = {
+        spelled: name for name in Settings.model_fields for spelled in (variable(name), name.upper())
+    }
     return {spellings.get(key, key): value for key, value in table.items()}

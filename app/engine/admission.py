@@ -28,7 +28,9 @@ class Ticket:
 
 
 class Admission:
-    def __init__(self, worker: Worker, agents: Agents, runner: Runner, sessions: Sessions, turns: Turns) -> None:
+    def __init__(
+        self, worker: Worker, agents: Agents, runner: Runner, sessions: Sessions, turns: Turns
+    ) -> None:
         self._worker = worker
         self._settings = worker.settings
         self._agents = agents
@@ -66,7 +68,9 @@ class Admission:
                     self._runner.capacity.reserve(agent)
                     undo.callback(self._runner.capacity.release, agent)
                 worker = self._worker.id if begins else None
-                turn = lifecycle.accept(sql, session, agent.name, request, opened=prompt.opened, worker=worker)
+                turn = lifecycle.accept(
+                    sql, session, agent.name, request, opened=prompt.opened, worker=worker
+                )
                 if key:
                     expires_at = now_ms() + int(self._settings.idempotency_ttl_seconds * 1000)
                     store.turns.keep_receipt(sql, key, turn, expires_at)

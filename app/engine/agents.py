@@ -3,11 +3,12 @@
 import re
 import uuid
 from collections.abc import Iterator, Mapping
+from concurrent.futures import Future
 from typing import Any
 
 from pydantic import ValidationError
 
-from ..adapters import Adapter
+from ..adapters import Adapter, Readiness
 from ..adapters.registry import adapter_class
 from ..adapters.turn import MODES, Mode
 from ..settings import ConfigError, Settings, explain, variable
@@ -36,6 +37,8 @@ class Agent:
         self.modes = [mode for mode in MODES[: ceiling + 1] if mode in adapter.modes]
         usual = [mode for mode in self.modes if mode != "autonomous"] or self.modes or adapter.modes
         self.default_mode = self.settings.execution_mode or usual[-1]
+        #: When it was last asked whether it is ready, and its answer.
+        self.last_check: tuple[float, Future[Readiness]] | None = None
 
     def mode(self, requested: Mode | None) -> Mode:
         """The execution mode for a turn, if this agent may and can run in it."""
@@ -74,12 +77,14 @@ class Agents:
             except (ValueError, Invalid) as error:
                 raise ConfigError(f"agents.{name}: {error}") from None
 
-        self.default = self._named_by("agent_name", settings.agent_name)
+        self.default = self.named_by("AGENT_NAME", settings.agent_name)
         provider = settings.ai_provider
         is_claude = provider.lower() == "claude" and provider not in self._by_name
-        self.legacy = self._named_by("ai_provider", "claude_code" if is_claude else provider)
+        self.legacy = self.named_by("AI_PROVIDER", "claude_code" if is_claude else provider)
         #: The first enabled agent of the config, else the default. Never `demo`, which is no fallback.
-        self.first = next((name for name in settings.agents if name in enabled.keys() - {"demo"}), self.default)
+        self.first = next(
+            (name for name in settings.agents if name in enabled.keys() - {"demo"}), self.default
+        )
 
     def __iter__(self) -> Iterator[Agent]:
         return iter(self._by_name.values())
@@ -100,10 +105,11 @@ class Agents:
             raise AgentDisabled(f"The agent {agent.name} is disabled (agents.{agent.name}.enabled)")
         return agent
 
-    def _named_by(self, setting: str, name: str) -> str:
+    def named_by(self, source: str, name: str) -> str:
+        """The agent that an operator means, in the setting or flag `source`."""
         if agent := self.find(name) or self.find(name.lower()):
             return agent.name
-        raise ConfigError(f"{variable(setting)}: unknown agent {name!r}; expected one of {', '.join(self._by_name)}")
+        raise ConfigError(f"{source}: unknown agent {name!r}; expected one of {', '.join(self._by_name)}")
 
 
 def _build(name: str, table: Any, settings: Settings) -> Agent:
@@ -119,7 +125,7 @@ def _build(name: str, table: Any, settings: Settings) -> Agent:
     try:
         adapter = adapter_class(runtime)
     except ValueError as error:
-        reason = error if "runtime" in table else "required, such as runtime = \"openai\""
+        reason = error if "runtime" in table else 'required, such as runtime = "openai"'
         raise ConfigError(f"agents.{name}.runtime: {reason}") from None
 
     inherited = {key: setting for key, setting in INHERITED.get(runtime, {}).items() if key not in values}

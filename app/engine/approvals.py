@@ -44,7 +44,9 @@ def verdict(mode: Mode, permission: Permission, workspace: Path) -> bool | None:
 class Approvals:
     """One turn's approvals and questions."""
 
-    def __init__(self, worker: Worker, log: Log, request: Request, workspace: Path, moot: Callable[[], bool]) -> None:
+    def __init__(
+        self, worker: Worker, log: Log, request: Request, workspace: Path, moot: Callable[[], bool]
+    ) -> None:
         self.waiting = 0
         self._worker = worker
         self._log = log
@@ -72,7 +74,9 @@ class Approvals:
         response = self._put("permission", permission)
         if response == "always":
             self._always.add(permission.tool)
-        self._log.append(PermissionResolved(permission.call_id, approved := bool(response) and not self._moot()))
+        self._log.append(
+            PermissionResolved(permission.call_id, approved := bool(response) and not self._moot())
+        )
         return approved
 
     def ask(self, question: Question) -> str | None:

@@ -40,7 +40,9 @@ class Capacity:
         with self._lock:
             if self._turns >= (limit := self._settings.max_running_turns):
                 raise Overloaded(f"This worker is running {limit} turns (max_running_turns)")
-            if agent.adapter.spawns_process and self._processes >= (limit := self._settings.max_agent_processes):
+            if agent.adapter.spawns_process and self._processes >= (
+                limit := self._settings.max_agent_processes
+            ):
                 raise Overloaded(f"This worker is running {limit} agent processes (max_agent_processes)", 5)
             self._turns += 1
             self._processes += agent.adapter.spawns_process

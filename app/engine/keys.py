@@ -65,7 +65,9 @@ class Keys:
             raise Invalid("A key's name is 1 to 128 printable characters")
         secret = "clw_" + "".join(secrets.choice(string.ascii_letters + string.digits) for _ in range(32))
         with self._db.transaction() as sql:
-            store.keys.insert(sql, Key(secret[:ID_LENGTH], digest(secret), name, plan, rpm, list(agents), now_ms()))
+            store.keys.insert(
+                sql, Key(secret[:ID_LENGTH], digest(secret), name, plan, rpm, list(agents), now_ms())
+            )
         return secret
 
     def all(self) -> list[Key]:

@@ -55,8 +55,12 @@ class Leases:
     def renew(self) -> None:
         worker = self._worker
         with worker.db.transaction() as sql:
-            if not store.workers.renew(sql, worker.id, draining=worker.draining, viewers=self._runner.viewers.count):
-                store.workers.insert(sql, WorkerRow(worker.id, self._machine, os.getpid(), draining=worker.draining))
+            if not store.workers.renew(
+                sql, worker.id, draining=worker.draining, viewers=self._runner.viewers.count
+            ):
+                store.workers.insert(
+                    sql, WorkerRow(worker.id, self._machine, os.getpid(), draining=worker.draining)
+                )
 
     def resign(self) -> None:
         with self._worker.db.transaction(timeout=1) as sql:

@@ -41,7 +41,9 @@ class Ending:
     more_waiting: bool
 
 
-def accept(sql: Sql, session: Session, agent: str, request: Request, *, opened: bool, worker: str | None) -> TurnRow:
+def accept(
+    sql: Sql, session: Session, agent: str, request: Request, *, opened: bool, worker: str | None
+) -> TurnRow:
     """Store a prompt. With a `worker`, it also begins there."""
     turn = TurnRow(
         id=0,
@@ -73,7 +75,9 @@ def begin(sql: Sql, session: Session, turn: TurnRow, worker: str) -> None:
 
 def prompt_of(turn: TurnRow) -> StoredMessage:
     request = turn.request
-    return StoredMessage("user", [Text(request["text"])], request["message_id"], turn.created_at, turn_id=turn.id)
+    return StoredMessage(
+        "user", [Text(request["text"])], request["message_id"], turn.created_at, turn_id=turn.id
+    )
 
 
 def _add_prompt(sql: Sql, session: Session, turn: TurnRow) -> None:

@@ -86,7 +86,9 @@ class ProjectIndex:
         keys = {
             session_id: key
             for key, row in rows.items()
-            if type(row) is dict and type(session_id := row.get("sessionId")) is str and session_id in sessions
+            if type(row) is dict
+            and type(session_id := row.get("sessionId")) is str
+            and session_id in sessions
         }
         for session_id, session in sessions.items():
             old_key = keys.get(session_id, "")

@@ -21,12 +21,24 @@ def named(settings: Settings, agent_id: str) -> str:
         return agent_id
     name = re.sub(r"[^a-z0-9_-]+", "-", agent_id.strip().lower())
     if not name.strip("-"):
-        raise Invalid("agent_id names no existing folder, and a new one needs a letter from a to z or a digit")
+        raise Invalid(
+            "agent_id names no existing folder, and a new one needs a letter from a to z or a digit"
+        )
     return name
+
+
+def existing(settings: Settings) -> list[str]:
+    try:
+        folders = [path.name for path in settings.xo_projects_root.iterdir() if path.is_dir()]
+    except OSError:
+        return []
+    return sorted(name for name in folders if name.isprintable() and not name.startswith("."))
 
 
 def hinted(settings: Settings, workspace: str) -> str | None:
     """The project that a path lies in. The path itself is never used."""
+    if not workspace.startswith(("/", "~")):
+        return None
     try:
         path = Path(os.path.realpath(Path(workspace).expanduser()))
     except (ValueError, RuntimeError):

@@ -1,11 +1,13 @@
 """What a blueprint hands the engine to start a turn."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from ..adapters import Message
 from ..adapters.turn import Mode
+from .errors import Invalid
 
 OnBusy = Literal["enqueue", "reject", "interrupt"]
 
@@ -66,3 +68,11 @@ class Request:
     #: This prompt made the session, and its id too.
     creates_session: bool
     mints_id: bool
+
+
+def skill_named(agent_type: str | None) -> str | None:
+    """A client's spelling of a skill, as runtimes spell it. It goes before the prompt, so it must be plain."""
+    skill = (agent_type or "").strip().lower().replace("_", "-")
+    if skill and not re.fullmatch(r"[a-z0-9][a-z0-9:.-]{0,127}", skill):
+        raise Invalid("agent_type: expected a skill's plain name, such as code-review")
+    return skill or None

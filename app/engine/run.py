@@ -66,7 +66,9 @@ class Run:
         self.ended = Ended("completed")
         self.state: dict[str, Any] | None = None
         self.first_token_seconds: float | None = None
-        self.log = Log(journal, row.id, int(request.creates_session), lambda error: self.stop("failed", error))
+        self.log = Log(
+            journal, row.id, int(request.creates_session), lambda error: self.stop("failed", error)
+        )
         self.approvals = Approvals(worker, self.log, request, Path(session.directory), self._moot)
         self.turn = Turn(
             text=request.text,
@@ -101,7 +103,9 @@ class Run:
             self._fail("The turn had already ended")
         except Exception as error:
             log.exception("the %s adapter crashed", self.agent.runtime)
-            self._fail(f"The {self.agent.runtime} adapter crashed ({type(error).__name__}); see the server's log")
+            self._fail(
+                f"The {self.agent.runtime} adapter crashed ({type(error).__name__}); see the server's log"
+            )
         if self._ending.acquire(blocking=False):
             self._finish(self, self.turn.warm)
         elif self.turn.warm:
@@ -133,7 +137,9 @@ class Run:
         try:
             self.turn.workspace.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise AgentError(f"Cannot create the workspace {self.turn.workspace}: {error.strerror}") from error
+            raise AgentError(
+                f"Cannot create the workspace {self.turn.workspace}: {error.strerror}"
+            ) from error
         journal, limit = self.log, self._worker.settings.max_turn_bytes
         events = self.agent.adapter.run(self.turn)
         try:
@@ -160,7 +166,9 @@ class Run:
             case ToolCall() | Handoff():
                 self.log.append(event)
             case ToolResult(output=output):
-                self.log.append(replace(event, output=cut(output, self._worker.settings.max_tool_result_bytes)))
+                self.log.append(
+                    replace(event, output=cut(output, self._worker.settings.max_tool_result_bytes))
+                )
             case File(path):
                 self.log.append(File(self._announce(path)))
             case Retraction(length):
@@ -178,7 +186,9 @@ class Run:
             case State(data):
                 self.state = plain(data)
             case _:
-                raise AgentError(f"The {self.agent.runtime} adapter yielded a {type(event).__name__}, not an event")
+                raise AgentError(
+                    f"The {self.agent.runtime} adapter yielded a {type(event).__name__}, not an event"
+                )
 
     def _announce(self, path: str) -> str:
         """A file inside the workspace can be fetched from now on, by its relative path."""

@@ -35,7 +35,9 @@ class Page:
 
 
 class Sessions:
-    def __init__(self, worker: Worker, agents: Agents, turns: Turns, capacity: Capacity, index: ProjectIndex) -> None:
+    def __init__(
+        self, worker: Worker, agents: Agents, turns: Turns, capacity: Capacity, index: ProjectIndex
+    ) -> None:
         self._worker = worker
         self._db = worker.db
         self._agents = agents
@@ -77,7 +79,9 @@ class Sessions:
             row = store.messages.first_match(self._db, session.id, pattern)
             text = history.load(row).text if row else session.title
             at = text.lower().find(words)
-            found.append((session, text[max(0, at - SNIPPET_CHARACTERS) : at + len(words) + SNIPPET_CHARACTERS]))
+            found.append(
+                (session, text[max(0, at - SNIPPET_CHARACTERS) : at + len(words) + SNIPPET_CHARACTERS])
+            )
         return found
 
     def create(self, caller: Caller, new: NewSession) -> Session:
@@ -86,13 +90,17 @@ class Sessions:
             return self.insert(sql, caller, agent, new)
 
     def update(self, session: Session, **changes: Any) -> None:
-        with self._db.transaction() as sql:
-            store.sessions.update(sql, session, **changes)
+        """None leaves a field as it is."""
+        if changes := {name: value for name, value in changes.items() if value is not None}:
+            with self._db.transaction() as sql:
+                store.sessions.update(sql, session, **changes)
 
     def delete(self, session: Session) -> None:
         """Stop its turns, let their viewers see them end, and remove it for good."""
         with self._db.transaction() as sql:
-            stopping = self._turns.request_stop(sql, self._lock(sql, session), store.turns.live(sql, session.id))
+            stopping = self._turns.request_stop(
+                sql, self._lock(sql, session), store.turns.live(sql, session.id)
+            )
         self._turns.carry_out(stopping)
         deadline = time.monotonic() + GRACE_SECONDS + 1
         while self._turns.live(session) and time.monotonic() < deadline:
@@ -107,7 +115,9 @@ class Sessions:
 
     def history(self, session: Session, limit: int | None = None, offset: int = 0) -> Page:
         """Messages, oldest first, with the prompts that still wait at the end. Offset -1 is the last page."""
-        waiting = [lifecycle.prompt_of(turn) for turn in self._turns.live(session) if turn.status == "waiting"]
+        waiting = [
+            lifecycle.prompt_of(turn) for turn in self._turns.live(session) if turn.status == "waiting"
+        ]
         stored, total = session.message_count, session.message_count + len(waiting)
         limit = total if limit is None else limit
         start = max(0, total - limit) if offset < 0 else offset
@@ -147,7 +157,9 @@ class Sessions:
         self._worker.sessions_changed([session.id])
         return deleted
 
-    def lock_if_any(self, sql: Sql, caller: Caller, session_id: str | None, alias: str | None) -> Session | None:
+    def lock_if_any(
+        self, sql: Sql, caller: Caller, session_id: str | None, alias: str | None
+    ) -> Session | None:
         if alias is not None:
             session_id = store.sessions.id_of_alias(sql, caller.user, alias)
         session = store.sessions.lock(sql, session_id) if session_id else None

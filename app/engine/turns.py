@@ -105,14 +105,18 @@ class Turns:
         stopping = Stopping()
         for turn in turns:
             if turn.status == "waiting":
-                stopping.endings.append(lifecycle.end(sql, self._worker.settings, session, turn, Ended("cancelled")))
+                stopping.endings.append(
+                    lifecycle.end(sql, self._worker.settings, session, turn, Ended("cancelled"))
+                )
             elif turn.status == "running":
                 store.turns.update(sql, turn, cancel_requested=True)
                 stopping.running.append(turn.id)
         return stopping
 
     def carry_out(self, stopping: Stopping) -> None:
-        self._worker.signals.send("control", [turn_id for turn_id in stopping.running if not self._stop_here(turn_id)])
+        self._worker.signals.send(
+            "control", [turn_id for turn_id in stopping.running if not self._stop_here(turn_id)]
+        )
         for ending in stopping.endings:
             self._runner.announce(ending)
 
@@ -127,7 +131,9 @@ class Turns:
             if kind == "question" and response is True:
                 raise Invalid("response: a question takes text, or false to leave it unanswered")
             if not store.approvals.settle(sql, turn.id, call_id, response):
-                raise AlreadySettled(f"This {'approval' if kind == 'permission' else kind} is already settled")
+                raise AlreadySettled(
+                    f"This {'approval' if kind == 'permission' else kind} is already settled"
+                )
         if run := self._runner.runs.get(turn.id):
             run.approvals.wake()
         else:

@@ -31,7 +31,12 @@ class Viewer:
     """
 
     def __init__(
-        self, viewers: "Viewers", turn: TurnRow, cursor: int, resumable: bool, until: Callable[[], bool] | None
+        self,
+        viewers: "Viewers",
+        turn: TurnRow,
+        cursor: int,
+        resumable: bool,
+        until: Callable[[], bool] | None,
     ) -> None:
         self.turn = turn
         self.cursor = cursor
@@ -138,7 +143,12 @@ class Viewers:
             raise Overloaded(f"This worker has {limit} streams open (max_streams)")
 
     def view(
-        self, turn: TurnRow, cursor: int = 0, *, resumable: bool = False, until: Callable[[], bool] | None = None
+        self,
+        turn: TurnRow,
+        cursor: int = 0,
+        *,
+        resumable: bool = False,
+        until: Callable[[], bool] | None = None,
     ) -> Viewer:
         """`until` is asked a few times a second; once it is true the viewer is dismissed."""
         return Viewer(self, turn, cursor, resumable, until)

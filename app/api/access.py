@@ -1,0 +1,141 @@
+"""Who may call: browsers' origins, local mode, keys, and the host application's own check."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from ipaddress import IPv6Address, ip_address
+from urllib.parse import urlsplit
+
+from flask import request
+
+from ..engine.keys import LOCAL, Caller
+from .problems import Problem
+from .service import Service
+
+#: Owns nothing: a key's name is never empty.
+NOBODY = Caller("")
+MAKE_A_KEY = "Create one with `turnwire keys create NAME`"
+EXPOSED = (
+    "Retry-After, X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, X-Request-Id, X-Session-Id"
+)
+
+
+@dataclass(frozen=True)
+class Access:
+    """How a route learns who is calling. `identify` raises a `Problem` to refuse."""
+
+    identify: Callable[[Service], Caller]
+    #: The credentials that it takes, by their names in the OpenAPI document.
+    schemes: tuple[str, ...] = ()
+
+
+def unauthorized(message: str) -> Problem:
+    return Problem(401, message, headers={"WWW-Authenticate": "Bearer"})
+
+
+def bearer() -> str:
+    scheme, _, token = request.headers.get("Authorization", "").strip().partition(" ")
+    return token.strip() if scheme.lower() == "bearer" else ""
+
+
+def _key_holder(service: Service) -> Caller:
+    if service.authenticate:
+        user = service.authenticate(request)
+        if user is None or user is False or user == "":
+            raise Problem(401, "Not signed in")
+        if type(user) is bool or (type(user).__str__ is object.__str__ and not isinstance(user, int)):
+            raise TypeError(f"authenticate must return the user's id or None, not a {type(user).__name__}")
+        return Caller(str(user))
+    keys = service.engine.keys
+    if not (secret := request.headers.get("X-API-Key", "").strip() or bearer()):
+        advice = "" if keys.exist() else f". {MAKE_A_KEY}"
+        raise unauthorized(f"An API key is needed, as `Authorization: Bearer KEY`{advice}")
+    if caller := keys.identify(secret):
+        return caller
+    raise unauthorized("The API key is unknown or revoked" + ("" if keys.exist() else f". {MAKE_A_KEY}"))
+
+
+def _user(service: Service) -> Caller:
+    return LOCAL if _admitted_locally(service) else _key_holder(service)
+
+
+def _stream_reader(service: Service) -> Caller:
+    _admitted_locally(service)
+    return NOBODY
+
+
+PUBLIC = Access(lambda service: NOBODY)
+#: The stream id in the path is the credential.
+STREAM = Access(_stream_reader)
+#: A key; or, until there is one, anybody on this machine.
+USER = Access(_user, ("bearer", "apiKey"))
+KEY = Access(_key_holder, ("bearer", "apiKey"))
+
+
+def _admitted_locally(service: Service) -> bool:
+    """False outside local mode. In it, a request from elsewhere is refused."""
+    if service.authenticate or service.engine.keys.exist():
+        return False
+    environ = request.environ
+    peers = [environ.get("REMOTE_ADDR") or "localhost"]  # a Unix socket has no address
+    for header in ("HTTP_X_FORWARDED_FOR", "HTTP_X_REAL_IP"):
+        peers += environ[header].split(",") if header in environ else []
+    for pair in environ.get("HTTP_FORWARDED", "").replace(",", ";").split(";"):
+        name, _, value = pair.partition("=")
+        peers += [value] if name.strip().lower() == "for" else []
+    if not all(map(is_loopback, peers)):
+        raise Problem(403, f"Until it has an API key, this server answers only its own machine. {MAKE_A_KEY}")
+    # A page that rebinds its own name to 127.0.0.1 still sends that name.
+    if not is_loopback(environ.get("HTTP_HOST", "localhost")):
+        raise Problem(403, f"Until this server has an API key, the Host must be localhost. {MAKE_A_KEY}")
+    return True
+
+
+@lru_cache(maxsize=64)
+def is_loopback(host: str) -> bool:
+    """Takes a name or an address, with or without a port."""
+    host = host.strip(' "')
+    try:
+        bare_ipv6 = host.count(":") > 1 and not host.startswith("[")
+        name = host if bare_ipv6 else urlsplit(f"//{host}").hostname or ""
+        if name.removesuffix(".").rpartition(".")[2] == "localhost":
+            return True
+        address = ip_address(name)
+    except ValueError:
+        return False
+    return ((isinstance(address, IPv6Address) and address.ipv4_mapped) or address).is_loopback
+
+
+def check_origin(service: Service) -> dict[str, str]:
+    """Refuse a page that is neither ours nor allowed. Returns the CORS headers for one that is allowed."""
+    environ, allowed = request.environ, service.settings.allowed_origins
+    if (origin := environ.get("HTTP_ORIGIN")) is None:
+        # An <img> or a <script> sends no Origin. Following a link is fine.
+        foreign = environ.get("HTTP_SEC_FETCH_SITE") in ("cross-site", "same-site")
+        if foreign and environ.get("HTTP_SEC_FETCH_MODE") != "navigate":
+            raise Problem(
+                403, "Another site may call this server only with CORS, from one of ALLOWED_ORIGINS"
+            )
+        return {}
+    if origin.lower() in allowed or "*" in allowed:
+        headers = {
+            "Access-Control-Allow-Origin": "*",
+            "Access-Control-Expose-Headers": EXPOSED,
+            "Vary": "Origin",
+        }
+        if origin.lower() in allowed:
+            headers |= {"Access-Control-Allow-Origin": origin, "Access-Control-Allow-Credentials": "true"}
+        return headers
+    # The scheme is left out, since a proxy in front may have ended TLS.
+    if origin.lower().partition("://")[2] == request.host.lower() != "":
+        return {}
+    raise Problem(403, f"The origin {origin[:200]} is not in ALLOWED_ORIGINS")
+
+
+def preflight(methods: str) -> dict[str, str]:
+    headers = {"Allow": methods}
+    if "Access-Control-Request-Method" in request.headers:
+        headers |= {"Access-Control-Allow-Methods": methods, "Access-Control-Max-Age": "600"}
+        if wanted := request.headers.get("Access-Control-Request-Headers"):
+            headers["Access-Control-Allow-Headers"] = wanted
+    return headers

@@ -1,0 +1,6 @@
+"""The chat API: post a prompt, read its stream, and look back at sessions."""
+
+from . import sessions, streams, turns
+from .protocol import blueprint
+
+__all__ = ["blueprint", "sessions", "streams", "turns"]

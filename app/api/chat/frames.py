@@ -1,0 +1,115 @@
+"""The chat API's events."""
+
+from typing import Any, Literal, NamedTuple, NotRequired
+
+from typing_extensions import TypedDict
+
+from ...adapters import File, Handoff, Permission, Question, Reasoning, Text, ToolCall, ToolResult
+from ...engine.events import Ended, Event, PermissionResolved, QuestionResolved, SessionCreated, TextReset
+from ..responses import frame
+
+HEARTBEAT = frame(b"heartbeat", {})
+DESYNC = frame(b"desync", {})
+
+
+def stream_error(message: str) -> bytes:
+    return frame(b"error", {"error_message": message})
+
+
+class Frames(NamedTuple):
+    """Renders one turn. Being a tuple, it is equal for all of that turn's viewers."""
+
+    session_id: str
+    #: OpenClaw's deltas do.
+    deltas_name_session: bool
+
+    def __call__(self, event: Event) -> bytes:
+        match event:
+            case Text():
+                if self.deltas_name_session:
+                    return frame(b"text-delta", {"session_id": self.session_id, "text": event.text})
+                return frame(b"text-delta", {"text": event.text})
+            case Reasoning(text):
+                return frame(b"reasoning-delta", {"text": text})
+            case TextReset(text):
+                return frame(b"text-reset", {"text": text})
+            case SessionCreated():
+                return frame(b"session-created", {"session_id": self.session_id})
+            case ToolCall(call_id, tool, arguments, title):
+                call = {"call_id": call_id, "tool": tool, "arguments": arguments, "title": title}
+                return frame(b"tool-call", call)
+            case ToolResult(call_id, tool, output, failed):
+                result = {"call_id": call_id, "tool": tool, "output": output}
+                return frame(b"tool-error" if failed else b"tool-result", result)
+            case Permission(call_id, tool, kind, patterns, arguments):
+                asked = {"permission": kind, "patterns": patterns, "arguments": arguments}
+                return frame(b"permission-request", {"call_id": call_id, "tool": tool, **asked})
+            case PermissionResolved(call_id, approved):
+                return frame(b"permission-resolved", {"call_id": call_id, "approved": approved})
+            case Question(call_id, tool, questions):
+                return frame(b"question", {"call_id": call_id, "tool": tool, "questions": questions})
+            case QuestionResolved(call_id):
+                return frame(b"question-resolved", {"call_id": call_id})
+            case File(path):
+                return frame(b"file", {"path": path})
+            case Handoff(to):
+                return frame(b"handoff", {"to": to})
+            case Ended(outcome="failed" | "interrupted"):
+                return frame(b"agent-error", {"error_message": event.error})
+            case Ended():
+                return frame(b"done", self._done(event))
+
+    def _done(self, ended: Ended) -> "Done":
+        usage, cancelled = ended.usage, ended.outcome == "cancelled"
+        return {
+            "finish_reason": "cancelled" if cancelled else "length" if ended.cut_short else "stop",
+            "session_id": self.session_id,
+            "usage": {
+                "input_tokens": usage.input,
+                "output_tokens": usage.output,
+                "reasoning_tokens": usage.reasoning,
+                "cache_read_input_tokens": usage.cache_read,
+                "cache_creation_input_tokens": usage.cache_write,
+                "cost": usage.cost,
+            },
+        }
+
+
+class TurnUsage(TypedDict):
+    input_tokens: int
+    output_tokens: int
+    reasoning_tokens: int
+    cache_read_input_tokens: int
+    cache_creation_input_tokens: int
+    cost: float
+
+
+class Done(TypedDict):
+    finish_reason: Literal["stop", "length", "cancelled"]
+    session_id: str
+    usage: TurnUsage
+
+
+_CALL = {"call_id": str, "tool": str}
+
+#: The fields of each event's data.
+EVENTS: dict[str, Any] = {
+    "session-created": {"session_id": str},
+    "text-delta": {"text": str, "session_id": NotRequired[str]},
+    "reasoning-delta": {"text": str},
+    "text-reset": {"text": str},
+    "tool-call": {**_CALL, "arguments": dict[str, Any], "title": str},
+    "tool-result": {**_CALL, "output": str},
+    "tool-error": {**_CALL, "output": str},
+    "permission-request": {**_CALL, "permission": str, "patterns": list[str], "arguments": dict[str, Any]},
+    "permission-resolved": {"call_id": str, "approved": bool},
+    "question": {**_CALL, "questions": list[dict[str, Any]]},
+    "question-resolved": {"call_id": str},
+    "file": {"path": str},
+    "handoff": {"to": str},
+    "heartbeat": {},
+    "desync": {},
+    "done": Done,
+    "agent-error": {"error_message": str},
+    "error": {"error_message": str},
+}

@@ -1,0 +1,114 @@
+"""The caller's sessions, and their history."""
+
+from typing import Annotated
+
+from pydantic import Field
+from typing_extensions import TypedDict
+
+from ...store.sessions import Session
+from ..parsing import LARGEST_NUMBER, Body, Limit, Offset, Query
+from ..responses import iso
+from ..routing import Call
+from .messages import ChatMessage, show
+from .protocol import OK, Ok, blueprint
+
+
+class HistoryQuery(Query):
+    limit: Limit = 50
+    offset: Annotated[int, Field(ge=-1, le=LARGEST_NUMBER, description="-1 for the last page")] = -1
+
+
+class History(TypedDict):
+    total: int
+    offset: int
+    messages: list[ChatMessage]
+
+
+@blueprint.operation("GET", "/api/messages/<session_id>")
+def messages(call: Call, session_id: str, query: HistoryQuery) -> History:
+    """A page of messages, oldest first. An unknown session has none."""
+    if (session := call.engine.sessions.find(call.caller, session_id)) is None:
+        return {"total": 0, "offset": 0, "messages": []}
+    page = call.engine.sessions.history(session, query.limit, query.offset)
+    return {
+        "total": page.total,
+        "offset": page.offset,
+        "messages": [show(m, session.id) for m in page.messages],
+    }
+
+
+class ChatSession(TypedDict):
+    id: str
+    agent: str
+    directory: str
+    title: str
+    is_pinned: bool
+    time_created: str
+    time_updated: str
+
+
+def _show(session: Session) -> ChatSession:
+    return {
+        "id": session.id,
+        "agent": session.agent,
+        "directory": session.directory,
+        "title": session.title,
+        "is_pinned": session.pinned,
+        "time_created": iso(session.created_at),
+        "time_updated": iso(session.updated_at),
+    }
+
+
+class PageQuery(Query):
+    limit: Limit = 50
+    offset: Offset = 0
+
+
+@blueprint.operation("GET", "/api/sessions")
+def list_sessions(call: Call, query: PageQuery) -> list[ChatSession]:
+    """A page of sessions, the last updated first."""
+    return [_show(session) for session in call.engine.sessions.page(call.caller, query.limit, query.offset)]
+
+
+class SearchQuery(Query):
+    q: Annotated[str, Field(max_length=1000)] = ""
+    limit: Limit = 50
+
+
+class Found(TypedDict):
+    session: ChatSession
+    snippet: str
+
+
+@blueprint.operation("GET", "/api/sessions/search")
+def search(call: Call, query: SearchQuery) -> list[Found]:
+    """The sessions whose title or messages hold `q`, in any case."""
+    words = query.q.strip()
+    found = call.engine.sessions.search(call.caller, words, query.limit) if words else []
+    return [{"session": _show(session), "snippet": snippet} for session, snippet in found]
+
+
+@blueprint.operation("GET", "/api/sessions/<session_id>", errors=[404])
+def get_session(call: Call, session_id: str) -> ChatSession:
+    """One session."""
+    return _show(call.engine.sessions.get(call.caller, session_id))
+
+
+class SessionChanges(Body):
+    title: Annotated[str, Field(max_length=1000)] | None = None
+    is_pinned: bool | None = None
+
+
+@blueprint.operation("PATCH", "/api/sessions/<session_id>", errors=[404])
+def update_session(call: Call, session_id: str, body: SessionChanges) -> Ok:
+    """Rename or pin a session."""
+    session = call.engine.sessions.get(call.caller, session_id)
+    call.engine.sessions.update(session, title=body.title, pinned=body.is_pinned)
+    return OK
+
+
+@blueprint.operation("DELETE", "/api/sessions/<session_id>", errors=[404])
+def delete_session(call: Call, session_id: str) -> Ok:
+    """Stop the session's turns, and delete it for good."""
+    call.engine.sessions.delete(call.engine.sessions.get(call.caller, session_id))
+    return OK

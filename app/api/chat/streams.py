@@ -1,0 +1,87 @@
+"""Reading a turn's stream: from the start, from a cursor, or opened again without one."""
+
+import re
+import time
+from collections.abc import Iterator
+
+from flask import Response, request
+
+from ...adapters import Permission, Question
+from ...engine.engine import Engine
+from ...engine.events import Ended, PermissionResolved, QuestionResolved, SessionCreated
+from ...store.turns import TurnRow
+from ..access import STREAM
+from ..parsing import Query
+from ..responses import numbered, relay
+from ..routing import Call
+from .frames import DESYNC, EVENTS, HEARTBEAT, Frames, stream_error
+from .protocol import blueprint
+
+
+class StreamQuery(Query):
+    last_event_id: str | None = None
+
+
+@blueprint.operation(
+    "GET POST",
+    "/api/chat/stream/<stream_id>",
+    access=STREAM,
+    events=EVENTS,
+    headers={"Last-Event-ID": "Send only the events after this one. It wins over the query."},
+)
+def stream(call: Call, stream_id: str, query: StreamQuery) -> Response:
+    """A turn's events. The stream id is the credential."""
+    engine = call.engine
+    if (turn := engine.turns.by_stream(stream_id)) is None:
+        return call.stream([stream_error("Stream not found")])
+    engine.viewers.check_room()
+    agent = call.agents.find(turn.agent)
+    frames = Frames(turn.session_id, agent is not None and agent.runtime == "openclaw")
+
+    if given := request.headers.get("Last-Event-ID", "").strip() or query.last_event_id:
+        last = engine.turns.last_event(turn)
+        if not re.fullmatch(r"[0-9]{1,18}", given) or int(given) > last:
+            return call.stream(
+                [stream_error(f"Cannot resume after {given[:40]!r}: the last event is {last}")]
+            )
+        return call.stream(_follow(engine, turn, frames, min(int(given), last - turn.ended)))
+    if turn.attention == "unopened":
+        return call.stream(_follow(engine, turn, frames, 0))
+    if call.settings.replay_on_reopen:
+        return call.stream(_follow(engine, turn, frames, 0, preface=DESYNC))
+    return call.stream(_await_ending(engine, turn, frames))
+
+
+def _follow(
+    engine: Engine, turn: TurnRow, frames: Frames, cursor: int, preface: bytes = b""
+) -> Iterator[bytes]:
+    engine.turns.open(turn)
+    yield preface
+    viewer = engine.viewers.view(turn, cursor, resumable=True)
+    yield from relay(viewer, frames, ids=True, heartbeat=HEARTBEAT)
+    if not (viewer.ended or viewer.cursor):
+        yield b"id: 0\n\n"  # or an EventSource would come back without a cursor, and get no deltas
+
+
+def _await_ending(engine: Engine, turn: TurnRow, frames: Frames) -> Iterator[bytes]:
+    """No deltas, which the client may have shown already. What waits for its answer is shown, with no id."""
+    engine.turns.open(turn)
+    yield b""
+    deadline = time.monotonic() + engine.settings.reopen_wait_seconds
+    viewer = engine.viewers.view(turn, resumable=True, until=lambda: time.monotonic() > deadline)
+    settled = engine.turns.settled(turn)
+    for batches in viewer:
+        if not batches:
+            yield HEARTBEAT
+        for batch in batches:
+            for event in batch.events:
+                if isinstance(event, Permission | Question | PermissionResolved | QuestionResolved):
+                    if event.call_id not in settled:
+                        yield frames(event)
+                elif isinstance(event, Ended) and batch.first:
+                    # Numbered so that a client cut off between the two resumes with the second.
+                    yield numbered(batch.last - 1, frames(SessionCreated())) + numbered(
+                        batch.last, frames(event)
+                    )
+                elif isinstance(event, Ended):
+                    yield frames(event)

@@ -1,0 +1,181 @@
+"""Starting a turn, stopping it, answering it, and what there is to choose from."""
+
+import re
+from typing import Annotated, Any
+
+from flask import request
+from pydantic import BeforeValidator, ConfigDict, StringConstraints, model_validator
+from typing_extensions import TypedDict
+
+from ...adapters.turn import Mode
+from ...engine import checkup, projects
+from ...engine.errors import Invalid, NotFound
+from ...engine.prompts import NewSession, OnBusy, Prompt, skill_named
+from ..parsing import Body
+from ..routing import Call
+from .protocol import OK, Ok, blueprint
+
+IDEMPOTENCY_KEY = re.compile(r".{1,255}")
+
+Trimmed = Annotated[str, StringConstraints(strip_whitespace=True)]
+Id = Annotated[str | None, BeforeValidator(lambda value: value if isinstance(value, str) else None)]
+
+
+class PromptBody(Body):
+    text: str = ""
+    session_id: Trimmed | None = None
+    agent_name: Trimmed | None = None
+    agent_id: str | None = None
+    workspace: str | None = None
+    agent_type: str | None = None
+    model: Trimmed | None = None
+    execution_mode: Mode | None = None
+    on_busy: OnBusy = "enqueue"
+
+
+class Accepted(TypedDict):
+    stream_id: str
+    session_id: str
+
+
+@blueprint.operation(
+    "POST",
+    "/api/chat/prompt",
+    starts_turn=True,
+    errors=[404, 409],
+    headers={"Idempotency-Key": "A repeat with the same key starts no turn, and returns the first ids."},
+)
+def prompt(call: Call, body: PromptBody) -> Accepted:
+    """Start a turn, in a new session or an existing one."""
+    if not (text := body.text.strip()):
+        raise Invalid("Empty message")
+    if (key := request.headers.get("Idempotency-Key")) and not IDEMPOTENCY_KEY.fullmatch(key):
+        raise Invalid("Idempotency-Key: at most 255 characters")
+    ticket = call.engine.submit(
+        call.caller,
+        Prompt(
+            text=text,
+            session_id=body.session_id or None,
+            new_session=_new_session(call, body),
+            agent=body.agent_name or None,
+            model=body.model,
+            skill=skill_named(body.agent_type),
+            mode=body.execution_mode,
+            on_busy=body.on_busy,
+            idempotency_key=key,
+            can_approve=True,
+            can_answer=True,
+            opened=False,
+        ),
+    )
+    return {"stream_id": ticket.stream_id, "session_id": ticket.session_id}
+
+
+def _new_session(call: Call, body: PromptBody) -> NewSession | None:
+    if body.session_id:
+        if call.engine.sessions.find(call.caller, body.session_id):
+            return None
+        # With OpenClaw an unknown id is a 404. Any other runtime starts a session under it.
+        if call.agents.get(call.caller, body.agent_name or call.agents.default).runtime == "openclaw":
+            return None
+    if body.agent_id and not body.agent_id.isspace():
+        return NewSession(project=projects.named(call.settings, body.agent_id), indexed=True)
+    return NewSession(project=projects.hinted(call.settings, body.workspace or ""), indexed=True)
+
+
+class AnyBody(Body):
+    """These routes take any JSON, and act on it only if it names a stream."""
+
+    model_config = ConfigDict(strict=False)
+
+    stream_id: Id = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_object(cls, value: Any) -> Any:
+        return value if isinstance(value, dict) else {}
+
+
+class AbortBody(AnyBody):
+    cancel: bool = False
+
+
+@blueprint.operation("POST", "/api/chat/abort")
+def abort(call: Call, body: AbortBody) -> Ok:
+    """Forget a stream. With `cancel`, also stop its turn."""
+    turns = call.engine.turns
+    if body.stream_id and (turn := turns.owned(call.caller, body.stream_id)):
+        turns.forget(turn, cancel=body.cancel or call.settings.abort_cancels)
+    return OK
+
+
+class RespondBody(AnyBody):
+    call_id: Id = None
+    response: Any = None
+
+
+@blueprint.operation("POST", "/api/chat/respond", errors=[404, 409])
+def respond(call: Call, body: RespondBody) -> Ok:
+    """Answer an approval with true, false or "always", or a question with text."""
+    if body.stream_id is None or body.call_id is None or body.response is None:
+        return OK
+    if not isinstance(body.response, bool | str):
+        raise Invalid('response: expected true, false, "always", or the text that answers a question')
+    if (turn := call.engine.turns.owned(call.caller, body.stream_id)) is None:
+        raise NotFound("Stream not found")
+    call.engine.turns.respond(turn, body.call_id, body.response)
+    return OK
+
+
+class ActiveTurn(Accepted):
+    needs_input: bool
+
+
+@blueprint.operation("GET", "/api/chat/active")
+def active(call: Call) -> list[ActiveTurn]:
+    """The caller's turns that run or wait, oldest first."""
+    return [
+        {"stream_id": stream_id, "session_id": session_id, "needs_input": asking}
+        for stream_id, session_id, asking in call.engine.turns.active(call.caller)
+    ]
+
+
+class AgentChoice(TypedDict):
+    name: str
+    id: str
+    runtime: str
+    description: str
+    is_default: bool
+    ready: bool
+    detail: str
+    version: str | None
+    execution_modes: list[Mode]
+    default_execution_mode: Mode
+
+
+@blueprint.operation("GET", "/api/chat/agents")
+def agents(call: Call) -> list[AgentChoice]:
+    """The agents that the caller may use. One that is not ready says what is missing."""
+    enabled = [agent for agent in call.agents.visible_to(call.caller) if agent.settings.enabled]
+    checks = checkup.check(enabled)
+    return [
+        {
+            "name": agent.name,
+            "id": agent.id,
+            "runtime": agent.runtime,
+            "description": agent.settings.description,
+            "is_default": agent.name == call.agents.default,
+            "ready": checks[agent.name].ready,
+            "detail": checks[agent.name].detail,
+            "version": checks[agent.name].version,
+            "execution_modes": agent.modes,
+            "default_execution_mode": agent.default_mode,
+        }
+        for agent in enabled
+    ]
+
+
+@blueprint.operation("GET", "/api/chat/projects")
+def list_projects(call: Call) -> list[str]:
+    """The folders that `agent_id` can name."""
+    return projects.existing(call.settings)

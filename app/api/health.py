@@ -1,0 +1,26 @@
+"""Whether this worker can serve, for a load balancer."""
+
+from typing import Literal
+
+from typing_extensions import TypedDict
+
+from ..store import StoreError
+from .access import PUBLIC
+from .problems import Problem, detail
+from .routing import Call, Protocol
+
+blueprint = Protocol("health", __name__, envelope=detail, access=PUBLIC)
+
+
+class Health(TypedDict):
+    status: Literal["healthy"]
+
+
+@blueprint.operation("GET", "/health")
+def health(call: Call) -> Health:
+    """Healthy while the store answers."""
+    try:
+        call.engine.check_store()
+    except StoreError as error:  # anybody may ask, so the reason stays in the log
+        raise Problem(503, "The database does not answer", headers={"Retry-After": "1"}) from error
+    return {"status": "healthy"}

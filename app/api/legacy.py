@@ -1,0 +1,150 @@
+"""The routes from before the chat API. A session here is known by its `project_name`."""
+
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+from flask import Response
+from pydantic import Field
+from typing_extensions import TypedDict
+
+from ..adapters import Text
+from ..engine.answers import DISMISSED, AppendOnly, whole
+from ..engine.errors import Invalid, UnknownAgent
+from ..engine.events import Ended, Event
+from ..engine.prompts import Prompt, skill_named
+from ..engine.viewers import Viewer
+from ..store.turns import TurnRow
+from .parsing import Body
+from .problems import Fault, Malformed, Problem
+from .responses import frame, relay
+from .routing import Call, Protocol
+
+ALIAS = "legacy:"
+DONE = frame(None, {"done": True})
+EVENTS: dict[str, Any] = {
+    "token": {"type": Literal["token"], "token": str},
+    "error": {"type": Literal["error"], "error": str},
+    "done": {"done": Literal[True]},
+    "server failure": {"error": str},
+}
+
+
+class Failure(TypedDict):
+    error: str
+
+
+class LegacyError(TypedDict):
+    detail: list[Fault] | Failure | str
+
+
+def envelope(problem: Problem) -> LegacyError:
+    if isinstance(problem.cause, Malformed):
+        return {"detail": problem.cause.faults}
+    if problem.status == 422:
+        return {"detail": [{"type": "value_error", "loc": ["body"], "msg": problem.message}]}
+    if problem.status == 500:
+        return {"detail": {"error": f"Failed to process question: {problem.message}"}}
+    return {"detail": problem.message}
+
+
+blueprint = Protocol("legacy", __name__, envelope=envelope, statuses={Invalid: 422, UnknownAgent: 403})
+
+
+class QuestionBody(Body):
+    project_name: Annotated[str, Field(max_length=500)]
+    question: Annotated[str, Field(pattern=r"\S")]
+    user_id: str = "default_user"
+    message_type: str = "@xo"
+    agent_type: str | None = None
+
+
+class Reply(TypedDict):
+    id: None
+    message: str
+    project_id: str
+    user_id: str
+    session_id: str
+    is_new_session: bool
+    timestamp: str
+
+
+def _ask(call: Call, body: QuestionBody) -> TurnRow:
+    alias, skill = ALIAS + body.project_name, skill_named(body.agent_type)
+    return call.engine.ask(
+        call.caller, Prompt(text=body.question, alias=alias, agent=call.agents.legacy, skill=skill)
+    )
+
+
+@blueprint.operation("POST", "/ask_question", starts_turn=True)
+def ask_question(call: Call, body: QuestionBody) -> Reply:
+    """Run a turn, and answer when it has ended."""
+    turn = _ask(call, body)
+    answer = whole(call.engine.viewers.view(turn))
+    if answer.ended.outcome != "completed":
+        raise Problem(500, _reason(answer.ended))
+    return {
+        "id": None,
+        "message": answer.text,
+        "project_id": body.project_name,
+        "user_id": body.user_id,
+        "session_id": turn.session_id,
+        "is_new_session": turn.request["creates_session"],
+        "timestamp": datetime.now().isoformat(timespec="microseconds"),
+    }
+
+
+@blueprint.operation("POST", "/ask_question_streaming", starts_turn=True, events=EVENTS)
+def ask_question_streaming(call: Call, body: QuestionBody) -> Response:
+    """Run a turn, and stream its text."""
+    return call.stream(_frames(call.engine.viewers.view(_ask(call, body))))
+
+
+def _frames(viewer: Viewer) -> Iterator[bytes]:
+    yield b""
+    append_only = AppendOnly()
+    yield from relay(viewer, lambda event: _render(append_only(event)), heartbeat=b"")
+    if not viewer.ended:
+        yield frame(None, {"error": DISMISSED})
+
+
+def _render(event: Event | None) -> bytes | None:
+    match event:
+        case Text(text):
+            return frame(None, {"type": "token", "token": text})
+        case Ended(outcome="completed"):
+            return DONE
+        case Ended():
+            return frame(None, {"type": "error", "error": _reason(event)}) + DONE
+        case _:
+            return None
+
+
+def _reason(ended: Ended) -> str:
+    return ended.error or "The turn was cancelled"
+
+
+class NamedSessions(TypedDict):
+    sessions: dict[str, str]
+    count: int
+
+
+@blueprint.operation("GET", "/sessions")
+def list_sessions(call: Call) -> NamedSessions:
+    """Each project name, and its session's id."""
+    sessions = call.engine.sessions.aliases(call.caller, ALIAS)
+    return {"sessions": sessions, "count": len(sessions)}
+
+
+class Cleared(TypedDict):
+    success: bool
+    message: str
+
+
+@blueprint.operation("DELETE", "/sessions/<path:name>")
+def delete_session(call: Call, name: str) -> Cleared:
+    """Delete a project name's session, so that its next question starts a new one."""
+    if session := call.engine.sessions.by_alias(call.caller, ALIAS + name):
+        call.engine.sessions.delete(session)
+        return {"success": True, "message": f"Session cleared for {name}"}
+    return {"success": False, "message": f"No session found for {name}"}

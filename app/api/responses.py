@@ -1,0 +1,102 @@
+"""Puts JSON and Server-Sent Events on the wire."""
+
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator
+from datetime import UTC, datetime
+from typing import Any
+
+import orjson
+from flask import Response
+
+from ..engine.events import Event
+from ..engine.journal import Batch
+from ..engine.viewers import Viewer
+from .connection import Connection
+
+#: A protocol's vocabulary: the frames for an event, or None. Equal renderers share their work.
+Render = Callable[[Event], bytes | None]
+
+COMMENT = b": heartbeat\n\n"
+STREAM_HEADERS = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
+#: The write timeout covers one write, so a slow reader of a large answer gets it in pieces.
+WRITE_BYTES = 128 * 1024
+#: Not line ends in SSE, but Python's `splitlines` takes them for such, and so do clients built on it.
+FALSE_LINE_ENDS = {char.encode(): b"\\u%04x" % ord(char) for char in "\x85\u2028\u2029"}
+
+
+def iso(milliseconds: int) -> str:
+    moment = datetime.fromtimestamp(milliseconds / 1000, UTC)
+    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def frame(event: bytes | None, data: Any) -> bytes:
+    line = orjson.dumps(data)
+    if not line.isascii():
+        for char, escape in FALSE_LINE_ENDS.items():
+            line = line.replace(char, escape)
+    return b"event: %b\ndata: %b\n\n" % (event, line) if event else b"data: %b\n\n" % line
+
+
+def numbered(number: int, frames: bytes) -> bytes:
+    """The id goes on the last frame, so a client that holds it has had them all."""
+    start = frames.rfind(b"\n\n", 0, -2)
+    if start < 0:
+        return b"id: %d\n%b" % (number, frames)
+    return b"%bid: %d\n%b" % (frames[: start + 2], number, frames[start + 2 :])
+
+
+def relay(
+    viewer: Viewer, render: Render, *, ids: bool = False, heartbeat: bytes = COMMENT
+) -> Iterator[bytes]:
+    """A viewer's events as frames: one chunk for all that is ready."""
+    key = (render, ids)
+    for batches in viewer:
+        if not batches:
+            yield heartbeat
+            continue
+        chunk = b""
+        for batch in batches:
+            if (frames := batch.rendered.get(key)) is None:
+                frames = batch.rendered[key] = _render(batch, render, ids)
+            chunk += frames
+        if chunk:
+            viewer.quiet_since = time.monotonic()
+            yield chunk
+
+
+def _render(batch: Batch, render: Render, ids: bool) -> bytes:
+    rendered = map(render, batch.events)
+    if ids and batch.first:
+        return b"".join([numbered(n, frames) for n, frames in enumerate(rendered, batch.first) if frames])
+    return b"".join(filter(None, rendered))
+
+
+def event_stream(connection: Connection, chunks: Iterable[bytes]) -> Response:
+    """`chunks` runs after the request's context is gone. Its first one, even if empty, sends the headers."""
+    body = _written(connection, chunks)
+    return Response(body, headers=STREAM_HEADERS, mimetype="text/event-stream", direct_passthrough=True)
+
+
+def json_response(connection: Connection, value: Any, status: int) -> Response:
+    data = orjson.dumps(value)
+    if len(data) <= WRITE_BYTES:
+        return Response(data, status, content_type="application/json")
+    headers = {"Content-Length": str(len(data))}
+    return Response(_written(connection, [data]), status, headers, content_type="application/json")
+
+
+def _written(connection: Connection, chunks: Iterable[bytes]) -> Iterator[bytes]:
+    try:
+        with connection.impatient():
+            begun = False
+            for chunk in chunks:
+                if len(chunk) > WRITE_BYTES:
+                    yield from (chunk[at : at + WRITE_BYTES] for at in range(0, len(chunk), WRITE_BYTES))
+                elif chunk or not begun:
+                    yield chunk
+                elif connection.hung_up():  # a heartbeat of no bytes cannot find that out by failing
+                    return
+                begun = True
+    finally:
+        if isinstance(chunks, Generator):
+            chunks.close()

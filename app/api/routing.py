@@ -1,0 +1,185 @@
+"""The blueprint that every protocol is. It takes each request through the same steps:
+
+origin, credential, rate limit, query, body, the route itself, and any error into the protocol's envelope.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar, get_type_hints
+
+from flask import Blueprint, Response, current_app, request
+from werkzeug.exceptions import MethodNotAllowed
+
+from ..engine.engine import Engine
+from ..engine.errors import RateLimited
+from ..engine.keys import Caller
+from . import access, parsing, responses
+from .connection import Connection
+from .problems import Problem, Statuses, diagnose
+from .service import Service, current_service
+
+View = TypeVar("View", bound=Callable[..., Any])
+
+
+class Call:
+    """One request, as a route sees it."""
+
+    def __init__(self, service: Service) -> None:
+        self.service = service
+        self.settings = service.settings
+        self.agents = service.agents
+        self.connection = Connection(service.settings.write_timeout_seconds)
+        self.caller: Caller = access.NOBODY
+        #: Sent with the response, be it an error or not.
+        self.headers: dict[str, str] = {}
+
+    @property
+    def engine(self) -> Engine:
+        return self.service.engine
+
+    def stream(self, chunks: Iterable[bytes]) -> Response:
+        return responses.event_stream(self.connection, chunks)
+
+
+@dataclass
+class Operation:
+    """A route, with all that serving and describing it takes."""
+
+    methods: Sequence[str]
+    rule: str
+    view: Callable[..., Any]
+    access: access.Access
+    #: It counts against the key's rate limit.
+    starts_turn: bool = False
+    status: int = 200
+    #: The statuses that the route itself answers, beyond those of the shared steps.
+    errors: Sequence[int] = ()
+    #: If it streams: each event's name, and its data as a type or as a dict of its fields' types.
+    events: Mapping[str, Any] = field(default_factory=dict)
+    #: The request headers that it reads, and what each means.
+    headers: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        hints = get_type_hints(self.view)
+        self.body, self.query, self.returns = hints.get("body"), hints.get("query"), hints["return"]
+
+
+class Protocol(Blueprint):
+    def __init__(
+        self,
+        name: str,
+        import_name: str,
+        *,
+        envelope: Callable[[Problem], Any],
+        statuses: Statuses | None = None,
+        access: access.Access = access.USER,
+        territory: Sequence[str] = (),
+        response_headers: Callable[[], dict[str, str]] = dict,
+    ) -> None:
+        """An unknown path that starts with one of `territory` gets its 404 in this protocol's envelope."""
+        super().__init__(f"turnwire_{name}", import_name)
+        self.envelope = envelope
+        self.statuses = statuses or {}
+        self.access = access
+        self.territory = territory
+        self.response_headers = response_headers
+        self.operations: list[Operation] = []
+
+    def operation(self, methods: str, rule: str, **options: Any) -> Callable[[View], View]:
+        """The view takes the `Call`, the rule's variables, and a `body` and a `query` if it annotates them.
+
+        It returns a `Response`, JSON, or None for no content. `options` are fields of `Operation`.
+        """
+
+        def register(view: View) -> View:
+            operation = Operation(methods.split(), rule, view, **{"access": self.access} | options)
+            self.operations.append(operation)
+            self.add_url_rule(
+                rule,
+                view.__name__,
+                lambda **path: self._answer(lambda call: self._serve(operation, call, path)),
+                methods=[*operation.methods, "OPTIONS"],
+                provide_automatic_options=False,
+                merge_slashes=False,
+            )
+            return view
+
+        return register
+
+    def refuse(self, problem: Problem) -> Response:
+        return self._answer(lambda call: self._envelop(call, problem))
+
+    def _answer(self, serve: Callable[[Call], Response]) -> Response:
+        call = Call(current_service())
+        call.headers |= self.response_headers()
+        try:
+            call.headers |= access.check_origin(call.service)
+            response = serve(call)
+        except Exception as error:
+            response = self._envelop(call, diagnose(error, self.statuses))
+        response.headers.extend(call.headers)
+        return response
+
+    def _serve(self, operation: Operation, call: Call, arguments: dict[str, Any]) -> Response:
+        if request.method == "OPTIONS":
+            return Response(status=204, headers=access.preflight(_allowed_methods()))
+        call.caller = operation.access.identify(call.service)
+        if operation.starts_turn:
+            spend_allowance(call)
+        if operation.query:
+            arguments["query"] = parsing.read_query(operation.query)
+        if operation.body:
+            arguments["body"] = parsing.read_body(operation.body, call.settings, call.connection)
+        result = operation.view(call, **arguments)
+        if isinstance(result, Response):
+            return result
+        if result is None:
+            return Response(status=operation.status)
+        return responses.json_response(call.connection, result, operation.status)
+
+    def _envelop(self, call: Call, problem: Problem) -> Response:
+        call.headers |= problem.headers
+        return responses.json_response(call.connection, self.envelope(problem), problem.status)
+
+
+def spend_allowance(call: Call) -> None:
+    if allowance := call.engine.keys.spend(call.caller):
+        call.headers |= {
+            "X-RateLimit-Limit": str(allowance.limit),
+            "X-RateLimit-Remaining": str(allowance.remaining),
+            "X-RateLimit-Reset": str(allowance.reset_at),
+        }
+        if not allowance.granted:
+            message = f"This key may start {allowance.limit} turns a minute (its --rpm)"
+            raise RateLimited(message, max(1, allowance.reset_in))
+
+
+def refuse_unrouted(protocols: Sequence[Protocol], *, alone: bool) -> Response | None:
+    """Answer a 404 or 405 that is ours to answer. Unless the app is ours `alone`, the rest are the host's."""
+    error = request.routing_exception
+    if isinstance(error, MethodNotAllowed):
+        adapter = current_app.create_url_adapter(request)
+        assert adapter and error.valid_methods
+        endpoint, _ = adapter.match(method=min(error.valid_methods))
+        owner = next((each for each in protocols if endpoint.startswith(f"{each.name}.")), None)
+        methods = _allowed_methods()
+        return owner and owner.refuse(
+            Problem(405, f"This path takes only {methods}", headers={"Allow": methods})
+        )
+    prefix = current_service().url_prefix
+    if error is None or error.code != 404 or not (alone or prefix):
+        return None
+    claims = {
+        start: each
+        for each in protocols
+        for start in each.territory
+        if request.path.startswith(prefix + start)
+    }
+    owner = claims[max(claims, key=len)] if claims else protocols[0] if alone else None
+    return owner and owner.refuse(Problem(404, "No such route"))
+
+
+def _allowed_methods() -> str:
+    adapter = current_app.create_url_adapter(request)
+    assert adapter
+    return ", ".join(sorted(adapter.allowed_methods()))

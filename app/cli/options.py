@@ -1,0 +1,34 @@
+"""What the commands that read the server's settings have in common."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import click
+
+from ..engine.agents import Agents
+from ..engine.errors import Refusal
+from ..settings import ConfigError, Settings
+from ..store import StoreError
+
+config_option = click.option(
+    "--config",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="The TOML file of settings.  [default: ~/.turnwire/turnwire.toml]",
+)
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """These carry a message for the operator, and need no traceback."""
+    try:
+        yield
+    except (ConfigError, StoreError, Refusal) as error:
+        raise click.ClickException(str(error)) from error
+
+
+def load_agents(settings: Settings) -> Agents:
+    """As gunicorn will: it finds an operator's tool modules in the current folder."""
+    sys.path.append(str(Path.cwd()))
+    return Agents(settings)

@@ -1,0 +1,89 @@
+"""`turnwire serve`: checks all that could stop a worker, says how to begin, and becomes gunicorn."""
+
+import os
+import socket
+import sys
+from contextlib import closing
+from pathlib import Path
+from typing import NoReturn
+
+import click
+
+from ..api.access import MAKE_A_KEY, is_loopback
+from ..engine import checkup
+from ..engine.agents import Agents
+from ..engine.keys import Keys
+from ..engine.worker import open_store
+from ..settings import Settings, load_settings, variable
+from .options import config_option, load_agents, plain_errors
+
+# Ours is imported before gunicorn puts the current folder on the path, where a clone may have our name.
+GUNICORN = "import turnwire, gunicorn.app.wsgiapp as server; server.run('gunicorn')"
+
+
+@click.command()
+@click.option("--host", help="The address to listen on.  [default: 127.0.0.1]")
+@click.option("--port", type=click.IntRange(1, 65535), help="[default: 5002]")
+@click.option("--workers", type=click.IntRange(1), help="Worker processes.  [default: 1]")
+@config_option
+def serve(config: Path | None, **flags: str | int | None) -> None:
+    """Run the server."""
+    os.environ.update({variable(name): str(value) for name, value in flags.items() if value is not None})
+    if config:
+        os.environ["TURNWIRE_CONFIG"] = str(config.expanduser().absolute())
+    with plain_errors():
+        settings = load_settings()
+        agents = load_agents(settings)
+        with closing(open_store(settings)) as db:
+            keyed = Keys(db).exist()
+    if not (keyed or is_loopback(settings.host)):
+        raise click.ClickException(
+            f"Agents run shell commands, so listening on {settings.host} needs an API key. {MAKE_A_KEY}"
+        )
+    listener = _listen(settings)
+    click.echo(_welcome(settings, agents, keyed))
+    _become_gunicorn(listener)
+
+
+def _listen(settings: Settings) -> socket.socket:
+    """Before the welcome, so that the URL in it takes connections from the moment it is shown."""
+    host = settings.host.strip("[]")
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        return socket.create_server((host, settings.port), family=family, backlog=2048)
+    except (OSError, ValueError) as error:
+        reason = os.strerror(error.errno) if isinstance(error, OSError) and (error.errno or 0) > 0 else error
+        raise click.ClickException(
+            f"Cannot listen on {settings.address}: {reason}. Choose another with --host and --port, or PORT"
+        ) from error
+
+
+def _welcome(settings: Settings, agents: Agents, keyed: bool) -> str:
+    everywhere = settings.host.strip("[]") in ("0.0.0.0", "::")
+    url = f"http://localhost:{settings.port}" if everywhere else f"http://{settings.address}"
+    checks = checkup.check(agent for agent in agents if agent.settings.enabled)
+    width = max(map(len, checks), default=0)
+    lines = ["", f"Turnwire is at {click.style(url, bold=True)}", ""]
+    for name, check in checks.items():
+        state = click.style("ready    ", fg="green") if check.ready else click.style("not ready", fg="yellow")
+        lines.append(
+            f"  {name:{width}}  {state}  {check.version or '' if check.ready else check.detail}".rstrip()
+        )
+
+    ready = [name for name, check in checks.items() if check.ready]
+    if ready and "chat" in settings.protocols:
+        agent = min(ready, key=lambda name: (name != agents.default, name == "demo"))
+        proxied = any(os.environ.get(name) for name in ("http_proxy", "all_proxy", "ALL_PROXY"))
+        curl = "curl -sN" + " -g" * ("[" in url) + " --noproxy '*'" * proxied
+        key = ' -H "Authorization: Bearer $TURNWIRE_KEY"' * keyed
+        prompt = f"""{curl}{key} {url}/api/chat/prompt -d '{{"text":"Hello","agent_name":"{agent}"}}'"""
+        invitation = "With your key in TURNWIRE_KEY, try:" if keyed else "Try:"
+        lines += ["", invitation, f"""  {curl} {url}/api/chat/stream/$({prompt} | cut -d'"' -f4)"""]
+    return "\n".join([*lines, ""])
+
+
+def _become_gunicorn(listener: socket.socket) -> NoReturn:
+    """A fresh interpreter, since the checks imported `ssl` and gevent has to patch it first."""
+    listener.set_inheritable(True)
+    flags = ["--config=python:turnwire.gunicorn_conf", f"--bind=fd://{listener.fileno()}"]
+    os.execv(sys.executable, [sys.executable, "-P", "-c", GUNICORN, *flags, "turnwire:create_app()"])

@@ -1,0 +1,62 @@
+"""A turn's answer for protocols that know less than the journal: as one text, or as text that only grows."""
+
+import os
+from dataclasses import dataclass
+
+from ..adapters import Text
+from .errors import Overloaded
+from .events import Ended, Event, TextReset
+from .viewers import Viewer
+
+DISMISSED = "The server is restarting. The prompt is stored, and its answer will be in the history"
+
+
+@dataclass(slots=True)
+class Answer:
+    text: str
+    ended: Ended
+
+
+def whole(viewer: Viewer) -> Answer:
+    """Wait for the turn's end. Raises `Overloaded` if the viewer is dismissed first."""
+    pieces: list[str] = []
+    for batches in viewer:
+        for event in (event for batch in batches for event in batch.events):
+            if isinstance(event, Text):
+                pieces.append(event.text)
+            elif isinstance(event, TextReset):
+                pieces = [event.text]
+    if viewer.ended is None:
+        raise Overloaded(DISMISSED)
+    return Answer("".join(pieces), viewer.ended)
+
+
+class AppendOnly:
+    """Filters one viewer's events for a client that cannot take text back.
+
+    What a retry says again is left out. Where it says something else, it starts a new paragraph.
+    """
+
+    def __init__(self) -> None:
+        self._answer: list[str] = []
+        #: Withdrawn text that the client still shows, and how much of it the retry has repeated.
+        self._stale = ""
+        self._repeated = 0
+
+    def __call__(self, event: Event) -> Event | None:
+        if isinstance(event, TextReset):
+            shown = "".join(self._answer) + self._stale[self._repeated :]
+            self._answer, self._stale, self._repeated = [event.text], shown[len(event.text) :], 0
+            return None
+        if not isinstance(event, Text):
+            return event
+        self._answer.append(event.text)
+        if not self._stale:
+            return event
+        rest = self._stale[self._repeated :]
+        same = len(os.path.commonprefix([rest, event.text]))
+        if same == len(event.text):
+            self._repeated += same
+            return None
+        repeated, self._stale, self._repeated = self._stale[: self._repeated], "", 0
+        return Text(event.text[same:] if same == len(rest) else f"\n\n{repeated}{event.text}")

@@ -1,0 +1,48 @@
+"""Asks agents whether they are ready, all at once."""
+
+import logging
+import time
+from collections.abc import Iterable
+from concurrent.futures import Future
+from functools import partial
+
+from ..adapters import Readiness
+from ..concurrency import spawn
+from .agents import Agent
+
+log = logging.getLogger("turnwire")
+
+#: A check may start a process, so its result is shared for this long.
+FRESH_SECONDS = 5
+PATIENCE_SECONDS = 30
+
+
+def check(agents: Iterable[Agent]) -> dict[str, Readiness]:
+    checks = {agent.name: _begin(agent) for agent in agents}
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    results = {}
+    for name, pending in checks.items():
+        try:
+            results[name] = pending.result(max(0, deadline - time.monotonic()))
+        except TimeoutError:
+            results[name] = Readiness(False, f"It did not answer within {PATIENCE_SECONDS} seconds")
+    return results
+
+
+def _begin(agent: Agent) -> Future[Readiness]:
+    began, pending = agent.last_check or (0, None)
+    if pending is None or (pending.done() and time.monotonic() - began > FRESH_SECONDS):
+        pending = Future()
+        agent.last_check = (time.monotonic(), pending)
+        spawn(partial(_check, agent, pending))
+    return pending
+
+
+def _check(agent: Agent, pending: Future[Readiness]) -> None:
+    try:
+        pending.set_result(agent.adapter.check())
+    except Exception as error:
+        log.exception("checking the agent %s failed", agent.name)
+        pending.set_result(
+            Readiness(False, f"Its check crashed ({type(error).__name__}); see the server's log")
+        )

@@ -1,0 +1,85 @@
+"""Turnwire as a Flask extension, and as an application of its own."""
+
+import logging
+import os
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+from flask import Flask, Request
+
+from .api.routing import Protocol, refuse_unrouted
+from .api.service import Service
+from .settings import load_settings
+
+
+class Turnwire:
+    """Serves the chat APIs from a Flask app, and changes nothing else about that app.
+
+    `authenticate` is given each request, and returns its user's id or None. It replaces keys and
+    local mode. `config` is the path of a TOML file. Any setting may follow by name, and wins over the
+    environment and the file; `agents` maps a name to a table of settings, or to an `Adapter`.
+    """
+
+    def __init__(
+        self,
+        app: Flask | None = None,
+        *,
+        url_prefix: str = "",
+        authenticate: Callable[[Request], object] | None = None,
+        config: str | os.PathLike[str] | None = None,
+        **settings: Any,
+    ) -> None:
+        self._options = {"url_prefix": url_prefix, "authenticate": authenticate, "config": config, **settings}
+        if app is not None:
+            self.init_app(app)
+
+    def init_app(self, app: Flask, **options: Any) -> None:
+        """`options` are the constructor's, for this app alone."""
+        _mount(app, False, **self._options | options)
+
+
+def create_app(config: str | os.PathLike[str] | None = None, **options: Any) -> Flask:
+    """An application that is Turnwire alone, with the console. It takes the options of `Turnwire`."""
+    log = logging.getLogger("turnwire")
+    if not log.hasHandlers():
+        handler = logging.StreamHandler()
+        handler.setFormatter(logging.Formatter("[%(asctime)s] [%(process)d] [%(levelname)s] %(message)s"))
+        log.addHandler(handler)
+        log.setLevel(logging.INFO)
+    app = Flask("turnwire.app", root_path=os.curdir, static_folder=None)
+    _mount(app, True, config=config, **options)
+    return app
+
+
+def _mount(
+    app: Flask,
+    alone: bool,
+    /,
+    *,
+    url_prefix: str | None = "",
+    authenticate: Callable[[Request], object] | None = None,
+    **options: Any,
+) -> None:
+    if "turnwire" in app.extensions:
+        raise RuntimeError("This app has Turnwire already; give a second one an app of its own")
+    settings = load_settings(**options)
+    prefix = f"/{(url_prefix or '').strip('/')}".rstrip("/")
+    app.extensions["turnwire"] = Service(settings, prefix, authenticate)
+
+    modules = [f"api.{name}" for name in dict.fromkeys(["health", *settings.protocols])]
+    if "chat" in settings.protocols and (alone if settings.console is None else settings.console):
+        modules.append("console")
+    loaded = [_try(f"{__package__}.{module}") for module in modules]
+    protocols: list[Protocol] = [module.blueprint for module in loaded if hasattr(module, "blueprint")]
+    for protocol in protocols:
+        app.register_blueprint(protocol, url_prefix=prefix)
+    app.before_request(partial(refuse_unrouted, protocols, alone=alone))
+
+
+def _try(name: str) -> Any:
+    try:
+        return import_module(name)
+    except Exception as error:
+        logging.getLogger("turnwire").warning("%s does not load: %r", name, error)

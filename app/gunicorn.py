@@ -1,0 +1,69 @@
+"""gunicorn's gevent worker, taught to drain. On its own it waits for connections, and knows nothing of turns."""
+
+import resource
+import time
+from typing import TYPE_CHECKING, Any
+
+import gevent
+from gunicorn.workers.ggevent import GeventWorker
+
+if TYPE_CHECKING:
+    from .engine.engine import Engine
+
+#: A worker with all its streams open must still take a Stop and a health check.
+SPARE_CONNECTIONS = 1000
+#: After the drain's deadline, interrupting the last turns may take this long.
+INTERRUPT_SECONDS = 6
+
+
+class Worker(GeventWorker):  # type: ignore[misc]
+    requests_in_flight = 0
+
+    def load_wsgi(self) -> None:
+        """Start the engines with the worker, so that a dead one's turns end without waiting for a request."""
+        super().load_wsgi()
+        from .api.service import SERVICES  # imports Flask, which has to follow gevent's patching
+
+        self.engines: list[Engine] = [service.engine for service in SERVICES]
+        streams = sum(engine.settings.max_streams for engine in self.engines)
+        self.worker_connections: int = max(self.cfg.worker_connections, streams + SPARE_CONNECTIONS)
+        turns = sum(engine.settings.max_running_turns for engine in self.engines)
+        _allow_open_files(self.worker_connections + turns + SPARE_CONNECTIONS)
+
+    def run(self) -> None:
+        try:
+            serving = gevent.spawn(super().run)
+            while not (serving.dead or all(listener.closed for listener in self.sockets)):
+                serving.join(0.5 if self.alive else 0.02)
+            self._drain()
+        finally:  # also on SIGINT and SIGQUIT, which mean now
+            for engine in self.engines:
+                engine.drain(0)
+
+    def handle_request(self, *arguments: Any) -> None:
+        self.requests_in_flight += 1
+        try:
+            super().handle_request(*arguments)
+        except TimeoutError:  # a reader that stalled is no error of ours
+            raise StopIteration from None
+        finally:
+            self.requests_in_flight -= 1
+
+    def _drain(self) -> None:
+        """Wait for turns and requests, but not for connections that are merely kept alive."""
+        deadline = time.monotonic() + self.cfg.graceful_timeout
+        seconds = max(0, self.cfg.graceful_timeout - INTERRUPT_SECONDS)
+        drains = [
+            gevent.spawn(each.drain, min(each.settings.drain_seconds, seconds)) for each in self.engines
+        ]
+        while time.monotonic() < deadline:
+            self.notify()
+            gevent.sleep(0.05)
+            if all(drain.dead for drain in drains) and not self.requests_in_flight:
+                return
+
+
+def _allow_open_files(wanted: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard))

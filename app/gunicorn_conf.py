@@ -1,0 +1,19 @@
+"""gunicorn's settings, worked out from ours. Import them all into a config file, and override any."""
+
+import math
+import sys
+
+from .gunicorn import INTERRUPT_SECONDS
+from .settings import ConfigError, load_settings
+
+try:
+    _settings = load_settings()
+except ConfigError as error:
+    sys.exit(f"Error: {error}")
+
+bind = _settings.address
+workers = _settings.workers
+worker_class = "turnwire.gunicorn.Worker"
+graceful_timeout = math.ceil(_settings.drain_seconds) + INTERRUPT_SECONDS + 2
+keepalive = 75  # longer than proxies keep an idle connection, so that it is they who close it
+control_socket_disable = True

@@ -1,0 +1,19 @@
+from contextlib import ExitStack
+
+import pytest
+
+from tests.support.server import Server
+
+
+@pytest.fixture
+def serve(tmp_path):
+    """Starts a `Server` for this test alone. Those of one test share their folder and database."""
+    with ExitStack() as stack:
+        yield lambda **options: stack.enter_context(Server(tmp_path, **options))
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    """A shared server in local mode. Give it no key, and count on no list being empty."""
+    with Server(tmp_path_factory.mktemp("shared"), agents={"demo": {"delay_seconds": 0}}) as server:
+        yield server

@@ -1,0 +1,79 @@
+"""A runtime for faults, load and the edges of the APIs: its prompt is the script that it follows."""
+
+import json
+import os
+import time
+from pathlib import Path
+
+from turnwire import adapters
+from turnwire.adapters import Adapter, AgentError, Permission, Question, Text
+
+
+def script(*steps):
+    """A step is a text to say, or a list: the name of a method of `Steps`, then its arguments."""
+    return json.dumps(steps)
+
+
+def counted(count):
+    """The text of the step `["count", count]`."""
+    return "".join(f"{number} " for number in range(count))
+
+
+class Scripted(Adapter):
+    """A prompt that is no script is said back."""
+
+    def run(self, turn):
+        steps = json.loads(turn.text) if turn.text.startswith(('["', "[[", "[]")) else [turn.text]
+        for step in steps:
+            if turn.cancel.requested:
+                return
+            name, *arguments = ["say", step] if isinstance(step, str) else step
+            yield from getattr(Steps(turn), name)(*arguments) or ()
+
+
+class Steps:
+    def __init__(self, turn):
+        self.turn = turn
+
+    def say(self, text, times=1):
+        yield Text(text * times)
+
+    def count(self, count, pause=0, padding=0):
+        for number in range(count):
+            yield Text(f"{number} " + "." * padding)
+            if self.turn.cancel.wait(pause) if pause else self.turn.cancel.requested:
+                return
+
+    def event(self, name, *arguments):
+        yield getattr(adapters, name)(*arguments)
+
+    def sleep(self, seconds):
+        self.turn.cancel.wait(seconds)
+
+    def hang(self, seconds):
+        """Deaf to a cancel."""
+        time.sleep(seconds)
+
+    def wait_for(self, path):
+        while not (Path(path).exists() or self.turn.cancel.wait(0.02)):
+            continue
+
+    def approve(self, call_id, tool="shell", kind="command", pattern="make"):
+        allowed = self.turn.approve(Permission(call_id, tool, kind, [pattern], {"command": pattern}))
+        yield Text("allowed " if allowed else "refused ")
+
+    def ask(self, call_id):
+        yield Text(str(self.turn.ask(Question(call_id, "ask", [{"question": "Which?"}]))))
+
+    def describe(self):
+        """Says, as JSON, what the turn was given."""
+        turn = self.turn
+        history = [[message.role, message.text] for message in turn.history(None)]
+        given = {"workspace": str(turn.workspace), "mode": turn.mode, "skill": turn.skill}
+        yield Text(json.dumps(given | {"history": history, "pid": os.getpid()}))
+
+    def fail(self, message):
+        raise AgentError(message)
+
+    def crash(self):
+        raise ZeroDivisionError

@@ -1,0 +1,178 @@
+"""A real Turnwire on a loopback socket, in a scratch folder, with an environment built from nothing."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import requests
+
+from tests.support.client import Client, wait_for
+from tests.support.runtimes import SYSTEM_PATH
+
+ROOT = Path(__file__).resolve().parents[2]
+BIN = Path(sys.executable).parent
+
+GUNICORN = [BIN / "gunicorn", "-c", ROOT / "deploy/gunicorn.conf.py", "--pythonpath", ROOT, "wsgi:app"]
+SERVE = [BIN / "turnwire", "serve"]
+FLASK = [BIN / "flask", "--app", ROOT / "wsgi.py", "run", "--port", "{port}"]
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{json.dumps(key)} = {toml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(toml, value))}]"
+    return json.dumps(value, default=str, ensure_ascii=False)
+
+
+class Server(Client):
+    """Also a client of itself. `settings` go in its TOML file; servers with one `folder` share a database.
+
+    Its default agent is `scripted`. The built-in real ones lead nowhere until a test configures them.
+    """
+
+    def __init__(self, folder, *, command=GUNICORN, env=None, prefix="", **settings):
+        self.port = free_port()
+        super().__init__(f"http://127.0.0.1:{self.port}{prefix}")
+        self.folder = folder
+        self.home = folder / "home"
+        self.projects = self.home / "xo-projects"
+        self.database = self.home / ".turnwire/turnwire.db"
+        self.command = command
+        self.process = None
+        self._log = folder / f"server-{self.port}.log"
+        self._config = folder / f"turnwire-{self.port}.toml"
+        self._dead_end = socket.socket()  # bound but not listening: a port that is ours, and refuses
+        self._dead_end.bind(("127.0.0.1", 0))
+        self.settings = {
+            "agent_name": "scripted",
+            "ai_provider": "scripted",
+            "openclaw_api_url": f"http://127.0.0.1:{self._dead_end.getsockname()[1]}/v1/chat/completions",
+            "claude_cli_path": folder / "no-claude",
+            "codex_cli_path": folder / "no-codex",
+            "drain_seconds": 2,
+            **settings,
+            "agents": {"scripted": {"runtime": "scripted"}, **settings.get("agents", {})},
+        }
+        self.home.mkdir(parents=True, exist_ok=True)
+        self.env = {
+            "PATH": SYSTEM_PATH,
+            "HOME": str(self.home),
+            "LANG": "C.UTF-8",
+            "PORT": str(self.port),
+            "TURNWIRE_CONFIG": str(self._config),
+            **(env or {}),
+        }
+        paths = [self.env.get("PYTHONPATH"), _install_scripted(folder / "plugins")]
+        self.env["PYTHONPATH"] = os.pathsep.join(str(path) for path in paths if path)
+        self.configure()
+
+    def __enter__(self):
+        try:
+            return self.launch()
+        except BaseException:
+            self.close()
+            raise
+
+    def __exit__(self, *error):
+        self.close()
+
+    def configure(self, **settings):
+        self.settings |= settings
+        self._config.write_text("".join(f"{name} = {toml(value)}\n" for name, value in self.settings.items()))
+
+    def launch(self):
+        command = [str(part).replace("{port}", str(self.port)) for part in self.command]
+        with self._log.open("ab") as log:
+            self.process = psutil.Popen(
+                command, env=self.env, cwd=self.folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+            )
+        wait_for(self._healthy, 90, "the server to start")
+        return self
+
+    def stop(self, how=signal.SIGTERM):
+        self.process.send_signal(how)
+        self.wait()
+
+    def wait(self, seconds=60):
+        wait_for(lambda: self.process.poll() is not None, seconds, "the server to exit")
+
+    def kill(self):
+        """`kill -9` of the master and its workers. Their agent processes are left, as they would be."""
+        doomed = [self.process, *self.workers]
+        for process in doomed:
+            process.kill()
+        self.wait()
+        wait_for(lambda: not any(map(alive, doomed)))
+
+    def restart(self):
+        self.stop()
+        return self.launch()
+
+    def close(self):
+        self._dead_end.close()
+        if self.process and self.process.poll() is None:
+            for process in [self.process, *self.process.children(recursive=True)]:
+                with suppress(psutil.NoSuchProcess):
+                    process.kill()
+            self.wait()
+        print(self.log[-6000:])  # pytest shows it if the test failed
+
+    @property
+    def workers(self):
+        return self.process.children()
+
+    @property
+    def log(self):
+        return self._log.read_text(errors="replace") if self._log.exists() else ""
+
+    def cli(self, *arguments, **options):
+        """Run `turnwire` with this server's settings."""
+        options = {
+            "capture_output": True,
+            "text": True,
+            "timeout": 90,
+            "cwd": self.folder,
+            "env": self.env,
+        } | options
+        return subprocess.run([BIN / "turnwire", *arguments], **options)
+
+    def user(self, name, *flags):
+        """A client with a new key. The first one ends local mode."""
+        created = self.cli("keys", "create", name, *(flags or ["--rpm", "0"]))
+        assert created.returncode == 0, created.stderr
+        return Client(self.url, created.stdout.strip())
+
+    def _healthy(self):
+        assert self.process.poll() is None, f"the server exited:\n{self.log}"
+        with suppress(requests.RequestException):
+            return self.get("/health", timeout=5).ok
+
+
+def alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def _install_scripted(folder):
+    """As a third party's package would: a module, and an entry point that names it."""
+    metadata = folder / "scripted-0.dist-info"
+    if not metadata.exists():
+        metadata.mkdir(parents=True)
+        (metadata / "METADATA").write_text("Metadata-Version: 2.1\nName: scripted\nVersion: 0\n")
+        (metadata / "entry_points.txt").write_text("[turnwire.adapters]\nscripted = scripted:Scripted\n")
+        (folder / "scripted.py").symlink_to(ROOT / "tests/support/scripted.py")
+    return folder
