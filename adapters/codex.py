@@ -2,6 +2,8 @@
 
 import os
 import re
+import threading
+import time
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -27,6 +29,7 @@ SANDBOXES: dict[Mode, str] = {
 }
 MAX_INPUT_CHARACTERS = 2**20
 MAX_INSTRUCTION_CHARACTERS = 2**15
+MAX_START_SECONDS = 600
 
 
 class CodexSettings(ProcessSettings):
@@ -82,6 +85,7 @@ class CodexClient(RpcClient):
     def __init__(self, process: AgentProcess, launch: object, settings: CodexSettings) -> None:
         super().__init__(process, launch)
         self._settings = settings
+        self._starting = False
         self._model: str | None = None
         self._translator: CodexTranslator | None = None
 
@@ -132,6 +136,26 @@ class CodexClient(RpcClient):
             return {"decision": "accept"}
         return {"decision": "cancel" if self.turn.cancel.requested else "decline"}
 
+    def close(self) -> None:
+        """A new Codex indexes its threads under a lock that it keeps if killed, and then none starts.
+
+        So one that has not answered yet, and therefore has no prompt, is ended only once it has.
+        """
+        if not self._starting:
+            super().close()
+            return
+        self._starting = False
+        closer = threading.Thread(target=self._close_once_started, daemon=True)
+        closer.start()
+        closer.join(1)
+
+    def _close_once_started(self) -> None:
+        deadline = time.monotonic() + MAX_START_SECONDS
+        with suppress(AgentError):
+            while self.process.receive(1) is None and time.monotonic() < deadline:
+                pass
+        self.process.close()
+
     def _approve_mcp_call(self, params: Json) -> bool:
         """Codex asks about an MCP tool with an empty form. A server's own forms are declined."""
         if first_text(params.get("_meta"), "codex_approval_kind") != "mcp_tool_call" or not self._translator:
@@ -145,9 +169,10 @@ class CodexClient(RpcClient):
         return False
 
     def _initialize(self) -> Json:
-        result = self.call(
-            "initialize", {"clientInfo": CLIENT_INFO, "capabilities": {"experimentalApi": True}}
-        )
+        hello = {"clientInfo": CLIENT_INFO, "capabilities": {"experimentalApi": True}}
+        self._starting = True
+        result = self.call("initialize", hello)
+        self._starting = False
         self.notify("initialized", {})
         return result
 

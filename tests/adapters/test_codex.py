@@ -1,6 +1,10 @@
 """What is particular to Codex, on the real binary."""
 
-from tests.support.chat_driver import put
+import sqlite3
+import uuid
+from contextlib import closing, suppress
+
+from tests.support.chat_driver import put, wait_until
 from tests.support.mock_model import Call, Cut, Fail, OutOfRoom, Pause, Tokens
 from turnwire.adapters import Handoff, LengthLimit, Retraction, Usage
 
@@ -96,3 +100,28 @@ def test_the_users_config_is_left_as_it_was(real):
     chat.say("hi", mode="autonomous")
 
     assert config.read_text() == before
+
+
+def test_a_stop_while_it_indexes_its_threads_does_not_lock_it_out(real):
+    runtime, chat = real("codex")
+    chat.say("hi")
+    chat.cool()
+    home = runtime.home / ".codex"
+    [rollout], thread = home.glob("sessions/**/*.jsonl"), chat.state["session"]
+    for copy in (str(uuid.uuid4()) for _ in range(300)):
+        put(rollout.with_name(rollout.name.replace(thread, copy)), rollout.read_text().replace(thread, copy))
+    for file in home.glob("state_*"):
+        file.unlink()
+
+    def indexing():
+        for file in home.glob("state_*.sqlite"):
+            with suppress(sqlite3.Error), closing(sqlite3.connect(file)) as index:
+                return index.execute("SELECT 1 FROM backfill_state WHERE status != 'pending'").fetchone()
+        return None
+
+    running = chat.start("stopped")
+    wait_until(indexing)
+    chat.cancel()
+
+    assert running.result().error is None
+    assert chat.say("next").text == "OK"
