@@ -2,6 +2,8 @@
 
 import click
 
+from .chat import chat
+from .doctor import doctor
 from .keys import keys
 from .serve import serve
 
@@ -12,5 +14,5 @@ def main() -> None:
     """AI agents behind a streaming HTTP API."""
 
 
-main.add_command(serve)
-main.add_command(keys)
+for command in (serve, chat, doctor, keys):
+    main.add_command(command)

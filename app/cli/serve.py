@@ -51,8 +51,8 @@ def _listen(settings: Settings) -> socket.socket:
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         return socket.create_server((host, settings.port), family=family, backlog=2048)
-    except (OSError, ValueError) as error:
-        reason = os.strerror(error.errno) if isinstance(error, OSError) and (error.errno or 0) > 0 else error
+    except OSError as error:
+        reason = str(error.strerror).partition(" (")[0]
         raise click.ClickException(
             f"Cannot listen on {settings.address}: {reason}. Choose another with --host and --port, or PORT"
         ) from error

@@ -66,7 +66,7 @@ class Agents:
     """Built before gunicorn forks, so that a wrong setting stops start-up."""
 
     def __init__(self, settings: Settings) -> None:
-        tables = settings.agents | {name: {} for name in BUILT_IN if name not in settings.agents}
+        tables = settings.agents | {name: settings.agents.get(name, {}) for name in BUILT_IN}
         self._by_name = {name: _build(name, table, settings) for name, table in tables.items()}
         self._by_id = {agent.id: agent for agent in self}
         enabled = {agent.name: agent.adapter for agent in self if agent.settings.enabled}

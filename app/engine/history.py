@@ -42,7 +42,7 @@ DETAILS = ("agent", "outcome", "error", "cut_short", "usage")
 
 
 def load(row: MessageRow) -> StoredMessage:
-    details = row.details | {"usage": Usage(**row.details.get("usage", {}))}
+    details: dict[str, Any] = row.details | {"usage": Usage(**row.details.get("usage", {}))}
     parts = cast(list[Part], unpack(row.parts))
     return StoredMessage(row.role, parts, row.id, row.created_at, row.serial, row.turn_id, **details)
 

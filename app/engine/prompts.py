@@ -71,7 +71,7 @@ class Request:
 
 
 def skill_named(agent_type: str | None) -> str | None:
-    """A client's spelling of a skill, as runtimes spell it. It goes before the prompt, so it must be plain."""
+    """A client's spelling of a skill, as runtimes spell it. It precedes the prompt, so it must be plain."""
     skill = (agent_type or "").strip().lower().replace("_", "-")
     if skill and not re.fullmatch(r"[a-z0-9][a-z0-9:.-]{0,127}", skill):
         raise Invalid("agent_type: expected a skill's plain name, such as code-review")

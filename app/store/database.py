@@ -51,6 +51,8 @@ class Sql(Protocol):
 class Database(ABC):
     #: Tells this database from any other that a process on this machine may be using.
     name: str
+    #: The product and its version.
+    version: str
 
     @abstractmethod
     def run(self, statement: str, *parameters: Any) -> list[Row]:

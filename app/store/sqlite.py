@@ -48,6 +48,7 @@ class Sqlite(Database):
         except OSError as error:
             raise StoreError(f"cannot create the database {path}: {error.strerror}") from error
         self.name = str(path.resolve())
+        self.version = f"SQLite {sqlite3.sqlite_version}"
         self._path = path
         self._timeout = timeout
         self._synchronous = synchronous

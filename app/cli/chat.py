@@ -1,0 +1,148 @@
+"""`turnwire chat`: a conversation in the terminal, through the chat API."""
+
+import sys
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import click
+
+from ..adapters import Text
+from ..adapters.turn import MODES
+from ..engine.answers import AppendOnly
+from ..engine.events import TextReset
+from ..settings import load_settings
+from .options import config_option, plain_errors
+from .remote import Refused, Remote, Stream
+from .terminal import Terminal
+
+COMPLETED, FAILED, CANCELLED = 0, 1, 130
+DECISIONS: dict[str, bool | str] = {"y": True, "yes": True, "a": "always", "always": "always"}
+
+
+@click.command()
+@click.argument("words", nargs=-1, metavar="[MESSAGE]")
+@click.option("--agent", "agent_name", help="The agent to talk to.  [default: the server's]")
+@click.option("--session", "session_id", help="Continue the session with this id.")
+@click.option("--project", "agent_id", help="The project folder for a new session.")
+@click.option("--mode", "execution_mode", type=click.Choice(MODES), help="What the agent may do unasked.")
+@click.option("--url", envvar="TURNWIRE_URL", show_envvar=True, help="The server.  [default: this machine's]")
+@click.option("--key", envvar="TURNWIRE_KEY", show_envvar=True, help="An API key, if the server has keys.")
+@config_option
+def chat(
+    words: tuple[str, ...], url: str | None, key: str | None, config: Path | None, **fields: Any
+) -> None:
+    """Talk to an agent. Ctrl-C stops its turn.
+
+    With a MESSAGE, or one on stdin, it runs one turn: the answer goes to stdout, and the exit status
+    is 0 if the turn completed, 1 if it failed and 130 if it was cancelled.
+    """
+    with plain_errors():
+        remote = Remote(url or load_settings(config).url, key)
+    terminal = Terminal()
+    with remote.http:
+        if session_id := fields["session_id"]:  # or a mistyped id would quietly start a new session
+            remote.call("GET", f"sessions/{quote(session_id, safe='')}")
+        if words or not terminal.interactive:
+            text = " ".join(words) if words else sys.stdin.buffer.read().decode("utf-8-sig", "replace")
+            status = Exchange(remote, terminal, fields, text).watch()
+        else:
+            status = _converse(remote, terminal, fields)
+    if fields["session_id"] and sys.stderr.isatty():
+        terminal.aside(f"To go on: turnwire chat --session {fields['session_id']}")
+    sys.exit(status)
+
+
+def _converse(remote: Remote, terminal: Terminal, fields: dict[str, Any]) -> int:
+    terminal.aside("Ctrl-C stops a turn. Ctrl-D leaves.")
+    try:
+        while (text := terminal.read("> ")) is not None:
+            try:
+                if text:
+                    Exchange(remote, terminal, fields, text).watch()
+            except click.ClickException as error:
+                error.show()
+    except KeyboardInterrupt:
+        terminal.note("")
+        return CANCELLED
+    terminal.note("")
+    return COMPLETED
+
+
+class Exchange:
+    """One message and its answer. It notes the session in `fields`, for the next one."""
+
+    def __init__(self, remote: Remote, terminal: Terminal, fields: dict[str, Any], text: str) -> None:
+        ids = remote.call("POST", "chat/prompt", {"text": text, **fields})
+        fields["session_id"] = ids["session_id"]
+        self._remote = remote
+        self._terminal = terminal
+        self._stream_id = ids["stream_id"]
+        self._stream = Stream(remote, self._stream_id, lambda: terminal.aside("Reconnecting..."))
+        self._append_only = AppendOnly()
+        self._stopping = False
+
+    def watch(self) -> int:
+        try:
+            return self._show_all()
+        except KeyboardInterrupt:
+            self._stopping = True
+            self._remote.call("POST", "chat/abort", {"stream_id": self._stream_id, "cancel": True})
+            self._show_all()
+            return CANCELLED
+        finally:
+            self._terminal.end_line()
+
+    def _show_all(self) -> int:
+        terminal = self._terminal
+        for event, data in self._stream:
+            match event:
+                case "text-delta" | "text-reset":
+                    shown = self._append_only((Text if event == "text-delta" else TextReset)(data["text"]))
+                    terminal.say(shown.text if isinstance(shown, Text) else "")
+                case "tool-call":
+                    terminal.aside(f"[{data['tool']}] {data['title']}")
+                case "tool-error":
+                    terminal.aside(f"[{data['tool']} failed] {data['output']}")
+                case "handoff":
+                    terminal.aside(f"[handed to {data['to']}]")
+                case "permission-request" if not self._stopping:
+                    self._respond(data["call_id"], self._approve(data))
+                case "question" if not self._stopping:
+                    self._respond(data["call_id"], self._answer(data["questions"]))
+                case "agent-error" | "error":
+                    terminal.note(f"Error: {data['error_message']}", fg="red")
+                case "done" if data["finish_reason"] == "cancelled":
+                    terminal.aside("Stopped.")
+                    return CANCELLED
+                case "done":
+                    return COMPLETED
+        return FAILED
+
+    def _approve(self, request: dict[str, Any]) -> bool | str:
+        wish = "\n".join(request["patterns"]) or str(request["arguments"])
+        self._terminal.note(f"{request['tool']} asks for approval:\n{wish}", fg="yellow")
+        if not self._terminal.interactive:
+            self._terminal.note("Refused, as there is no terminal to ask on. --mode can allow it.")
+            return False
+        reply = self._terminal.read("Allow? [y]es, [a]lways in this turn, [N]o: ")
+        return DECISIONS.get((reply or "").lower(), False)
+
+    def _answer(self, questions: list[dict[str, Any]]) -> bool | str:
+        if not self._terminal.interactive:
+            return False
+        answers = []
+        for question in questions:
+            labels = {str(n): option["label"] for n, option in enumerate(question.get("options") or [], 1)}
+            choices = "".join(f"\n  {number}. {label}" for number, label in labels.items())
+            self._terminal.note(f"{question['question']}{choices}", fg="yellow")
+            reply = self._terminal.read("Your answer: ") or ""
+            answers.append(labels.get(reply, reply))
+        return "\n".join(answers) if any(answers) else False
+
+    def _respond(self, call_id: str, response: bool | str) -> None:
+        body = {"stream_id": self._stream_id, "call_id": call_id, "response": response}
+        try:
+            self._remote.call("POST", "chat/respond", body)
+        except Refused as refusal:  # it lapsed, or was answered from elsewhere
+            self._terminal.aside(refusal.message)

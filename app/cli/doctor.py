@@ -1,0 +1,73 @@
+"""`turnwire doctor`: what is ready, and how to fix what is not. It spends no model tokens."""
+
+import os
+from collections.abc import Mapping
+from contextlib import closing
+from importlib.metadata import version
+from pathlib import Path
+
+import click
+
+from ..adapters import Readiness
+from ..engine import checkup
+from ..engine.keys import Keys
+from ..engine.worker import open_store
+from ..settings import ConfigError, Settings, config_file, load_settings
+from ..store import StoreError
+from .options import config_option, load_agents
+from .terminal import harmless
+
+
+@click.command()
+@config_option
+@click.pass_context
+def doctor(context: click.Context, config: Path | None) -> None:
+    """Check the config, the store and each agent.
+
+    The exit status is 1 if a check fails, unless it is of a built-in agent that you do not use.
+    """
+    try:
+        settings = load_settings(config)
+        agents = load_agents(settings)
+    except ConfigError as error:
+        click.echo("\n".join(readiness_table({"config": Readiness(False, str(error))})))
+        context.exit(1)
+    source = str(config_file(config) or "no file; the environment and the defaults")
+    server = {
+        "config": Readiness(True, source, f"Turnwire {version('turnwire')}"),
+        "store": _check_store(settings),
+        "projects": _check_projects(settings.xo_projects_root),
+    }
+    checks = checkup.check(agent for agent in agents if agent.settings.enabled)
+    click.echo("\n".join([*readiness_table(server), "", "Agents", *readiness_table(checks)]))
+    click.echo(f"\nA prompt that names no agent goes to {agents.default} (AGENT_NAME).")
+    used = [check for name, check in checks.items() if name == agents.default or name in settings.agents]
+    context.exit(0 if all(check.ready for check in [*server.values(), *used]) else 1)
+
+
+def readiness_table(checks: Mapping[str, Readiness]) -> list[str]:
+    width = max(map(len, checks), default=0)
+    lines = []
+    for name, check in checks.items():
+        state = click.style("ready    ", fg="green") if check.ready else click.style("not ready", fg="yellow")
+        words = harmless(", ".join(filter(None, (check.version, check.detail))))
+        lines.append(f"  {name:{width}}  {state}  {words}".replace("\n", "\n" + " " * (width + 15)).rstrip())
+    return lines
+
+
+def _check_store(settings: Settings) -> Readiness:
+    try:
+        with closing(open_store(settings)) as db:
+            with db.transaction():  # which a store that is locked or read-only refuses
+                access = "with keys" if Keys(db).exist() else "no keys (local mode)"
+            return Readiness(True, f"{db.name}, {access}", db.version)
+    except StoreError as error:
+        setting = "TURNWIRE_DATABASE_URL" if settings.database_url else "TURNWIRE_HOME"
+        return Readiness(False, f"{str(error).strip()}\nFix that, or point {setting} elsewhere.")
+
+
+def _check_projects(root: Path) -> Readiness:
+    nearest = next(path for path in (root, *root.parents) if os.path.lexists(path))
+    if os.access(nearest, os.W_OK | os.X_OK) and nearest.is_dir():
+        return Readiness(True, str(root))
+    return Readiness(False, f"{nearest} is not a folder that this user may write to. Set XO_PROJECTS_ROOT.")

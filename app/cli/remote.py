@@ -1,0 +1,97 @@
+"""A client of the chat API that loses nothing when the connection drops."""
+
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import click
+import orjson
+import requests
+import urllib3
+
+from ..adapters import sse
+from ..api.access import is_loopback
+from .terminal import harmless
+
+RECONNECT_SECONDS = 120
+#: To connect, and to read: three of the usual heartbeats.
+TIMEOUTS = (10, 45)
+DROPPED = (requests.ConnectionError, requests.Timeout, urllib3.exceptions.HTTPError)
+ENDINGS = ("done", "agent-error", "error")
+
+
+class Refused(click.ClickException):
+    def __init__(self, response: requests.Response) -> None:
+        self.status = response.status_code
+        try:
+            reason = str(response.json()["detail"])
+        except (ValueError, KeyError, TypeError):
+            reason = f"{response.request.method} answered {self.status}; is --url a Turnwire server?"
+        advice = ". Give one with --key or TURNWIRE_KEY" if self.status == 401 else ""
+        super().__init__(harmless(reason) + advice)
+
+
+class Remote:
+    def __init__(self, url: str, key: str | None) -> None:
+        self.url = (url if "://" in url else f"http://{url}").rstrip("/")
+        self.http = requests.Session()
+        self.http.trust_env = not is_loopback(self.url.split("/")[2])  # a proxy cannot reach our loopback
+        if key:
+            self.http.headers["Authorization"] = f"Bearer {key.strip()}"
+
+    def request(self, method: str, path: str, **options: Any) -> requests.Response:
+        response = self.http.request(method, f"{self.url}/api/{path}", timeout=TIMEOUTS, **options)
+        if not response.ok:
+            raise Refused(response)
+        return response
+
+    def call(self, method: str, path: str, body: dict[str, Any] | None = None) -> Any:
+        """Tries twice, as a restart breaks a kept connection. The key keeps a prompt from running twice."""
+        options = {"json": body, "headers": {"Idempotency-Key": str(uuid.uuid4())}}
+        try:
+            try:
+                return self.request(method, path, **options).json()
+            except DROPPED:
+                time.sleep(0.5)
+                return self.request(method, path, **options).json()
+        except (*DROPPED, ValueError) as error:
+            raise click.ClickException(
+                f"No Turnwire server answers at {self.url}. Start one with `turnwire serve`, or give --url"
+            ) from error
+
+
+class Stream:
+    """One turn's events. Each iteration goes on after the last event that any earlier one gave out."""
+
+    def __init__(self, remote: Remote, stream_id: str, on_drop: Callable[[], object]) -> None:
+        self._remote = remote
+        self._path = f"chat/stream/{stream_id}"
+        self._on_drop = on_drop
+        self._cursor = "0"
+
+    def __iter__(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        dropped_at = None
+        while dropped_at is None or time.monotonic() - dropped_at < RECONNECT_SECONDS:
+            for frame in self._until_dropped():
+                self._cursor, dropped_at = frame.id or self._cursor, None
+                yield frame.event, orjson.loads(frame.data)
+                if frame.event in ENDINGS:
+                    return
+            if dropped_at is None:
+                dropped_at = time.monotonic()
+                self._on_drop()
+            time.sleep(0.5)
+        raise click.ClickException(f"The server has been gone for {RECONNECT_SECONDS} seconds")
+
+    def _until_dropped(self) -> Iterator[sse.Frame]:
+        parser, headers = sse.Parser(), {"Last-Event-ID": self._cursor, "Accept-Encoding": "identity"}
+        try:
+            with self._remote.request("GET", self._path, headers=headers, stream=True) as response:
+                while received := response.raw.read1(65536):
+                    yield from parser.feed(received)
+        except DROPPED:
+            return
+        except Refused as refusal:
+            if refusal.status < 500:
+                raise
