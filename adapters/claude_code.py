@@ -80,8 +80,6 @@ class ClaudeCode(ProcessAdapter):
         # Always, not only to rewind: a worker that was killed may have left half a turn after it.
         if message := state.get("message"):
             arguments.append(f"--resume-session-at={message}")
-        elif state and turn.rewound:  # an adopted session, whose end we never saw
-            raise SessionLost
 
         overrides = dict(OVERRIDES)
         with ExitStack() as cleanup:

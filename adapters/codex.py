@@ -209,8 +209,6 @@ class CodexClient(RpcClient):
 
     def _resume(self) -> Json:
         thread, last_turn = {"threadId": self.state.get("session")}, self.state.get("turn")
-        if self.turn.rewound and last_turn is None:  # an adopted thread, whose end we never saw
-            raise SessionLost
         options = {**self._thread_options(), **thread, "excludeTurns": True}
         # Fork if the thread has gone on past our state, or another worker's process still holds it.
         with suppress(RpcError):

@@ -104,8 +104,8 @@ class EndSession:
 class State:
     """JSON that comes back as `Turn.state` on the session's next turn. The last one yielded counts.
 
-    Yielding it says that the runtime's own session now holds this turn's prompt. Keep that
-    session's id under the key `session`: the project index publishes it.
+    Yielding it says that the runtime's own session holds this turn's prompt, and the output so far.
+    Keep that session's id under the key `session`: the project index publishes it.
     """
 
     data: dict[str, Any]

@@ -3,21 +3,18 @@
 import re
 import secrets
 from collections.abc import Iterator
-from contextlib import suppress
-from typing import Any
 
-import orjson
 from pydantic import AnyHttpUrl, SecretStr
 
 from .completions import Completion, explain
 from .contract import Adapter, AgentError, AgentSettings, Readiness
 from .dialer import Unreachable
 from .events import Output, State
-from .history import with_transcript
 from .interruptible import Cancelled
 from .response import UpstreamError
 from .turn import Turn
 from .upstream import ServerUrl, Upstream
+from .wire import parse
 
 ENDPOINT = "/v1/chat/completions"
 DEFAULT_AGENT = "main"
@@ -113,17 +110,9 @@ class OpenClaw(Adapter):
         """
         with self._upstream.request(f"/sessions/{key}/history?limit=1", self._login, turn.cancel) as response:
             body = response.read()
-        reply: Any = None
-        with suppress(orjson.JSONDecodeError):
-            reply = orjson.loads(body)
-        match reply:
+        match parse(body):
             case {"error": {"type": "not_found"}} | {"messages": []}:
                 return None
-            case {"messages": [*_, {"role": role}]} if role != "assistant":
-                # It drops an answer that was stopped, though the user has read that much.
-                missed = turn.missed()
-                answer = [m for m in turn.history(len(missed) + 1)[:1] if m.role == "assistant"]
-                return with_transcript([*answer, *missed], turn.text)
         return turn.prompt(resumed=True)  # also on a gateway too old to have this endpoint
 
     def _describe(self, error: UpstreamError) -> str:

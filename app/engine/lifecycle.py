@@ -108,9 +108,10 @@ def end(
     ended: Ended,
     *,
     state: dict[str, Any] | None = None,
+    whole: bool = False,
     warm: bool = False,
 ) -> Ending:
-    """`state` is the runtime's last word on its session; `warm` says that its process was kept."""
+    """`state` is the runtime's last word, `whole` if no output followed it. `warm`: its process was kept."""
     events = history.journal_of(sql, turn.id)
     joined: list[str] = []
     if turn.position is not None:
@@ -123,9 +124,9 @@ def end(
             "warm_turn": turn.id if warm else None,
             "warm_worker": turn.worker if warm else None,
         }
-        # The runtime surely knows its answer only if it finished it, and in its place only if nothing
-        # was injected meanwhile. Otherwise the next turn tells it what followed the prompt.
-        in_step = ended.outcome == "completed" and session.message_count == turn.position + 1
+        # The runtime surely knows its answer only if it finished it or says so, and in its place only if
+        # nothing was injected meanwhile. Otherwise the next turn tells it what followed the prompt.
+        in_step = (whole or ended.outcome == "completed") and session.message_count == turn.position + 1
         if state is not None:
             changes |= {"state": state, "seen": turn.position + 1 + in_step, "rewound": False}
         history.append(sql, session, answer, state if in_step else None, **changes)

@@ -65,6 +65,8 @@ class Run:
         self.row = row
         self.ended = Ended("completed")
         self.state: dict[str, Any] | None = None
+        #: How much the turn had logged when that state came.
+        self.state_at = -1
         self.first_token_seconds: float | None = None
         self.log = Log(
             journal, row.id, int(request.creates_session), lambda error: self.stop("failed", error)
@@ -184,7 +186,7 @@ class Run:
             case EndSession():
                 self.ended.ends_session = True
             case State(data):
-                self.state = plain(data)
+                self.state, self.state_at = plain(data), self.log.size
             case _:
                 raise AgentError(
                     f"The {self.agent.runtime} adapter yielded a {type(event).__name__}, not an event"

@@ -159,13 +159,16 @@ class Runner:
     def _end(self, run: Run, *, warm: bool) -> Ending | None:
         """Commit the ending, however long the database is away. None if the turn had one already."""
         ended, settings = run.ended, self._worker.settings
+        whole = run.state_at == run.log.size
         if run.log.error:
             ended.outcome, ended.error = "failed", run.log.error
         while not self._worker.stopped.is_set():
             try:
                 with self._worker.db.transaction() as sql:
                     locked = lifecycle.lock(sql, run.row)
-                    return locked and lifecycle.end(sql, settings, *locked, ended, state=run.state, warm=warm)
+                    return locked and lifecycle.end(
+                        sql, settings, *locked, ended, state=run.state, whole=whole, warm=warm
+                    )
             except StoreFull as error:
                 ended.outcome, ended.error = "failed", f"The answer could not be stored: {error}"
                 self.viewers.abandon(run.row.id, ended.error)
