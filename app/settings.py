@@ -22,6 +22,7 @@ from pydantic import (
 
 MiB = 2**20
 DAY = 24 * 3600
+HOME = Path("~/.turnwire")
 
 #: Deployments of the chat API already set these names, so they have no `TURNWIRE_` prefix.
 UNPREFIXED = {
@@ -66,6 +67,7 @@ def _database_url(value: str) -> str:
     return value
 
 
+StrPath = str | os.PathLike[str]
 Folder = Annotated[Path, AfterValidator(lambda path: path.expanduser().absolute())]
 Seconds = Annotated[float, Field(gt=0, le=3650 * DAY)]
 ProtocolName = Literal["chat", "legacy", "clawhq", "conversations", "liberclaw", "talkifai", "openai"]
@@ -76,7 +78,7 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True)
 
-    home: Folder = Path("~/.turnwire")
+    home: Folder = HOME
     host: str = "127.0.0.1"
     port: Annotated[int, Field(ge=1, le=65535)] = 5002
     workers: PositiveInt = 1
@@ -136,6 +138,12 @@ class Settings(BaseModel):
         return f"[{host}]:{self.port}" if ":" in host else f"{host}:{self.port}"
 
     @property
+    def url(self) -> str:
+        """Where a client on this machine finds the server."""
+        everywhere = self.host.strip("[]") in ("0.0.0.0", "::")
+        return f"http://localhost:{self.port}" if everywhere else f"http://{self.address}"
+
+    @property
     def database(self) -> str:
         return self.database_url or f"sqlite:///{self.home / 'turnwire.db'}"
 
@@ -145,12 +153,18 @@ def variable(setting: str) -> str:
     return setting.upper() if setting in UNPREFIXED else f"TURNWIRE_{setting.upper()}"
 
 
-def load_settings(config: str | os.PathLike[str] | None = None, **arguments: Any) -> Settings:
+def config_file(config: StrPath | None = None, home: StrPath | None = None) -> Path | None:
+    """The TOML file in force. One that was named has to exist; the one in the home folder need not."""
+    if named := config or os.environ.get("TURNWIRE_CONFIG"):
+        return Path(named).expanduser()
+    path = Path(home or os.getenv("TURNWIRE_HOME", "").strip() or HOME).expanduser() / "turnwire.toml"
+    return path if os.path.exists(path) else None
+
+
+def load_settings(config: StrPath | None = None, **arguments: Any) -> Settings:
     from_environment = _read_environment()
-    home = Path(arguments.get("home") or from_environment.get("home") or "~/.turnwire").expanduser()
-    named = config or os.environ.get("TURNWIRE_CONFIG")
-    path = Path(named).expanduser() if named else home / "turnwire.toml"
-    from_file = _read_file(path) if named or path.exists() else {}
+    path = config_file(config, arguments.get("home"))
+    from_file = _read_file(path) if path else {}
 
     def source(setting: str) -> str:
         if setting in arguments:

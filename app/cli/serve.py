@@ -15,6 +15,7 @@ from ..engine.agents import Agents
 from ..engine.keys import Keys
 from ..engine.worker import open_store
 from ..settings import Settings, load_settings, variable
+from .doctor import readiness_table
 from .options import config_option, load_agents, plain_errors
 
 # Ours is imported before gunicorn puts the current folder on the path, where a clone may have our name.
@@ -59,16 +60,9 @@ def _listen(settings: Settings) -> socket.socket:
 
 
 def _welcome(settings: Settings, agents: Agents, keyed: bool) -> str:
-    everywhere = settings.host.strip("[]") in ("0.0.0.0", "::")
-    url = f"http://localhost:{settings.port}" if everywhere else f"http://{settings.address}"
+    url = settings.url
     checks = checkup.check(agent for agent in agents if agent.settings.enabled)
-    width = max(map(len, checks), default=0)
-    lines = ["", f"Turnwire is at {click.style(url, bold=True)}", ""]
-    for name, check in checks.items():
-        state = click.style("ready    ", fg="green") if check.ready else click.style("not ready", fg="yellow")
-        lines.append(
-            f"  {name:{width}}  {state}  {check.version or '' if check.ready else check.detail}".rstrip()
-        )
+    lines = ["", f"Turnwire is at {click.style(url, bold=True)}", "", *readiness_table(checks)]
 
     ready = [name for name, check in checks.items() if check.ready]
     if ready and "chat" in settings.protocols:
