@@ -1,6 +1,7 @@
 """The chat API's events."""
 
-from typing import Any, Literal, NamedTuple, NotRequired
+from dataclasses import dataclass
+from typing import Any, Literal, NotRequired
 
 from typing_extensions import TypedDict
 
@@ -16,8 +17,9 @@ def stream_error(message: str) -> bytes:
     return frame(b"error", {"error_message": message})
 
 
-class Frames(NamedTuple):
-    """Renders one turn. Being a tuple, it is equal for all of that turn's viewers."""
+@dataclass(frozen=True, slots=True)
+class Frames:
+    """Renders one turn. It is equal for all of that turn's viewers, so they share its work."""
 
     session_id: str
     #: OpenClaw's deltas do.
