@@ -1,0 +1,81 @@
+// The folding cards of an answer: reasoning and tool calls.
+
+import { drawDiff, drawTally, editsIn } from "./diff.js";
+import { el, icon } from "./dom.js";
+
+const STATES = { running: "Running", completed: "Done", error: "Failed" };
+
+export const block = (text) => el("pre.block", { tabIndex: 0 }, text);
+export const asJson = (value) => JSON.stringify(value, null, 2);
+
+export class ReasoningCard {
+  #text = document.createTextNode("");
+  #label = el("b", "Thinking");
+  element = el(
+    "details.card.reasoning.running",
+    el("summary", icon("spark"), this.#label, icon("chevron")),
+    el("p", this.#text),
+  );
+
+  append(text) {
+    this.#text.appendData(text);
+  }
+
+  finish() {
+    this.#label.textContent = "Reasoning";
+    this.element.classList.remove("running");
+  }
+}
+
+export class ToolCard {
+  #state = el("span.state", { role: "img" });
+  #body = el("div.body");
+  #input;
+  #edits;
+  #output = "";
+
+  constructor(tool, title, input) {
+    this.#input = input ?? {};
+    this.#edits = editsIn(input);
+    const edited = this.#edits.length > 0;
+    const summary = el(
+      "summary",
+      icon(edited ? "edit" : "terminal"),
+      el("b", tool),
+      el("span.subject", title !== tool && title),
+      edited && drawTally(this.#edits),
+      this.#state,
+      icon("chevron"),
+    );
+    this.element = el("details.card.tool", { ontoggle: () => this.#draw() }, summary, this.#body);
+    this.#setState("running");
+  }
+
+  get running() {
+    return this.element.dataset.state === "running";
+  }
+
+  finish(state, output) {
+    this.#output = output;
+    this.#setState(state);
+    if (this.#edits.length && state === "completed") this.element.open = true;
+    this.#draw();
+  }
+
+  #setState(state) {
+    this.element.dataset.state = state;
+    this.#state.ariaLabel = STATES[state];
+    this.#state.replaceChildren(state === "running" ? "" : icon(state === "error" ? "close" : "check"));
+  }
+
+  /** Only once it is open: a turn can have hundreds of calls, with long outputs. */
+  #draw() {
+    if (!this.element.open) return;
+    const { command } = this.#input;
+    const parts = this.#edits.map(drawDiff);
+    const showsOutput = this.#output && (!parts.length || this.element.dataset.state === "error");
+    if (!parts.length) parts.push(block(typeof command === "string" ? `$ ${command}` : asJson(this.#input)));
+    if (showsOutput) parts.push(block(this.#output));
+    this.#body.replaceChildren(...parts);
+  }
+}

@@ -1,0 +1,40 @@
+// Builds elements. A string given to these functions always becomes text, never markup.
+
+export const $ = (selector) => document.querySelector(selector);
+
+/** `el("p.note", { title: "…" }, "text", child)`. The properties are optional; empty children are left out. */
+export function el(selector, ...children) {
+  const [tag, ...classes] = selector.split(".");
+  const element = document.createElement(tag);
+  element.classList.add(...classes);
+  if (children[0]?.constructor === Object) Object.assign(element, children.shift());
+  element.append(...children.flat().filter(Boolean));
+  return element;
+}
+
+export function icon(name) {
+  const [svg, use] = ["svg", "use"].map((tag) => document.createElementNS("http://www.w3.org/2000/svg", tag));
+  use.setAttribute("href", `#i-${name}`);
+  svg.append(use);
+  return svg;
+}
+
+export function button(label, onclick, kind = "plain") {
+  return el(`button.${kind}`, { type: "button", onclick }, label);
+}
+
+export function iconButton(name, label, onclick) {
+  return el("button.icon", { type: "button", ariaLabel: label, title: label, onclick }, icon(name));
+}
+
+/** A boxed message. `kind` is "error" or "warning". The server's messages put commands in backticks. */
+export function notice(kind, title, detail, action) {
+  const words = detail.split(/`([^`\n]+)`/).map((piece, index) => (index % 2 ? el("code", piece) : piece));
+  const body = el("div", el("b", title), el("p", words));
+  return el(`div.notice.${kind}`, { role: kind === "error" ? "alert" : "status" }, icon("alert"), body, action);
+}
+
+/** Tell a screen reader. */
+export function announce(words) {
+  $("#announcer").textContent = words;
+}

@@ -1,0 +1,61 @@
+// Starts the console, opens the session that the address names, and keeps the page up to date.
+
+import { ApiError } from "./api.js";
+import { Chat } from "./chat.js";
+import { focusComposer, setUpComposer } from "./composer.js";
+import { Markdown } from "./markdown.js";
+import { loadPickers } from "./pickers.js";
+import { showProblem } from "./problem.js";
+import { SessionList } from "./sessions.js";
+import "./sidebar.js";
+
+// Other tabs say when they change something. Polling finds what other clients do.
+const POLL_MS = 5000;
+
+const otherTabs = new BroadcastChannel(`turnwire:${location.pathname}`);
+const sessions = new SessionList(changed);
+let chat;
+let pickersLoaded = null;
+/** The list's summary of the open session, when the chat last caught up with it. */
+let synced = null;
+
+function open() {
+  chat?.close();
+  chat = new Chat(new URLSearchParams(`id=${location.hash.slice(1)}`).get("id") || null, changed);
+  synced = null;
+  refresh();
+  focusComposer();
+}
+
+function changed() {
+  otherTabs.postMessage(null);
+  synced = null;
+  refresh();
+}
+
+async function refresh() {
+  const shown = chat;
+  pickersLoaded ??= loadPickers().catch(() => (pickersLoaded = null));
+  try {
+    sessions.markOpen(shown.sessionId);
+    const summary = await sessions.load();
+    if (summary !== synced) await shown.sync();
+    if (shown === chat) synced = summary;
+  } catch (error) {
+    if (!(error instanceof ApiError)) throw error;
+    if (shown !== chat || error.transient) return; // the indicator shows it, and the next poll tries again
+    if (error.status === 404 && shown.sessionId) location.replace("#");
+    else showProblem("The server refused the console", error);
+  }
+}
+
+function refreshIfVisible() {
+  if (!document.hidden) refresh();
+}
+
+setUpComposer({ send: (text) => chat.send(text), stop: () => chat.stop() });
+window.onhashchange = open;
+otherTabs.onmessage = document.onvisibilitychange = refreshIfVisible;
+setInterval(refreshIfVisible, POLL_MS);
+open();
+Markdown.warmUp();

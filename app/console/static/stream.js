@@ -1,0 +1,82 @@
+// Reads a turn's stream to its end, each event once, however often the connection drops.
+//
+// It uses fetch and not EventSource because the wire panel shows frames as they were sent.
+
+import { showConnection } from "./connection.js";
+import { withSlot } from "./slots.js";
+
+const ENDINGS = ["done", "agent-error", "error"];
+const SILENCE_MS = 45_000; // three heartbeats
+const VISIT_MS = 150; // how long a tab with no slot reads for
+const PAUSE_MS = 750;
+const LONGEST_PAUSE_MS = 4000;
+
+export const streamPath = (id) => `api/chat/stream/${encodeURIComponent(id)}`;
+
+/** Calls `onFrame({ id, event, data, raw })` from the turn's first event on, until it ends or `signal` aborts. */
+export async function follow(streamId, signal, onFrame) {
+  let cursor = 0;
+  let ended = false;
+  let failures = 0;
+
+  function take(frame) {
+    if (ended || signal.aborted) return;
+    cursor = frame.id ?? cursor;
+    ended = ENDINGS.includes(frame.event);
+    failures = 0;
+    onFrame(frame);
+  }
+
+  while (!signal.aborted) {
+    try {
+      await withSlot((mayStay) => read(streamId, cursor, signal, mayStay, take));
+    } catch {
+      if (!ended && !signal.aborted) showConnection(false);
+      failures += 1;
+    }
+    if (ended) return;
+    await new Promise((resume) => setTimeout(resume, Math.min(PAUSE_MS * (failures || 1), LONGEST_PAUSE_MS)));
+  }
+}
+
+/** Read over one connection, until the server closes it or it has to be given up. */
+async function read(streamId, cursor, signal, mayStay, take) {
+  const hangUp = new AbortController();
+  let buffer = "";
+  let heardAt = Date.now();
+  let connected = false;
+  let leaving = false;
+  const watch = setInterval(() => {
+    // Never in the middle of a frame, or one that takes longer than a visit would never arrive.
+    leaving = connected && !buffer && !mayStay();
+    if (leaving || Date.now() - heardAt > SILENCE_MS) hangUp.abort();
+  }, VISIT_MS);
+
+  try {
+    const response = await fetch(streamPath(streamId), {
+      headers: { "Last-Event-ID": cursor },
+      cache: "no-store", // or the browser makes a second tab wait for the first one's response
+      signal: AbortSignal.any([signal, hangUp.signal]),
+    });
+    if (!response.ok) throw new Error(`status ${response.status}`);
+    showConnection(true);
+    const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+    setTimeout(() => (connected = true), VISIT_MS);
+    for (let chunk; !(chunk = await reader.read()).done; heardAt = Date.now()) {
+      const frames = (buffer + chunk.value).split("\n\n");
+      buffer = frames.pop();
+      frames.map(parse).filter(Boolean).forEach(take);
+    }
+  } catch (error) {
+    if (!leaving) throw error;
+  } finally {
+    clearInterval(watch);
+    hangUp.abort();
+  }
+}
+
+/** The chat API's frames have one `name: value` line for each field. */
+function parse(raw) {
+  const fields = Object.fromEntries(raw.split("\n").map((line) => line.split(/: (.*)/s)));
+  return fields.event && { id: fields.id, event: fields.event, data: JSON.parse(fields.data), raw };
+}
