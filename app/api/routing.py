@@ -54,8 +54,12 @@ class Operation:
     status: int = 200
     #: The statuses that the route itself answers, beyond those of the shared steps.
     errors: Sequence[int] = ()
-    #: If it streams: each event's name, and its data as a type or as a dict of its fields' types.
+    #: If it streams: each event's name, and its data as a type, a dict of its fields' types, or bare text.
     events: Mapping[str, Any] = field(default_factory=dict)
+    #: False if its frames have no `event:` line, and the names only label them in the OpenAPI document.
+    named_events: bool = True
+    #: The media type of a `Response` that is not a stream of events.
+    media_type: str = "*/*"
     #: The request headers that it reads, and what each means.
     headers: Mapping[str, str] = field(default_factory=dict)
 
@@ -92,7 +96,8 @@ class Protocol(Blueprint):
         """
 
         def register(view: View) -> View:
-            operation = Operation(methods.split(), rule, view, **{"access": self.access} | options)
+            options.setdefault("access", self.access)
+            operation = Operation(methods.split(), rule, view, **options)
             self.operations.append(operation)
             self.add_url_rule(
                 rule,
@@ -163,9 +168,8 @@ def refuse_unrouted(protocols: Sequence[Protocol], *, alone: bool) -> Response |
         endpoint, _ = adapter.match(method=min(error.valid_methods))
         owner = next((each for each in protocols if endpoint.startswith(f"{each.name}.")), None)
         methods = _allowed_methods()
-        return owner and owner.refuse(
-            Problem(405, f"This path takes only {methods}", headers={"Allow": methods})
-        )
+        problem = Problem(405, f"This path takes only {methods}", headers={"Allow": methods})
+        return owner.refuse(problem) if owner else None
     prefix = current_service().url_prefix
     if error is None or error.code != 404 or not (alone or prefix):
         return None
@@ -176,7 +180,7 @@ def refuse_unrouted(protocols: Sequence[Protocol], *, alone: bool) -> Response |
         if request.path.startswith(prefix + start)
     }
     owner = claims[max(claims, key=len)] if claims else protocols[0] if alone else None
-    return owner and owner.refuse(Problem(404, "No such route"))
+    return owner.refuse(Problem(404, "No such route")) if owner else None
 
 
 def _allowed_methods() -> str:

@@ -91,6 +91,13 @@ class Keys:
             return Caller(key.name, key)
         return None
 
+    def still_admit(self, caller: Caller) -> bool:
+        """For a stream that has no end of its own: a revocation, or the first key, is to end it."""
+        if caller.key is None:
+            return caller is not LOCAL or not self.exist()
+        key = store.keys.get(self._db, caller.key.id)
+        return key is not None and key.revoked_at is None
+
     def spend(self, caller: Caller) -> Allowance | None:
         """Count a request that starts a turn, if the sliding minute has room. None if there is no limit."""
         if not (caller.key and (limit := caller.key.rpm)):
