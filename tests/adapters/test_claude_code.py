@@ -67,20 +67,6 @@ def test_a_sub_agent_is_a_handoff_that_asks_for_its_tools_and_keeps_its_words(re
     assert [result.name for result in outcome.of(ToolResult)] == ["Bash", "Agent"]
 
 
-@pytest.mark.parametrize(("answer", "told"), [("Blue", '"Which?"="Blue"'), (None, "did not answer")])
-def test_a_question_is_put_to_the_user(real, model, answer, told):
-    _, chat = real("claude_code")
-    options = [{"label": label, "description": label} for label in ("Red", "Blue")]
-    questions = [{"question": "Which?", "header": "Colour", "multiSelect": False, "options": options}]
-    model.reply(Call("AskUserQuestion", {"questions": questions}))
-    asked = []
-
-    chat.say("hi", ask=lambda question: asked.append(question.questions) or answer)
-
-    assert asked == [questions]
-    assert told in model.requests[-1].text
-
-
 @pytest.mark.parametrize("name", ["clear", "cost", "no-such-skill"])
 def test_a_skill_that_is_none_leaves_the_text_and_the_session_alone(real, model, name):
     _, chat = real("claude_code")

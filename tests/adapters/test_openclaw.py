@@ -1,15 +1,14 @@
 """On a real gateway, but for the faults that it cannot be made to have."""
 
 import uuid
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
 from tests.support import runtimes
-from tests.support.mock_model import Fail, MockModel, Pause
+from tests.support.mock_model import MockModel
 from tests.support.wire_server import CLOSE, WireServer, unused_url, whole
-from turnwire.adapters import AgentError, Message, State, Text, Turn, Usage
+from turnwire.adapters import AgentError, Message, State, Text, Turn
 from turnwire.adapters.openclaw import OpenClaw
 
 EARLIER = [Message("user", [Text("my name is Ada")]), Message("assistant", [Text("noted, Ada")])]
@@ -45,24 +44,6 @@ def state_of(events):
     return [event.data for event in events if isinstance(event, State)][-1]
 
 
-def test_a_new_session_streams_before_the_model_has_finished(gateway, model):
-    model.reply("Hello", pause := Pause(), " there")
-    first = turn("hi")
-    events = gateway.run(first)
-    assert next(events) == State({"session": f"agent:main:web:{first.session_id}"})
-    assert next(events) == Text("Hello")
-    pause.release()
-    assert list(events) == [Text(" there"), Usage(input=11, output=7, model="openclaw/main")]
-
-
-def test_a_resumed_session_is_sent_only_what_it_missed(gateway, model):
-    state = state_of(gateway.run(turn("my name is Ada")))
-    injected = [Message("system", [Text("she is in Paris")])]
-    assert state_of(gateway.run(turn("who?", EARLIER, state=state, missed=lambda: injected))) == state
-    assert model.requests[-1].text.count("my name is Ada") == 1
-    assert "she is in Paris" in model.requests[-1].text
-
-
 @pytest.mark.parametrize("state", [{}, {"session": "agent:main:web:lost"}, {"session": "cron:x"}])
 def test_a_session_that_the_gateway_lacks_is_opened_anew_with_the_transcript(gateway, model, state):
     key = state_of(gateway.run(turn("who?", EARLIER, state=state, session_id="lost")))["session"]
@@ -83,31 +64,6 @@ def test_a_session_id_that_cannot_be_a_key_still_works(gateway, model):
     assert state_of(gateway.run(turn("again", EARLIER, state=state))) == state
 
 
-def test_a_stopped_answer_reaches_the_model_on_the_next_turn(gateway, model):
-    model.reply("Once upon", Pause())
-    first = turn("a story")
-    events = gateway.run(first)
-    state, text = next(events), next(events)
-    first.cancel.request()
-    assert list(events) == []
-    assert model.requests[0].hung_up.wait(30)
-
-    history = [Message("user", [Text("a story")]), Message("assistant", [text])]
-    list(gateway.run(turn("go on", history, state=state.data)))
-    assert model.requests[-1].text.count("a story") == model.requests[-1].text.count("Once upon") == 1
-
-
-def test_a_cancel_before_the_first_token_drops_the_model_call(gateway, model):
-    model.reply(pause := Pause())
-    waiting = turn("hi")
-    with ThreadPoolExecutor(1) as pool:
-        events = pool.submit(list, gateway.run(waiting))
-        pause.wait_until_reached()
-        waiting.cancel.request()
-        assert events.result(5) == []
-    assert model.requests[0].hung_up.wait(30)
-
-
 @pytest.mark.parametrize(
     "text",
     ["/clear", "/new", "/reset", "/status", "/think high so", "--version", "@/some/file", "é😀 " * 150_000],
@@ -116,12 +72,6 @@ def test_a_cancel_before_the_first_token_drops_the_model_call(gateway, model):
 def test_a_users_text_is_only_text(gateway, model, text):
     list(gateway.run(turn(text)))
     assert text.strip() in model.requests[0].text
-
-
-def test_a_failure_of_the_model_fails_the_turn(gateway, model):
-    model.always(Fail(400, "out of credit"))
-    with pytest.raises(AgentError, match="out of credit"):
-        list(gateway.run(turn("hi")))
 
 
 def test_an_unknown_gateway_agent_is_named(gateway):

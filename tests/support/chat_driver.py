@@ -11,6 +11,8 @@ import psutil
 from turnwire.adapters import AgentError, Message, Retraction, State, Text, Turn
 from turnwire.adapters.acp import Acp
 
+FAKE_AGENT = str(Path(__file__).with_name("fake_agent.py"))
+
 
 @dataclass
 class Outcome:
@@ -100,8 +102,7 @@ class Chat:
 
 
 def fake_agent(*on_start, **settings):
-    script = Path(__file__).with_name("fake_agent.py")
-    return Acp(Acp.Settings(command=[sys.executable, str(script), *on_start], **settings))
+    return Acp(Acp.Settings(command=[sys.executable, FAKE_AGENT, *on_start], **settings))
 
 
 def wait_until(condition, seconds=60):

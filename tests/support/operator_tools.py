@@ -2,7 +2,18 @@
 
 import subprocess
 
+from turnwire.adapters import Turn
 
-def shell(command: str) -> str:
+
+def shell(command: str, turn: Turn) -> str:
     """Run a shell command."""
-    return subprocess.run(command, shell=True, capture_output=True, text=True, check=True).stdout
+    with (
+        subprocess.Popen(
+            command, shell=True, cwd=turn.workspace, stdout=subprocess.PIPE, text=True
+        ) as process,
+        turn.cancel.calling(process.kill),
+    ):
+        output = process.communicate()[0]
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return output

@@ -6,8 +6,6 @@ Each function takes a `MockModel` and a folder of its own, and returns a `Runtim
 import json
 import socket
 import subprocess
-import time
-import urllib.request
 from collections.abc import Callable
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -15,6 +13,7 @@ from pathlib import Path
 
 import psutil
 
+from tests.support.client import Client, wait_for
 from tests.support.install import require
 from tests.support.mock_model import Call
 
@@ -35,6 +34,7 @@ class Runtime:
     write: Callable[[Path, str], Call] | None = None
     #: What the server's own environment needs for this agent.
     server_env: dict = field(default_factory=dict)
+    gateway: "Gateway | None" = None
 
     @property
     def table(self):
@@ -163,26 +163,41 @@ def openclaw(model, folder):
         port = probe.getsockname()[1]
     _write(home / ".openclaw/openclaw.json", json.dumps(_gateway_config(model, folder, port)))
 
-    log = folder / "gateway.log"
-    with log.open("wb") as output:
-        command = [node, script, "gateway", "run"]
-        gateway = psutil.Popen(
-            command, env=env, cwd=home, stdin=subprocess.DEVNULL, stdout=output, stderr=output
-        )
+    gateway = Gateway([node, script, "gateway", "run"], env, port, folder / "gateway.log")
     try:
-        _await_gateway(gateway, f"http://127.0.0.1:{port}/readyz", log)
+        gateway.launch()
         yield Runtime(
             "openclaw",
             {"url": f"http://127.0.0.1:{port}/v1/chat/completions", "token": GATEWAY_TOKEN},
             home,
             shell=lambda command: Call("exec", {"command": command}),
+            gateway=gateway,
         )
     finally:
+        gateway.kill()
+
+
+class Gateway:
+    def __init__(self, command, env, port, log):
+        self._command, self._env, self._port, self._log = command, env, port, log
+
+    def launch(self):
+        with self._log.open("ab") as log:
+            pipes = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+            self._process = psutil.Popen(self._command, env=self._env, cwd=self._env["HOME"], **pipes)
+        wait_for(self._ready, 180, "the gateway to start")
+
+    def kill(self):
         with suppress(psutil.NoSuchProcess):
-            for process in [*gateway.children(recursive=True), gateway]:
+            for process in [self._process, *self._process.children(recursive=True)]:
                 with suppress(psutil.NoSuchProcess):
                     process.kill()
-        gateway.communicate()
+        self._process.communicate()
+
+    def _ready(self):
+        assert self._process.poll() is None, f"the gateway exited:\n{self._log.read_text()[-2000:]}"
+        with suppress(OSError):
+            return Client(f"http://127.0.0.1:{self._port}").get("/readyz", timeout=5).ok
 
 
 def _gateway_config(model, folder, port):
@@ -217,21 +232,6 @@ def _gateway_config(model, folder, port):
         "logging": {"file": str(folder / "gateway.jsonl")},
         **dict.fromkeys(["telemetry", "plugins", "cron"], off),
     }
-
-
-def _await_gateway(gateway, url, log):
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    deadline = time.monotonic() + 180
-    while gateway.poll() is None and time.monotonic() < deadline:
-        try:
-            opener.open(url, timeout=5).close()
-            return
-        except urllib.request.HTTPError as not_ready:
-            not_ready.close()
-            time.sleep(0.2)
-        except OSError:
-            time.sleep(0.2)
-    raise RuntimeError(f"the gateway did not start:\n{log.read_text()[-2000:]}")
 
 
 def _scratch(folder):

@@ -1,0 +1,116 @@
+"""A real runtime behind a real server, and one session on it."""
+
+import uuid
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import get_args
+
+import psutil
+
+from tests.support.client import wait_for
+from tests.support.mock_model import MockModel
+from tests.support.runtimes import Runtime
+from tests.support.server import Server, alive
+from turnwire.adapters.contract import Ability
+from turnwire.adapters.registry import adapter_class
+
+#: Each runtime, with its set-up in `tests.support.runtimes`.
+RUNTIMES = {
+    "claude_code": "claude_code",
+    "codex": "codex",
+    "acp": "opencode",
+    "openclaw": "openclaw",
+    "openai": "openai",
+}
+
+
+def abilities(runtime):
+    """All that the runtime's adapter declares."""
+    adapter = adapter_class(runtime)
+    flags = {flag for flag in ("rewinds", "spawns_process") if getattr(adapter, flag)}
+    return {*get_args(Ability), *adapter.modes, *flags} - adapter.cannot
+
+
+@dataclass
+class Rig:
+    runtime: Runtime
+    model: MockModel
+    server: Server
+
+    def can(self, ability):
+        return ability in abilities(self.runtime.name)
+
+    def told(self, *texts):
+        """How often each text was in the model's last request."""
+        return [self.model.requests[-1].text.count(text) for text in texts]
+
+
+class Chat:
+    """A session in a project of its own."""
+
+    def __init__(self, server):
+        self.server = server
+        self.workspace = server.projects / uuid.uuid4().hex
+        self.workspace.mkdir(parents=True)
+        self.session_id = None
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.server.request("DELETE", f"/api/sessions/{self.session_id}")  # and so its warm process
+
+    def start(self, text, **fields):
+        stream = self.server.start(text, session_id=self.session_id, agent_id=self.workspace.name, **fields)
+        self.session_id = stream.session_id
+        return stream
+
+    def say(self, text, **fields):
+        """A turn that must succeed."""
+        stream = self.start(text, **fields).finish()
+        assert (stream.last.event, stream.last.data.get("finish_reason")) == ("done", "stop"), stream.last
+        return stream
+
+    def fail(self, text, **fields):
+        """The message of a turn that must fail."""
+        return error_of(self.start(text, **fields))
+
+    def stop(self, stream):
+        self.server.cancel(stream.ids)
+        assert stream.finish().last.data.get("finish_reason") == "cancelled", stream.last
+
+    def answer(self, stream, response, event="permission-request"):
+        """Respond to the next request, and return it."""
+        request = stream.until(event).data
+        assert self.server.respond(stream.ids, request["call_id"], response).status_code == 200
+        return request
+
+    def kill(self):
+        [process] = self.processes
+        process.kill()
+        wait_for(lambda: not alive(process))
+
+    @property
+    def history(self):
+        return self.server.history(self.session_id)
+
+    @property
+    def processes(self):
+        """The agent processes that work in this project."""
+        found = []
+        for process in (child for worker in self.server.workers for child in worker.children()):
+            with suppress(psutil.Error):
+                if alive(process) and process.cwd() == str(self.workspace):
+                    found.append(process)
+        return found
+
+
+def error_of(stream):
+    assert stream.finish().last.event == "agent-error", stream.last
+    assert "done" not in stream.events
+    return stream.last.data["error_message"]
+
+
+def read_until(stream, text):
+    while stream.text != text:
+        stream.until("text-delta")

@@ -1,0 +1,107 @@
+"""Whatever happens to a session, the model is sent its history as the store has it."""
+
+import shutil
+
+import pytest
+
+from tests.contract.rig import read_until
+from tests.support.client import wait_for
+from tests.support.mock_model import Pause
+from tests.support.server import alive
+
+
+def change(chat, how, **fields):
+    response = chat.server.post(f"/api/chat/messages/{how}", {"conversation_id": chat.session_id, **fields})
+    assert response.ok, response.text
+
+
+@pytest.mark.needs("spawns_process")
+def test_a_lost_runtime_session_is_replaced_by_one_that_is_told_the_transcript(rig, chat, model):
+    model.reply("first-answer")
+    chat.say("first-prompt")
+    chat.kill()
+    for folder in ".claude/projects", ".codex/sessions", ".local/share/opencode":
+        shutil.rmtree(rig.runtime.home / folder, ignore_errors=True)
+
+    assert chat.say("second-prompt").text == "OK"
+    chat.say("third-prompt")
+
+    assert rig.told("<transcript>", "first-prompt", "first-answer", "second-prompt") == [1, 1, 1, 1]
+
+
+def test_the_model_is_told_injected_messages_once_and_forgets_truncated_ones(rig, chat, model):
+    model.reply("kept-answer")
+    model.reply("dropped-answer")
+    chat.say("kept-prompt")
+    change(chat, "inject", content="injected-note")
+    chat.say("dropped-prompt")
+    assert rig.told("kept-answer", "injected-note") == [1, 1]
+
+    change(chat, "truncate", count=2)
+
+    for prompt in "third-prompt", "fourth-prompt":
+        chat.say(prompt)
+        assert rig.told("kept-prompt", "kept-answer", "injected-note", "third-prompt") == [1, 1, 1, 1]
+        assert rig.told("dropped-prompt", "dropped-answer") == [0, 0]
+    if rig.can("rewinds"):
+        assert "kept-prompt" in model.requests[-1].said("user")
+
+
+@pytest.mark.needs("rewinds")
+@pytest.mark.parametrize(("count", "told"), [(1, [1, 1, 1, 0]), (3, [1, 0, 0, 0]), (4, [0, 0, 0, 0])])
+def test_a_truncation_may_fall_inside_a_turn_and_outlasts_a_stop(rig, chat, model, count, told):
+    for number in "first", "second":
+        model.reply(f"{number}-answer")
+        chat.say(f"{number}-prompt")
+
+    change(chat, "truncate", count=count)
+    model.reply(pause := Pause())
+    stopped = chat.start("stopped-prompt")
+    pause.wait_until_reached()
+    chat.stop(stopped)
+    chat.say("next")
+
+    assert rig.told("first-prompt", "first-answer", "second-prompt", "second-answer") == told
+    assert rig.told("stopped-prompt") == [1]
+
+
+def test_a_message_injected_during_a_turn_is_told_with_the_next(rig, chat, model):
+    model.reply("first-", pause := Pause(), "answer")
+    stream = chat.start("first-prompt")
+    read_until(stream, "first-")
+    change(chat, "inject", content="injected-note", role="system")
+    pause.release()
+    stream.finish()
+
+    chat.say("second-prompt")
+
+    assert rig.told("first-prompt", "injected-note") == [1, 1]
+
+
+def test_an_agent_that_gets_a_session_back_is_told_what_another_said(rig, chat, model):
+    model.reply("first-answer")
+    chat.say("first-prompt")
+    assert "first-answer" in chat.say('[["describe"]]', agent_name="scripted").text
+    change(chat, "truncate", count=2)
+    chat.say('[["say", "other-", 2]]')
+
+    chat.say("last-prompt", agent_name=rig.runtime.name)
+
+    assert rig.told("first-prompt", "first-answer", "other-other-") == [1, 1, 1]
+
+
+@pytest.mark.needs("rewinds", "spawns_process")
+def test_a_turn_that_a_killed_server_cut_off_is_told_once(rig, chat_with, model):
+    chat = chat_with(lease_seconds=2)
+    chat.say("first-prompt")
+    model.reply("partial-answer", Pause())
+    with chat.start("second-prompt") as stream:
+        read_until(stream, "partial-answer")
+    [orphan] = chat.processes
+
+    chat.server.kill()
+    chat.server.launch()
+
+    assert chat.say("third-prompt").text == "OK"
+    assert rig.told("first-prompt", "second-prompt", "partial-answer") == [1, 1, 1]
+    wait_for(lambda: not alive(orphan), 60)
