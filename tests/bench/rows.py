@@ -1,0 +1,42 @@
+"""The benchmark's rows. Each takes a `Rig`, checks every count, and yields its figures."""
+
+import gc
+import resource
+
+import uvloop
+
+from tests.bench import against_relay, crowds, databases, growth, warmth
+from tests.bench.rig import Rig
+
+ROWS = {
+    row.__name__: row
+    for row in (
+        against_relay.paced,
+        against_relay.bursts,
+        against_relay.turns,
+        against_relay.replay,
+        crowds.held,
+        crowds.viewers,
+        crowds.remote,
+        growth.growth,
+        warmth.warm,
+        databases.database,
+    )
+}
+OPEN_FILES = 12_000
+
+
+def run(name, size, folder):
+    async def figures():
+        async with Rig.set_up(size, folder) as rig:
+            return [figure async for figure in ROWS[name](rig)]
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(
+        resource.RLIMIT_NOFILE, (max(soft, OPEN_FILES if hard < 0 else min(OPEN_FILES, hard)), hard)
+    )
+    gc.disable()  # a pause in this process would count as the server's delay
+    try:
+        return uvloop.run(figures())
+    finally:
+        gc.enable()
