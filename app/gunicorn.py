@@ -1,7 +1,9 @@
-"""gunicorn's gevent worker, taught to drain. On its own it waits for connections, and knows nothing of turns."""
+"""gunicorn's gevent worker, taught to drain. On its own it waits for connections, and not for turns."""
 
+import math
 import resource
 import time
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import gevent
@@ -14,17 +16,19 @@ if TYPE_CHECKING:
 SPARE_CONNECTIONS = 1000
 #: After the drain's deadline, interrupting the last turns may take this long.
 INTERRUPT_SECONDS = 6
+#: A connection that was just accepted has this long to send its request before the worker exits.
+REQUEST_SECONDS = 1
 
 
 class Worker(GeventWorker):  # type: ignore[misc]
+    engines: Sequence["Engine"] = ()
     requests_in_flight = 0
+    last_accepted = -math.inf
 
     def load_wsgi(self) -> None:
         """Start the engines with the worker, so that a dead one's turns end without waiting for a request."""
         super().load_wsgi()
-        from .api.service import SERVICES  # imports Flask, which has to follow gevent's patching
-
-        self.engines: list[Engine] = [service.engine for service in SERVICES]
+        self._start_engines()
         streams = sum(engine.settings.max_streams for engine in self.engines)
         self.worker_connections: int = max(self.cfg.worker_connections, streams + SPARE_CONNECTIONS)
         turns = sum(engine.settings.max_running_turns for engine in self.engines)
@@ -40,6 +44,16 @@ class Worker(GeventWorker):  # type: ignore[misc]
             for engine in self.engines:
                 engine.drain(0)
 
+    def handle_exit(self, *arguments: Any) -> None:
+        """SIGTERM, which gunicorn's own loop may take a second to notice."""
+        super().handle_exit(*arguments)
+        for engine in self.engines:
+            engine.worker.draining = True
+
+    def handle(self, *arguments: Any) -> None:
+        self.last_accepted = time.monotonic()
+        super().handle(*arguments)
+
     def handle_request(self, *arguments: Any) -> None:
         self.requests_in_flight += 1
         try:
@@ -49,12 +63,33 @@ class Worker(GeventWorker):  # type: ignore[misc]
         finally:
             self.requests_in_flight -= 1
 
+    def _start_engines(self) -> None:
+        """Wait out a database that is away: if one worker fails to boot, gunicorn stops them all."""
+        from .api.service import SERVICES  # these import `ssl`, which has to follow gevent's patching
+        from .store import StoreUnavailable
+
+        complaint = None
+        while self.alive:
+            try:
+                self.engines = [service.engine for service in SERVICES]
+                return
+            except StoreUnavailable as error:
+                if str(error) != complaint:
+                    self.log.warning("%s; will keep trying", complaint := str(error))
+            self.notify()
+            gevent.sleep(0.5)
+        raise SystemExit
+
+    def _serving(self) -> bool:
+        return bool(self.requests_in_flight) or time.monotonic() < self.last_accepted + REQUEST_SECONDS
+
     def _drain(self) -> None:
         """Wait for turns and requests, but not for connections that are merely kept alive."""
         deadline = time.monotonic() + self.cfg.graceful_timeout
         seconds = max(0, self.cfg.graceful_timeout - INTERRUPT_SECONDS)
         drains = [
-            gevent.spawn(each.drain, min(each.settings.drain_seconds, seconds)) for each in self.engines
+            gevent.spawn(engine.drain, min(engine.settings.drain_seconds, seconds), self._serving)
+            for engine in self.engines
         ]
         while time.monotonic() < deadline:
             self.notify()

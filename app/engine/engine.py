@@ -53,15 +53,15 @@ class Engine:
 
         try:
             worker.signals.start()
-            leases.beat()
+            leases.renew()
         except StoreError:
             self._close()
             raise
         beat = settings.lease_seconds / BEATS_PER_LEASE
         # The first of these never waits for the database, so heartbeats and Stop go on without it.
         worker.every(min(TICK_SECONDS, settings.heartbeat_seconds / 4), self.viewers.tick, runner.tick)
-        worker.every(beat, leases.beat)
-        worker.every(min(beat, 1), self.viewers.follow_remote_turns, runner.claim_forgotten)
+        worker.every(beat, leases.renew)
+        worker.every(min(beat, 1), leases.patrol, self.viewers.follow_remote_turns, runner.claim_forgotten)
         worker.every(beat, worker.db.maintain, worker.metrics.save, index.flush)
         worker.every(settings.housekeeping_seconds, partial(housekeeping.prune, worker.db))
 
@@ -75,30 +75,36 @@ class Engine:
     def check_store(self) -> None:
         store.keys.any_exist(self.worker.db)
 
-    def drain(self, seconds: float) -> None:
+    def drain(self, seconds: float, serving: Callable[[], bool] = lambda: False) -> None:
         """Begin no more turns, give running ones `seconds` to finish, interrupt the rest, and shut down.
 
-        It may be called again meanwhile, to shorten the time or to wait for the end.
+        It also waits while the server is `serving` requests. It may be called again meanwhile, to
+        shorten the time or to wait for the end.
         """
         self._deadline = min(self._deadline, time.monotonic() + seconds)
         with self._draining:
             if not self.worker.stopped.is_set():
-                self._drain()
+                self._drain(serving)
 
-    def _drain(self) -> None:
+    def _drain(self, serving: Callable[[], bool]) -> None:
         runner, began = self._runner, time.monotonic()
         self.worker.draining = True
         if runner.runs:
             log.info("draining: waiting up to %.0f s for %d turns", self._deadline - began, len(runner.runs))
-        self._attempt(self._leases.renew)
-        while time.monotonic() < self._deadline and not (runner.capacity.idle and not self.viewers.count):
-            self._attempt(partial(self._dismiss_viewers, time.monotonic() - began > SUCCESSION_SECONDS))
+        self._attempt(self._leases.renew)  # so that the others know at once
+        while time.monotonic() < self._deadline and (
+            serving() or self.viewers.count or not runner.capacity.idle
+        ):
+            if time.monotonic() - began > SUCCESSION_SECONDS and not self._leases.have_peers:
+                self._attempt(self._dismiss_viewers_of_waiting_turns)
             time.sleep(0.05)
 
+        # Workers that stop together interrupt together, so a turn that runs elsewhere may end now too.
         give_up = time.monotonic() + GRACE_SECONDS + 1
-        while time.monotonic() < give_up and not runner.capacity.idle:
+        while time.monotonic() < give_up and (any(self.viewers) or not runner.capacity.idle):
             for run in runner:
                 run.stop("interrupted", INTERRUPTED)
+            self._attempt(self._dismiss_viewers_of_waiting_turns)
             time.sleep(0.05)
         for viewer in self.viewers:
             viewer.nudge("dismissed")
@@ -107,14 +113,12 @@ class Engine:
         self._attempt(self._leases.resign)
         self._close()
 
-    def _dismiss_viewers(self, succession_over: bool) -> None:
-        """Let go of those who are better served by another worker, or who would wait here for nothing."""
-        for viewer in self.viewers:
-            if viewer.turn.id in self._runner.runs:
-                continue
-            if viewer.resumable or (succession_over and not self._leases.have_peers):
-                turn = store.turns.get(self.worker.db, viewer.turn.id)
-                if turn and not turn.ended and (viewer.resumable or turn.status == "waiting"):
+    def _dismiss_viewers_of_waiting_turns(self) -> None:
+        """Their turns run after the restart, which they would only hold up."""
+        if viewers := [viewer for viewer in self.viewers if viewer.turn.id not in self._runner.runs]:
+            waiting = store.turns.waiting(self.worker.db)
+            for viewer in viewers:
+                if viewer.turn.id in waiting:
                     viewer.nudge("dismissed")
 
     def _attempt(self, step: Callable[[], object]) -> None:

@@ -103,6 +103,10 @@ class Log:
             if self._encoded:
                 self._progress.wait(0.25)
 
+    @property
+    def settled(self) -> bool:
+        return not self._encoded
+
     def pending(self) -> tuple[Entry, int]:
         """The row that would commit what is pending, and how many events that is."""
         encoded = self._encoded[:]
@@ -146,7 +150,7 @@ class Journal:
                     return
                 logs.append(more)
             try:
-                self._write(logs)
+                self._write(list(dict.fromkeys(logs)))  # each retry of a commit lets its logs queue again
             except Exception as error:
                 log.exception("the journal's writer failed")
                 for each in logs:

@@ -7,6 +7,8 @@ successful beats, so neither skew nor a database outage takes a lease away.
 import logging
 import os
 import socket
+import time
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -14,6 +16,7 @@ import psutil
 from .. import store
 from ..adapters.orphans import end_orphans
 from ..concurrency import spawn
+from ..store import Conflict
 from ..store.workers import WorkerRow
 from . import lifecycle
 from .events import Ended
@@ -43,48 +46,48 @@ def has_exited(pid: int) -> bool:
 
 class Leases:
     def __init__(self, worker: Worker, runner: Runner) -> None:
-        #: Some other worker took turns at the last beat.
+        #: Some other worker took turns at the last look.
         self.have_peers = False
         self._worker = worker
         self._runner = runner
         self._machine = machine()
-        #: Each other worker's last beat, and for how many of ours it has been that.
+        self._renewals = 0
+        #: Each other worker's last beat, and our count of renewals when we first saw it.
         self._beats: dict[str, tuple[int, int]] | None = None
         self._strays: set[int] = set()
 
     def renew(self) -> None:
-        worker = self._worker
-        with worker.db.transaction() as sql:
-            if not store.workers.renew(
-                sql, worker.id, draining=worker.draining, viewers=self._runner.viewers.count
-            ):
-                store.workers.insert(
-                    sql, WorkerRow(worker.id, self._machine, os.getpid(), draining=worker.draining)
-                )
+        worker, viewers = self._worker, self._runner.viewers.count
+        with worker.db.transaction(vital=True) as sql:
+            if not store.workers.renew(sql, worker.id, draining=worker.draining, viewers=viewers):
+                row = WorkerRow(worker.id, self._machine, os.getpid(), draining=worker.draining)
+                store.workers.insert(sql, row)
+        self._renewals += 1
 
     def resign(self) -> None:
         with self._worker.db.transaction(timeout=1) as sql:
             store.workers.delete(sql, self._worker.id)
 
-    def beat(self) -> None:
-        self.renew()
+    def patrol(self) -> None:
+        self._reconcile()
         self._evict_the_dead()
         for turn_id in store.turns.unheld(self._worker.db):
             self._interrupt(turn_id)
-        self._reconcile()
+            time.sleep(0.001)  # there may be thousands, and SQLite never yields by itself
 
     def _evict_the_dead(self) -> None:
+        renewals, before, beats = self._renewals, self._beats, {}
         others = [other for other in store.workers.everyone(self._worker.db) if other.id != self._worker.id]
-        before, beats = self._beats, {}
         for other in others:
-            last, still = (before or {}).get(other.id, (-1, 0))
-            still = still + 1 if other.beat == last else 0
-            if still >= BEATS_PER_LEASE or (other.machine == self._machine and has_exited(other.pid)):
+            last, since = (before or {}).get(other.id, (-1, 0))
+            since = since if other.beat == last else self._renewals
+            exited = other.machine == self._machine and has_exited(other.pid)
+            if exited or renewals - since >= BEATS_PER_LEASE:
                 with self._worker.db.transaction() as sql:
                     if store.workers.evict(sql, other):
                         log.warning("worker %s (pid %d) lost its lease", other.id, other.pid)
             else:
-                beats[other.id] = (other.beat, still)
+                beats[other.id] = (other.beat, since)
         self._beats = beats
         self.have_peers = any(other.id in beats and not other.draining for other in others)
         if before is None or len(beats) < len(others) or before.keys() - beats.keys():
@@ -111,10 +114,13 @@ class Leases:
             self._interrupt(turn_id)
 
     def _interrupt(self, turn_id: int) -> None:
-        with self._worker.db.transaction() as sql:
-            turn = store.turns.get(sql, turn_id)
-            if not (locked := turn and lifecycle.lock(sql, turn)):
-                return
-            ended = Ended("cancelled") if locked[1].cancel_requested else Ended("interrupted", INTERRUPTED)
-            ending = lifecycle.end(sql, self._worker.settings, *locked, ended)
-        self._runner.announce(ending)
+        with suppress(Conflict):  # its worker wrote an event at this very moment; the next patrol decides
+            with self._worker.db.transaction() as sql:
+                turn = store.turns.get(sql, turn_id)
+                if not (locked := turn and lifecycle.lock(sql, turn)):
+                    return
+                ended = (
+                    Ended("cancelled") if locked[1].cancel_requested else Ended("interrupted", INTERRUPTED)
+                )
+                ending = lifecycle.end(sql, self._worker.settings, *locked, ended)
+            self._runner.announce(ending)

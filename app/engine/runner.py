@@ -112,7 +112,8 @@ class Runner:
             if tokens := getattr(usage, kind):
                 metrics.count("tokens", kind, tokens)
         log.info(
-            "turn=%d outcome=%s agent=%s user=%r session=%s seconds=%.3f events=%d tokens_in=%d tokens_out=%d",
+            "turn=%d outcome=%s agent=%s user=%r session=%s seconds=%.3f events=%d"
+            " tokens_in=%d tokens_out=%d",
             *(turn.id, ended.outcome, turn.agent, turn.owner, session.id),
             *((now_ms() - turn.created_at) / 1000, ending.batch.last, usage.input, usage.output),
         )

@@ -77,7 +77,12 @@ class Viewer:
     def offer(self, batch: Batch) -> None:
         if self._queue.qsize() < QUEUED_BATCHES or not batch.first:
             self._queue.put(batch)
-        elif not self._behind:
+        else:
+            self.fall_behind()
+
+    def fall_behind(self) -> None:
+        """Have it read on from the store."""
+        if not self._behind:
             self._behind = True
             self._queue.put("behind")
 
@@ -170,7 +175,9 @@ class Viewers:
             feed = self._feeds.setdefault(turn_id, Feed())
             feed.viewers += (viewer,)
         try:
-            if not (viewer.turn.ended or self._runs_here(turn_id)):
+            if self._worker.stopped.is_set():
+                viewer.nudge("dismissed")
+            elif not (viewer.turn.ended or self._runs_here(turn_id)):
                 self._worker.signals.send("follow", [turn_id])
             with self.counted():
                 yield
@@ -198,9 +205,11 @@ class Viewers:
         """Read what another worker has committed, once for all viewers here."""
         if (feed := self._feeds.get(turn_id)) is None:
             return
-        position = feed.position
-        if position is None:
-            position = min((viewer.cursor for viewer in feed.viewers), default=0)
+        if (position := feed.position) is None:  # their cursors may be far back, and each has its own pace
+            feed.position = store.journal.last(self._worker.db, turn_id)
+            for viewer in feed.viewers:
+                viewer.fall_behind()
+            return
         while batches := journal.read(self._worker.db, turn_id, position):
             for batch in batches:
                 self.publish(turn_id, batch)
@@ -210,12 +219,16 @@ class Viewers:
 
     def follow_remote_turns(self) -> None:
         """Make up for any signal that was lost."""
-        remote = [turn_id for turn_id in list(self._feeds) if not self._runs_here(turn_id)]
-        self._worker.signals.send("follow", remote)
-        for turn_id in remote:
-            self.refresh(turn_id)
-            if store.turns.get(self._worker.db, turn_id) is None:
+        remote = {
+            turn_id: feed for turn_id, feed in list(self._feeds.items()) if not self._runs_here(turn_id)
+        }
+        self._worker.signals.send("follow", list(remote))
+        lasts = store.journal.lasts(self._worker.db, list(remote))
+        for turn_id, feed in remote.items():
+            if turn_id not in lasts:
                 self.abandon(turn_id, "The stream expired, or its session was deleted")
+            elif lasts[turn_id] != feed.position:
+                self.refresh(turn_id)
 
     def tick(self) -> None:
         """The heartbeat timer: one for all viewers."""

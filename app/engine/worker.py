@@ -51,17 +51,12 @@ class Worker:
         """Do `chores` again and again until the worker stops, whatever goes wrong in them."""
 
         def repeat() -> None:
-            complaint = None
+            known: set[str] = set()
             while not self.stopped.wait(seconds):
-                try:
-                    for chore in chores:
-                        chore()
-                    complaint = None
-                except store.StoreError as error:
-                    if str(error) != complaint:
-                        log.warning("%s; will keep trying", complaint := str(error))
-                except Exception:
-                    log.exception("a periodic task failed")
+                complaints = {text for chore in chores if (text := self._attempt(chore))}
+                for complaint in complaints - known:
+                    log.warning("%s; will keep trying", complaint)
+                known = complaints
 
         spawn(repeat)
 
@@ -69,3 +64,14 @@ class Worker:
         self.stopped.set()
         self.signals.close()
         self.db.close()
+
+    def _attempt(self, chore: Callable[[], object]) -> str | None:
+        """What was wrong with the database, if anything."""
+        try:
+            if not self.stopped.is_set():
+                chore()
+        except store.StoreError as error:
+            return None if self.stopped.is_set() else str(error)
+        except Exception:
+            log.exception("a periodic task failed")
+        return None

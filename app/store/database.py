@@ -63,8 +63,13 @@ class Database(ABC):
         return self.run(statement, *parameters)
 
     @abstractmethod
-    def transaction(self, timeout: float | None = None) -> AbstractContextManager[Sql]:
-        """Commit on leaving the block. Wait for nothing else inside it."""
+    def transaction(
+        self, timeout: float | None = None, *, vital: bool = False
+    ) -> AbstractContextManager[Sql]:
+        """Commit on leaving the block. Wait for nothing else inside it.
+
+        A `vital` one, like `write_many`, never waits for a connection behind a crowd of requests.
+        """
 
     @abstractmethod
     def write_many(self, statement: str, rows: Sequence[Row]) -> None:

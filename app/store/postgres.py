@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +18,10 @@ if TYPE_CHECKING:
 
 SCHEMA_LOCK = int.from_bytes(b"turnwire")
 ROWS_PER_INSERT = 500
+#: One for the journal and one for the lease.
+VITAL_CONNECTIONS = 2
+
+Pool = ConnectionPool[psycopg.Connection[Row]]
 
 # The pool logs every failed attempt to reconnect; the engine reports an outage once.
 logging.getLogger("psycopg.pool").setLevel(logging.ERROR)
@@ -45,6 +49,7 @@ class Postgres(Database):
             with self._connect() as first:  # the pool would hide why it cannot connect
                 [(schema,)] = first.execute("SELECT current_schema()").fetchall()
                 self.name = f"{first.info.host}:{first.info.port}/{first.info.dbname}/{schema}"
+                self.version = f"PostgreSQL {first.info.parameter_status('server_version')}"
                 encoding = first.info.parameter_status("server_encoding")
         except psycopg.ProgrammingError:  # its message would quote the password
             raise StoreError("database_url is not a valid PostgreSQL URL") from None
@@ -53,14 +58,16 @@ class Postgres(Database):
         if encoding != "UTF8":
             raise StoreError(f"the database's encoding is {encoding}; create it with ENCODING 'UTF8'")
         self._pool = self._new_pool(pool_size)
+        self._vital = self._new_pool(VITAL_CONNECTIONS)
 
     def run(self, statement: str, *parameters: Any) -> list[Row]:
-        with self._borrow(self._timeout, statement, parameters) as (_, rows):
+        with _borrow(self._pool, self._timeout, statement, parameters) as (_, rows):
             return rows
 
     @contextmanager
-    def transaction(self, timeout: float | None = None) -> Iterator[Sql]:
-        with self._borrow(timeout or self._timeout, "BEGIN", ()) as (connection, _):
+    def transaction(self, timeout: float | None = None, *, vital: bool = False) -> Iterator[Sql]:
+        pool = self._vital if vital else self._pool
+        with _borrow(pool, timeout or self._timeout, "BEGIN", ()) as (connection, _):
             try:
                 if timeout:
                     connection.run(f"SET LOCAL lock_timeout = {int(timeout * 1000)}")
@@ -72,13 +79,13 @@ class Postgres(Database):
             connection.raw.commit()
 
     def write_many(self, statement: str, rows: Sequence[Row]) -> None:
-        head, _, values = statement.partition(" VALUES ")
-        # A lone statement commits itself, which saves two round trips.
-        with self.transaction() if len(rows) > ROWS_PER_INSERT else nullcontext(self) as sql:
+        if len(rows) <= ROWS_PER_INSERT:  # a lone statement commits itself, which saves two round trips
+            with _borrow(self._vital, self._timeout, *_insert_all(statement, rows)):
+                return
+        with self.transaction(vital=True) as sql:
             for start in range(0, len(rows), ROWS_PER_INSERT):
-                some = rows[start : start + ROWS_PER_INSERT]
-                flat = (value for row in some for value in row)
-                sql.run(f"{head} VALUES {', '.join([values] * len(some))}", *flat)
+                insert, values = _insert_all(statement, rows[start : start + ROWS_PER_INSERT])
+                sql.run(insert, *values)
 
     def has_table(self, name: str) -> bool:
         return self.run("SELECT to_regclass(?)", name)[0][0] is not None
@@ -101,6 +108,7 @@ class Postgres(Database):
 
     def close(self) -> None:
         self._pool.close(timeout=1)
+        self._vital.close(timeout=1)
 
     def _connection_options(self) -> dict[str, Any]:
         seconds = max(2, int(self._timeout))
@@ -118,7 +126,7 @@ class Postgres(Database):
     def _connect(self, **options: Any) -> psycopg.Connection[Row]:
         return psycopg.connect(self._url, **self._connection_options() | options)
 
-    def _new_pool(self, size: int) -> ConnectionPool[psycopg.Connection[Row]]:
+    def _new_pool(self, size: int) -> Pool:
         def configure(connection: psycopg.Connection[Row]) -> None:
             # A frozen worker must not keep its row locks, nor a waiting one its connection.
             limit = int(self._timeout * 1000)
@@ -139,27 +147,33 @@ class Postgres(Database):
             open=True,
         )
 
-    @contextmanager
-    def _borrow(
-        self, timeout: float, statement: str, parameters: Row
-    ) -> Iterator[tuple[Connection, list[Row]]]:
-        """Take a connection and run its first statement, passing over those that a restart broke."""
-        try:
-            for attempts_left in range(self._pool.max_size, -1, -1):
-                connection = Connection(self._pool.getconn(timeout))
+
+def _insert_all(statement: str, rows: Sequence[Row]) -> tuple[str, Row]:
+    head, _, values = statement.partition(" VALUES ")
+    return f"{head} VALUES {', '.join([values] * len(rows))}", tuple(value for row in rows for value in row)
+
+
+@contextmanager
+def _borrow(
+    pool: Pool, timeout: float, statement: str, parameters: Row
+) -> Iterator[tuple[Connection, list[Row]]]:
+    """Take a connection and run its first statement, passing over those that a restart broke."""
+    try:
+        for attempts_left in range(pool.max_size, -1, -1):
+            connection = Connection(pool.getconn(timeout))
+            try:
                 try:
-                    try:
-                        rows = connection.run(statement, *parameters)
-                    except psycopg.Error:
-                        if connection.raw.closed and attempts_left:
-                            continue
-                        raise
-                    yield connection, rows
-                    return
-                finally:
-                    self._pool.putconn(connection.raw)
-        except psycopg.Error as error:
-            raise _translate(error) from error
+                    rows = connection.run(statement, *parameters)
+                except psycopg.Error:
+                    if connection.raw.closed and attempts_left:
+                        continue
+                    raise
+                yield connection, rows
+                return
+            finally:
+                pool.putconn(connection.raw)
+    except psycopg.Error as error:
+        raise _translate(error) from error
 
 
 def _translate(error: psycopg.Error) -> StoreError:

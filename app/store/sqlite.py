@@ -64,7 +64,7 @@ class Sqlite(Database):
         return offload(lambda: self.run(statement, *parameters))
 
     @contextmanager
-    def transaction(self, timeout: float | None = None) -> Iterator[Sql]:
+    def transaction(self, timeout: float | None = None, *, vital: bool = False) -> Iterator[Sql]:
         connection = self._begin(timeout or self._timeout)
         try:
             yield connection

@@ -80,6 +80,10 @@ def ready(sql: Sql) -> list[str]:
     return [session_id for (session_id,) in rows]
 
 
+def waiting(sql: Sql) -> set[int]:
+    return {turn_id for (turn_id,) in sql.run(f"SELECT id FROM turns {LIVE} AND status = 'waiting'")}
+
+
 def any_live(sql: Sql, session_id: str) -> bool:
     return bool(sql.run(f"SELECT 1 FROM turns {LIVE} AND session_id = ? LIMIT 1", session_id))
 

@@ -15,12 +15,12 @@ down_revision = None
 Column = sa.Column[Any]
 
 
-def text(name: str, **options: Any) -> Column:
-    return sa.Column(name, sa.Text, **{"nullable": False} | options)
+def text(name: str, *, nullable: bool = False, **options: Any) -> Column:
+    return sa.Column(name, sa.Text, nullable=nullable, **options)
 
 
-def number(name: str, **options: Any) -> Column:
-    return sa.Column(name, sa.BigInteger, **{"nullable": False, "autoincrement": False} | options)
+def number(name: str, *, nullable: bool = False, **options: Any) -> Column:
+    return sa.Column(name, sa.BigInteger, nullable=nullable, autoincrement=False, **options)
 
 
 def serial(name: str) -> Column:

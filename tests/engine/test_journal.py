@@ -1,0 +1,219 @@
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from tests.support.databases import database_url, postgres  # noqa: F401
+from tests.support.records import add_session, add_turn
+from turnwire import store
+from turnwire.adapters import Text
+from turnwire.engine import history, journal, viewers
+from turnwire.engine.events import Ended, encode
+from turnwire.engine.journal import PENDING_EVENTS, Batch, Journal, Log
+from turnwire.engine.viewers import Viewers
+from turnwire.engine.worker import Worker
+from turnwire.settings import Settings
+from turnwire.store import StoreFull, StoreUnavailable
+
+seeded = settings(
+    derandomize=True, database=None, deadline=None, max_examples=80, suppress_health_check=list(HealthCheck)
+)
+
+
+@pytest.fixture
+def worker(database_url):  # noqa: F811
+    with closing(Worker(Settings(database_url=database_url))) as worker:
+        yield worker
+
+
+def new_turn(worker):
+    return add_turn(worker.db, add_session(worker.db))
+
+
+def deltas(count):
+    return [Text(f"{number} ") for number in range(1, count + 1)]
+
+
+def numbered(batches):
+    return [pair for batch in batches for pair in enumerate(batch.events, batch.first)]
+
+
+def commit(worker, turn, batch):
+    array = b"[%b]" % b",".join(map(encode, batch.events))
+    store.journal.commit(worker.db, [(turn.id, batch.first, batch.last, array)])
+
+
+#: What follows a commit: the viewer is offered it, perhaps twice; a signal is heard; or nothing.
+DELIVERIES = st.sampled_from(["offered", "offered twice", "signalled", "lost"])
+STEPS = st.lists(st.tuples(st.integers(1, 9), DELIVERIES, st.integers(0, 2)), max_size=14)
+
+
+@seeded
+@given(steps=STEPS, data=st.data())
+def test_any_batching_and_any_cursor_give_exactly_the_later_events_once(worker, monkeypatch, steps, data):
+    monkeypatch.setattr(viewers, "QUEUED_BATCHES", 3)
+    monkeypatch.setattr(journal, "PENDING_EVENTS", 5)
+    turn, feeds = new_turn(worker), Viewers(worker, lambda turn_id: True)
+    events = [*deltas(sum(size for size, _, _ in steps)), Ended("completed")]
+    joins_at = data.draw(st.integers(0, len(steps)))
+    last, received = 0, []
+
+    def read_once():
+        viewer.nudge("heartbeat")  # so that it returns, with or without news
+        received.extend(next(reading, []))
+
+    for step, (size, delivery, reads) in enumerate([*steps, (1, "signalled", 0)]):
+        if step == joins_at:
+            viewer = feeds.view(turn, cursor := data.draw(st.integers(0, last)))
+            reading = iter(viewer)
+        commit(worker, turn, batch := Batch(last + 1, events[last : last + size]))
+        last = batch.last
+        for _ in range({"offered": 1, "offered twice": 2}.get(delivery, 0)):
+            feeds.publish(turn.id, batch)
+        if delivery == "signalled":
+            feeds.refresh(turn.id)
+        for _ in range(reads if step >= joins_at else 0):
+            read_once()
+    for _ in range(len(events) + 10):
+        read_once()
+
+    assert numbered(received) == list(enumerate(events, 1))[cursor:]
+    assert feeds.count == 0
+
+
+class Writer:
+    """A worker's journal, with a hook that runs in place of each commit."""
+
+    def __init__(self, worker, monkeypatch):
+        self.worker = worker
+        self.published = {}
+        self.errors = []
+        self.journal = Journal(worker, self._publish)
+        real_commit = store.journal.commit
+        self.instead = lambda commit: commit()
+        monkeypatch.setattr(
+            store.journal, "commit", lambda *arguments: self.instead(lambda: real_commit(*arguments))
+        )
+
+    def new_log(self):
+        return Log(self.journal, new_turn(self.worker).id, 0, self.errors.append)
+
+    def stored(self, log):
+        return history.journal_of(self.worker.db, log.turn_id)
+
+    def _publish(self, turn_id, batch):
+        assert store.journal.last(self.worker.db, turn_id) >= batch.last, "published before its commit"
+        self.published.setdefault(turn_id, []).append(batch)
+
+
+@pytest.fixture
+def writer(worker, monkeypatch):
+    writer = Writer(worker, monkeypatch)
+    yield writer
+    writer.journal.close()
+
+
+def write_all(log, events):
+    for event in events:
+        log.append(event)
+    log.flush()
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def assert_delivered(writer, log, events):
+    wait_until(lambda: len(numbered(writer.published.get(log.turn_id, []))) >= len(events))
+    assert numbered(writer.published[log.turn_id]) == list(enumerate(events, 1))
+    assert writer.stored(log) == events
+    assert writer.errors == []
+
+
+def test_turns_that_write_together_are_each_committed_then_published_in_order(writer):
+    logs, events = [writer.new_log() for _ in range(6)], deltas(1500)
+
+    with ThreadPoolExecutor(6) as pool:
+        list(pool.map(write_all, logs, [events] * 6))
+
+    for log in logs:
+        assert_delivered(writer, log, events)
+
+
+@pytest.mark.timeout(60)
+@pytest.mark.parametrize("commits_anyway", [False, True])
+def test_an_outage_loses_and_repeats_nothing_even_if_a_commit_only_seemed_to_fail(writer, commits_anyway):
+    log, events = writer.new_log(), deltas(8)
+    coming = iter(events)
+
+    def fail_while_more_arrives(commit):
+        event = next(coming, None)
+        if event:
+            log.append(event)
+        if event is None or (commits_anyway and event == events[3]):
+            commit()
+        if event is None:
+            log.append(last := Text("after"))
+            events.append(last)
+            writer.instead = lambda commit: commit()
+        else:
+            raise StoreUnavailable("away")
+
+    writer.instead = fail_while_more_arrives
+    log.append(next(coming))
+    wait_until(lambda: log.last == 9)
+
+    assert_delivered(writer, log, events)
+
+
+def test_a_turn_waits_instead_of_piling_events_up_while_the_database_is_away(writer):
+    log, events, back = writer.new_log(), deltas(3 * PENDING_EVENTS), threading.Event()
+    writer.instead = lambda commit: back.wait() and commit()
+    limit = sum(len(encode(event)) for event in events[:PENDING_EVENTS])
+
+    with ThreadPoolExecutor() as pool:
+        pool.submit(write_all, log, events)
+        wait_until(lambda: log.size >= limit)
+        time.sleep(0.1)
+        held = log.size
+        back.set()
+
+    assert held == limit
+    assert_delivered(writer, log, events)
+
+
+def test_a_turn_that_another_worker_ended_takes_no_more_events_and_harms_no_other(writer):
+    lost, other = writer.new_log(), writer.new_log()
+    write_all(lost, deltas(2))
+    with writer.worker.db.transaction() as sql:
+        journal.append_now(sql, lost.turn_id, 3, Ended("interrupted"))
+        store.turns.update(sql, store.turns.get(sql, lost.turn_id), status="interrupted", expires_at=1)
+
+    lost.append(Text("too late"))
+    write_all(other, deltas(2))
+    wait_until(lambda: writer.errors)
+
+    assert writer.stored(lost) == [*deltas(2), Ended("interrupted")]
+    assert writer.stored(other) == deltas(2)
+    assert writer.errors == ["Another worker ended this turn"]
+    with pytest.raises(journal.LogClosed):
+        lost.append(Text("later still"))
+
+
+def test_a_full_disk_fails_the_turn_and_publishes_nothing_that_was_not_stored(writer):
+    def refuse(commit):
+        raise StoreFull("the disk is full")
+
+    log, writer.instead = writer.new_log(), refuse
+    log.append(Text("lost"))
+    log.flush()
+
+    assert log.error == "The answer could not be stored: the disk is full"
+    assert writer.published == {}
