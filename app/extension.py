@@ -9,6 +9,7 @@ from typing import Any
 
 from flask import Flask, Request
 
+from .api import logs
 from .api.routing import Protocol, refuse_unrouted
 from .api.service import Service
 from .settings import load_settings
@@ -42,12 +43,7 @@ class Turnwire:
 
 def create_app(config: str | os.PathLike[str] | None = None, **options: Any) -> Flask:
     """An application that is Turnwire alone, with the console. It takes the options of `Turnwire`."""
-    log = logging.getLogger("turnwire")
-    if not log.hasHandlers():
-        handler = logging.StreamHandler()
-        handler.setFormatter(logging.Formatter("[%(asctime)s] [%(process)d] [%(levelname)s] %(message)s"))
-        log.addHandler(handler)
-        log.setLevel(logging.INFO)
+    logs.log_to_console()
     app = Flask("turnwire.app", root_path=os.curdir, static_folder=None)
     _mount(app, True, config=config, **options)
     return app
@@ -68,7 +64,7 @@ def _mount(
     prefix = f"/{(url_prefix or '').strip('/')}".rstrip("/")
     app.extensions["turnwire"] = Service(settings, prefix, authenticate)
 
-    modules = [f"api.{name}" for name in dict.fromkeys(["health", *settings.protocols])]
+    modules = [f"api.{name}" for name in dict.fromkeys(["health", "metrics", "openapi", *settings.protocols])]
     if "chat" in settings.protocols and (alone if settings.console is None else settings.console):
         modules.append("console")
     loaded = [_try(f"{__package__}.{module}") for module in modules]
@@ -76,6 +72,7 @@ def _mount(
     for protocol in protocols:
         app.register_blueprint(protocol, url_prefix=prefix)
     app.before_request(partial(refuse_unrouted, protocols, alone=alone))
+    logs.keep_secrets(["/"] if alone else [prefix + op.rule for each in protocols for op in each.operations])
 
 
 def _try(name: str) -> Any:

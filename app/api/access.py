@@ -77,18 +77,32 @@ def _admitted_locally(service: Service) -> bool:
     if service.authenticate or service.engine.keys.exist():
         return False
     environ = request.environ
-    peers = [environ.get("REMOTE_ADDR") or "localhost"]  # a Unix socket has no address
-    for header in ("HTTP_X_FORWARDED_FOR", "HTTP_X_REAL_IP"):
-        peers += environ[header].split(",") if header in environ else []
-    for pair in environ.get("HTTP_FORWARDED", "").replace(",", ";").split(";"):
-        name, _, value = pair.partition("=")
-        peers += [value] if name.strip().lower() == "for" else []
-    if not all(map(is_loopback, peers)):
+    forwarded_for = _forwarded("for", "HTTP_X_FORWARDED_FOR", "HTTP_X_REAL_IP")
+    peer = environ.get("REMOTE_ADDR") or "localhost"  # a Unix socket has no address
+    if not all(map(is_loopback, [peer, *forwarded_for])):
         raise Problem(403, f"Until it has an API key, this server answers only its own machine. {MAKE_A_KEY}")
     # A page that rebinds its own name to 127.0.0.1 still sends that name.
-    if not is_loopback(environ.get("HTTP_HOST", "localhost")):
+    hosts = [environ.get("HTTP_HOST", "localhost"), *_forwarded("host", "HTTP_X_FORWARDED_HOST")]
+    if not all(map(is_loopback, hosts)):
         raise Problem(403, f"Until this server has an API key, the Host must be localhost. {MAKE_A_KEY}")
+    # A bare `proxy_pass` hides both the caller and the Host, and is known only by how nginx speaks.
+    like_nginx = environ["SERVER_PROTOCOL"] == "HTTP/1.0" and environ.get("HTTP_CONNECTION") == "close"
+    if like_nginx and not forwarded_for:
+        raise Problem(
+            403, f"Until this server has an API key, a proxy must send X-Forwarded-For. {MAKE_A_KEY}"
+        )
     return True
+
+
+def _forwarded(parameter: str, *headers: str) -> list[str]:
+    """All that proxies say of the original request, in `Forwarded` and in the older `headers`."""
+    environ = request.environ
+    values = [value for header in headers if header in environ for value in environ[header].split(",")]
+    for pair in environ.get("HTTP_FORWARDED", "").replace(",", ";").split(";"):
+        name, _, value = pair.partition("=")
+        if name.strip().lower() == parameter:
+            values.append(value)
+    return values
 
 
 @lru_cache(maxsize=64)

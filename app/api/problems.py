@@ -67,15 +67,18 @@ def detail(problem: Problem) -> Detail:
     return {"detail": problem.message}
 
 
+def status_of(refusal: type[errors.Refusal], statuses: Statuses) -> int:
+    table = {**STATUSES, **statuses}
+    return next(table[kind] for kind in refusal.__mro__ if kind in table)
+
+
 def diagnose(error: Exception, statuses: Statuses) -> Problem:
     match error:
         case Problem():
             return error
         case errors.Refusal():
-            table = {**STATUSES, **statuses}
-            status = next(table[kind] for kind in type(error).__mro__ if kind in table)
             headers = {"Retry-After": str(error.seconds)} if isinstance(error, errors.TryLater) else {}
-            return Problem(status, str(error), headers=headers, cause=error)
+            return Problem(status_of(type(error), statuses), str(error), headers=headers, cause=error)
         case StoreUnavailable() | Conflict():
             log.warning("a request was refused: %s", error)
             return Problem(503, f"Try again: {error}", headers={"Retry-After": "1"}, cause=error)

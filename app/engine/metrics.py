@@ -2,45 +2,88 @@
 
 import threading
 from bisect import bisect_left
-from collections import defaultdict
+from collections import defaultdict, deque
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import accumulate
 from typing import Literal
 
 from .. import store
-from ..store import Database
+from ..store import Database, StoreUnavailable
 
 Counter = Literal["turns", "tokens"]
 Histogram = Literal["first_token_seconds", "commit_seconds"]
 
-BUCKETS = (0.0001, 0.0005, 0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
+BUCKETS = (0.0001, 0.0005, 0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0)
 #: A histogram is stored as a count under each of these labels, and the label `sum`.
 BUCKET_LABELS = (*map(str, BUCKETS), "+Inf")
+#: A reading does without this worker's latest counts rather than wait longer for the write lock.
+READING_WAIT_SECONDS = 0.5
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """Of all the workers that share the database."""
+
+    totals: store.counters.Totals
+    running_turns: int
+    waiting_turns: int
+    viewers: int
+    workers: int
+
+    def total(self, name: Counter | Histogram, label: str) -> float:
+        return self.totals.get((name, label), 0)
+
+    def buckets(self, name: Histogram) -> list[tuple[str, float]]:
+        """Each bound, and how many observations were no greater."""
+        counts = accumulate(self.total(name, label) for label in BUCKET_LABELS)
+        return list(zip(BUCKET_LABELS, counts, strict=True))
 
 
 class Metrics:
+    """Recording is one append and takes no lock, since the journal does it at every commit."""
+
     def __init__(self, db: Database) -> None:
         self._db = db
-        self._lock = threading.Lock()
+        self._recorded: deque[tuple[str, str | None, float]] = deque()
         self._unsaved: dict[tuple[str, str], float] = defaultdict(float)
+        self._saving = threading.Lock()
 
     def count(self, name: Counter, label: str, amount: float = 1) -> None:
-        with self._lock:
-            self._unsaved[name, label] += amount
+        self._recorded.append((name, label, amount))
 
     def observe(self, name: Histogram, seconds: float) -> None:
-        with self._lock:
-            self._unsaved[name, BUCKET_LABELS[bisect_left(BUCKETS, seconds)]] += 1
-            self._unsaved[name, "sum"] += seconds
+        self._recorded.append((name, None, seconds))
 
-    def save(self) -> None:
-        with self._lock:
-            amounts, self._unsaved = self._unsaved, defaultdict(float)
-        if not amounts:
+    def save(self, timeout: float | None = None) -> None:
+        """What the store does not take is kept for the next time."""
+        if not self._saving.acquire(timeout=-1 if timeout is None else timeout):
             return
         try:
-            with self._db.transaction() as sql:
-                store.counters.add(sql, amounts)
-        except store.StoreError:
-            with self._lock:
-                for key, amount in amounts.items():
-                    self._unsaved[key] += amount
-            raise
+            self._add_up()
+            if self._unsaved:
+                with self._db.transaction(timeout) as sql:
+                    store.counters.add(sql, self._unsaved)
+                self._unsaved.clear()
+        finally:
+            self._saving.release()
+
+    def read(self) -> Reading:
+        """Only stored totals count, or they would seem to fall when another worker answers next."""
+        with suppress(StoreUnavailable):
+            self.save(READING_WAIT_SECONDS)
+        turns, workers = store.turns.count_live(self._db), store.workers.everyone(self._db)
+        return Reading(
+            totals=store.counters.totals(self._db),
+            running_turns=turns.get("running", 0),
+            waiting_turns=turns.get("waiting", 0),
+            viewers=sum(worker.viewers for worker in workers),
+            workers=sum(not worker.draining for worker in workers),
+        )
+
+    def _add_up(self) -> None:
+        while self._recorded:
+            name, label, amount = self._recorded.popleft()
+            if label is None:
+                self._unsaved[name, BUCKET_LABELS[bisect_left(BUCKETS, amount)]] += 1
+            self._unsaved[name, label or "sum"] += amount
