@@ -190,6 +190,8 @@ def explain(error: ValidationError, known: Iterable[str], source: Callable[[str]
             close = difflib.get_close_matches(setting.lower(), list(known), n=1)
             hint = f"did you mean {close[0]}?" if close else f"expected one of {', '.join(sorted(known))}"
             reason = f"unknown setting; {hint}"
+            if setting in Settings.model_fields:
+                reason = "this is a setting of the server; move it above the first [table]"
         lines.append(f"{source(setting)}: {reason}")
     return "\n".join(lines)
 

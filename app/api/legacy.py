@@ -12,7 +12,7 @@ from ..adapters import Text
 from ..engine.answers import DISMISSED, AppendOnly, whole
 from ..engine.errors import Invalid, UnknownAgent
 from ..engine.events import Ended, Event
-from ..engine.prompts import Prompt, skill_named
+from ..engine.prompts import Prompt, Skill
 from ..engine.viewers import Viewer
 from ..store.turns import TurnRow
 from .parsing import Body
@@ -56,7 +56,7 @@ class QuestionBody(Body):
     question: Annotated[str, Field(pattern=r"\S")]
     user_id: str = "default_user"
     message_type: str = "@xo"
-    agent_type: str | None = None
+    agent_type: Skill = None
 
 
 class Reply(TypedDict):
@@ -70,10 +70,9 @@ class Reply(TypedDict):
 
 
 def _ask(call: Call, body: QuestionBody) -> TurnRow:
-    alias, skill = ALIAS + body.project_name, skill_named(body.agent_type)
-    return call.engine.ask(
-        call.caller, Prompt(text=body.question, alias=alias, agent=call.agents.legacy, skill=skill)
-    )
+    alias = ALIAS + body.project_name
+    prompt = Prompt(text=body.question, alias=alias, agent=call.agents.legacy, skill=body.agent_type)
+    return call.engine.ask(call.caller, prompt)
 
 
 @blueprint.operation("POST", "/ask_question", starts_turn=True)

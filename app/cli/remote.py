@@ -1,5 +1,6 @@
 """A client of the chat API that loses nothing when the connection drops."""
 
+import re
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -34,11 +35,15 @@ class Refused(click.ClickException):
 
 class Remote:
     def __init__(self, url: str, key: str | None) -> None:
-        self.url = (url if "://" in url else f"http://{url}").rstrip("/")
+        self.url = (url if "://" in url else f"http://{url}").strip().rstrip("/")
+        if not (host := re.fullmatch(r"https?://([^/\s]+).*", self.url, re.IGNORECASE)):
+            raise click.BadParameter("expected one such as http://127.0.0.1:5002", param_hint="--url")
+        if not re.fullmatch(r"[!-~]*", key := (key or "").strip()):
+            raise click.BadParameter("a key has no spaces or accents; copy it again", param_hint="--key")
         self.http = requests.Session()
-        self.http.trust_env = not is_loopback(self.url.split("/")[2])  # a proxy cannot reach our loopback
+        self.http.trust_env = not is_loopback(host[1])  # a proxy cannot reach our loopback
         if key:
-            self.http.headers["Authorization"] = f"Bearer {key.strip()}"
+            self.http.headers["Authorization"] = f"Bearer {key}"
 
     def request(self, method: str, path: str, **options: Any) -> requests.Response:
         response = self.http.request(method, f"{self.url}/api/{path}", timeout=TIMEOUTS, **options)

@@ -3,11 +3,12 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator
 
 from ..adapters import Message
 from ..adapters.turn import Mode
-from .errors import Invalid
 
 OnBusy = Literal["enqueue", "reject", "interrupt"]
 
@@ -70,9 +71,12 @@ class Request:
     mints_id: bool
 
 
-def skill_named(agent_type: str | None) -> str | None:
+def _skill(spelled: str | None) -> str | None:
     """A client's spelling of a skill, as runtimes spell it. It precedes the prompt, so it must be plain."""
-    skill = (agent_type or "").strip().lower().replace("_", "-")
+    skill = (spelled or "").strip().lower().replace("_", "-")
     if skill and not re.fullmatch(r"[a-z0-9][a-z0-9:.-]{0,127}", skill):
-        raise Invalid("agent_type: expected a skill's plain name, such as code-review")
+        raise ValueError("expected a skill's plain name, such as code-review")
     return skill or None
+
+
+Skill = Annotated[str | None, AfterValidator(_skill)]

@@ -10,7 +10,7 @@ from typing_extensions import TypedDict
 from ...adapters.turn import Mode
 from ...engine import checkup, projects
 from ...engine.errors import Invalid, NotFound
-from ...engine.prompts import NewSession, OnBusy, Prompt, skill_named
+from ...engine.prompts import NewSession, OnBusy, Prompt, Skill
 from ..parsing import Body
 from ..routing import Call
 from .protocol import OK, Ok, blueprint
@@ -27,7 +27,7 @@ class PromptBody(Body):
     agent_name: Trimmed | None = None
     agent_id: str | None = None
     workspace: str | None = None
-    agent_type: str | None = None
+    agent_type: Skill = None
     model: Trimmed | None = None
     execution_mode: Mode | None = None
     on_busy: OnBusy = "enqueue"
@@ -59,7 +59,7 @@ def prompt(call: Call, body: PromptBody) -> Accepted:
             new_session=_new_session(call, body),
             agent=body.agent_name or None,
             model=body.model,
-            skill=skill_named(body.agent_type),
+            skill=body.agent_type,
             mode=body.execution_mode,
             on_busy=body.on_busy,
             idempotency_key=key,

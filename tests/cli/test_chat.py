@@ -1,0 +1,172 @@
+import os
+import pty
+import select
+import signal
+import subprocess
+from contextlib import contextmanager, suppress
+
+import pytest
+
+from tests.support.client import wait_for
+from tests.support.scripted import counted, script
+from tests.support.server import BIN
+
+
+def chat(server, *arguments, text=""):
+    return server.cli("chat", *arguments, input=text)
+
+
+def latest_session(server):
+    return server.get("/api/sessions?limit=1").json()[0]["id"]
+
+
+class Screen:
+    """`turnwire chat` on a pseudo-terminal."""
+
+    def __init__(self, process, terminal):
+        self.process, self._terminal = process, terminal
+        self.shown, self._seen = b"", 0
+
+    def expect(self, text):
+        def arrived():
+            with suppress(OSError):
+                while select.select([self._terminal], [], [], 0)[0]:
+                    self.shown += os.read(self._terminal, 65536)
+            return text.encode() in self.shown[self._seen :]
+
+        wait_for(arrived, 60, f"{text!r} on the screen")
+        self._seen = self.shown.index(text.encode(), self._seen) + len(text)
+
+    def type(self, text):
+        os.write(self._terminal, text.encode())
+
+
+@contextmanager
+def on_a_terminal(server, *arguments):
+    ours, theirs = pty.openpty()
+    pipes = dict.fromkeys(["stdin", "stdout", "stderr"], theirs)
+    with subprocess.Popen([BIN / "turnwire", "chat", *arguments], env=server.env, **pipes) as process:
+        os.close(theirs)
+        screen = Screen(process, ours)
+        try:
+            yield screen
+        finally:
+            process.kill()
+            os.close(ours)
+            print(screen.shown.decode())
+
+
+def test_in_a_pipe_stdout_is_the_answer_alone(server):
+    done = chat(server, "--agent", "demo", "a", "tool")
+    assert done.stdout == "Two things are left: **water the tomatoes** and **fix the gate**.\n"
+    assert (done.stderr, done.returncode) == ("[Read] notes.md\n", 0)
+
+
+def test_the_message_can_come_on_stdin(server):
+    assert chat(server, text="\ufeffgrüße\nzwei").stdout == "grüße\nzwei\n"
+
+
+def test_a_failed_turn_exits_with_1(server):
+    done = chat(server, script("partly", ["fail", "no luck"]))
+    assert (done.stdout, done.stderr, done.returncode) == ("partly\n", "Error: no luck\n", 1)
+
+
+def test_a_session_is_continued(server):
+    session_id = server.turn("one").session_id
+    chat(server, "--session", session_id, "two")
+    assert [text for _, text in server.history(session_id)] == ["one", "one", "two", "two"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--session", "typo"], "Session not found"),
+        (["--agent", "nobody"], "Unknown agent 'nobody'"),
+        (["--url", "http://"], "--url"),
+        (["--key", "schlüssel\u2026"], "--key"),
+    ],
+)
+def test_a_mistake_is_one_plain_line(server, arguments, message):
+    done = chat(server, *arguments, "hi")
+    assert done.returncode != 0
+    assert message in done.stderr.splitlines()[-1]
+    assert "Traceback" not in done.stderr
+
+
+def test_a_keyed_server_and_then_none(serve):
+    server = serve()
+    key = server.user("ada").key
+    assert "TURNWIRE_KEY" in chat(server, "hi").stderr
+    assert chat(server, "--key", key, "hi").stdout == "hi\n"
+    server.stop()
+    assert "turnwire serve" in chat(server, "hi").stderr
+
+
+def test_with_no_terminal_an_approval_is_refused(server):
+    done = chat(server, script(["approve", "a"]))
+    assert (done.stdout, done.returncode) == ("refused \n", 0)
+    assert "no terminal" in done.stderr
+
+
+def test_an_agent_cannot_send_escape_codes(server):
+    hostile = "\x1b]0;title\x07\x9b2J\x08\u202e"
+    steps = [
+        hostile,
+        ["event", "ToolCall", "a", hostile, {}, hostile],
+        ["approve", "a", "sh", "command", hostile],
+    ]
+    with on_a_terminal(server, script(*steps, ["fail", hostile])) as screen:
+        screen.expect("Allow?")
+        screen.type("n\n")
+        screen.expect("To go on")
+    assert screen.shown.count(rb"\x1b]0;title\x07\x9b2J\x08\u202e") == 5
+    assert not any(code.encode() in screen.shown for code in ("\x1b]", "\x07", "\x9b", "\x08", "\u202e"))
+
+
+def test_a_conversation_with_an_approval_a_question_and_ctrl_c(server):
+    with on_a_terminal(server, "--agent", "demo") as screen:
+        screen.expect("> ")
+        screen.type("approval\n")
+        screen.expect("rm -r build/ && make test")
+        screen.type("y\n")
+        screen.expect("all 12 tests pass.")
+        screen.type("question\n")
+        screen.expect("2. PostgreSQL")
+        screen.type("2\n")
+        screen.expect("You chose: PostgreSQL")
+        screen.type("approval\n")
+        screen.expect("Allow?")
+        screen.process.send_signal(signal.SIGINT)
+        screen.expect("Stopped.")
+        screen.expect("> ")
+        screen.type("\x04")
+        session_id = latest_session(server)
+        screen.expect(f"turnwire chat --session {session_id}")
+        assert screen.process.wait(30) == 0
+    answers = server.messages(session_id)[1::2]
+    assert [answer["data"]["finish"] for answer in answers] == ["stop", "stop", "cancelled"]
+
+
+def test_ctrl_c_cancels_the_turn_and_exits_with_130(server):
+    with on_a_terminal(server, script("begun", ["sleep", 60])) as screen:
+        screen.expect("begun")
+        screen.process.send_signal(signal.SIGINT)
+        assert screen.process.wait(30) == 130
+    assert server.messages(latest_session(server))[-1]["data"]["finish"] == "cancelled"
+
+
+def test_a_dropped_connection_loses_and_repeats_nothing(serve, tmp_path):
+    owner, watched = serve(), serve()
+    session_id = owner.prompt(script(["wait_for", str(tmp_path / "gate")]))["session_id"]
+    # The second prompt waits on the first's server, so its turn outlives the server that shows it.
+    with on_a_terminal(watched, "--session", session_id, script(["count", 300, 0.02])) as screen:
+        wait_for(lambda: len(owner.history(session_id)) == 2)
+        (tmp_path / "gate").touch()
+        screen.expect("10 ")
+        watched.kill()
+        screen.expect("Reconnecting...")
+        watched.launch()
+        screen.expect("To go on")
+        assert screen.process.wait(30) == 0
+    before, after = screen.shown.decode().split("\r\n")[:3:2]
+    assert before + after == counted(300)
