@@ -4,13 +4,16 @@ Agents can write to these files, so an id from one is used only if it is a plain
 `directory` is not believed: a session works in the project whose index holds it.
 """
 
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ..adapters import Message
+from ..adapters.wire import tokens
+from .project_index import USAGE
 from .transcripts import parse_object, read_messages
 
 _PLAIN_NAME = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,127}"
@@ -28,6 +31,8 @@ class Found:
     state: dict[str, Any] = field(default_factory=dict)
     #: Each with its time in ms.
     messages: list[tuple[int, Message]] = field(default_factory=list)
+    #: The tokens that its row in the project's index has counted so far.
+    usage: dict[str, Any] = field(default_factory=dict)
 
 
 def find(session_id: str, *, projects_root: Path, home: Path) -> Found | None:
@@ -36,6 +41,8 @@ def find(session_id: str, *, projects_root: Path, home: Path) -> Found | None:
         for key, row in _rows(project / ".xo/sessions/sessionslist.json", session_id):
             if found := _from_row(key, row, home):
                 found.project, found.directory = project.name, project
+                counts = {ours: tokens(row.get("usage"), theirs) for theirs, ours in USAGE.items()}
+                found.usage = {kind: count for kind, count in counts.items() if 0 < count < 2**53}
                 return found
     for agent in _folders(home / ".openclaw/agents"):
         for key, row in _rows(agent / "sessions/sessions.json", session_id):
@@ -50,10 +57,13 @@ def _from_row(key: str, row: dict[str, Any], home: Path) -> Found | None:
     state = {"session": native_id} if native_id else {}
     match key.partition(":")[0]:
         case "claude":
-            messages = _history(_folders(home / ".claude/projects"), [native_id])
-            return Found("claude_code", state=state, messages=messages)
+            folder = Path(os.environ.get("CLAUDE_CONFIG_DIR") or home / ".claude")
+            files = folder.glob(f"projects/*/{native_id}.jsonl") if native_id else ()
+            return Found("claude_code", state=state, messages=_history(files))
         case "codex":
-            return Found("codex", state=state)
+            folder = Path(os.environ.get("CODEX_HOME") or home / ".codex")
+            files = folder.glob(f"sessions/*/*/*/rollout-*-{native_id}.jsonl") if native_id else ()
+            return Found("codex", state=state, messages=_history(files))
         case _:
             return _openclaw(key, row, home)
 
@@ -64,17 +74,16 @@ def _openclaw(key: str, row: dict[str, Any], home: Path) -> Found | None:
     folder = home / ".openclaw/agents" / parsed["agent"] / "sessions"
     current = _index(folder / "sessions.json").get(key, {})
     names = [current.get("sessionId"), row.get("nativeSessionId"), row["sessionId"]]
-    messages = _history([folder], [_plain(name) for name in names])
+    messages = _history(folder / f"{name}.jsonl" for name in names if _plain(name))
     model = f"openclaw/{parsed['agent'].lower()}"
     return Found("openclaw", model=model, state={"session": key}, messages=messages)
 
 
-def _history(folders: list[Path], names: list[str | None]) -> list[tuple[int, Message]]:
+def _history(files: Iterable[Path]) -> list[tuple[int, Message]]:
     """The messages of the first of these transcripts that has any."""
-    for name in filter(None, names):
-        for folder in folders:
-            if messages := read_messages(_read(folder / f"{name}.jsonl").split(b"\n")):
-                return messages
+    for file in files:
+        if messages := read_messages(_read(file).split(b"\n")):
+            return messages
     return []
 
 

@@ -11,6 +11,7 @@ from ..adapters import Text
 from ..adapters.history import Role
 from ..store import Sql
 from ..store.sessions import Session
+from ..store.turns import TurnRow
 from . import adoption, history, lifecycle, projects
 from .agents import Agent, Agents
 from .capacity import Capacity
@@ -95,13 +96,17 @@ class Sessions:
             with self._db.transaction() as sql:
                 store.sessions.update(sql, session, **changes)
 
-    def delete(self, session: Session) -> None:
-        """Stop its turns, let their viewers see them end, and remove it for good."""
+    def stop(self, session: Session) -> None:
+        """Cancel its running turn and its waiting ones."""
         with self._db.transaction() as sql:
             stopping = self._turns.request_stop(
                 sql, self._lock(sql, session), store.turns.live(sql, session.id)
             )
         self._turns.carry_out(stopping)
+
+    def delete(self, session: Session) -> None:
+        """Stop its turns, let their viewers see them end, and remove it for good."""
+        self.stop(session)
         deadline = time.monotonic() + GRACE_SECONDS + 1
         while self._turns.live(session) and time.monotonic() < deadline:
             time.sleep(0.02)
@@ -112,6 +117,15 @@ class Sessions:
         self._capacity.drop([session.id])
         self._index.write(session)
         self._worker.sessions_changed([session.id])
+
+    def current_turn(self, session: Session) -> TurnRow | None:
+        """The turn that its user last asked for, if that has not ended."""
+        return next(reversed(self._turns.live(session)), None)
+
+    def turn(self, session: Session, turn_id: int) -> TurnRow | None:
+        """One of its turns, until that expires."""
+        turn = store.turns.get(self._db, turn_id)
+        return turn if turn and turn.session_id == session.id else None
 
     def history(self, session: Session, limit: int | None = None, offset: int = 0) -> Page:
         """Messages, oldest first, with the prompts that still wait at the end. Offset -1 is the last page."""
@@ -200,7 +214,7 @@ class Sessions:
             return None
         directory = found.directory or projects.place(settings, found.project, None)[1]
         session = Session(session_id, LOCAL.user, found.agent, str(directory), project=found.project)
-        session.model, session.state = found.model, found.state
+        session.model, session.state, session.usage = found.model, found.state, found.usage
         session.seen = len(found.messages) if found.state else 0
         session.created_at = min((at for at, _ in found.messages), default=session.created_at)
         with self._db.transaction() as sql:

@@ -1,4 +1,4 @@
-"""Reads the JSON-lines transcripts of Claude Code and OpenClaw into messages."""
+"""Reads the JSON-lines transcripts of Claude Code, Codex and OpenClaw into messages."""
 
 from codecs import BOM_UTF8
 from collections.abc import Iterable, Iterator
@@ -10,7 +10,7 @@ import orjson
 
 from ..adapters import Message, Reasoning, Text, ToolCall, ToolResult
 from ..adapters.events import Part
-from ..adapters.wire import parse
+from ..adapters.wire import content_text, parse
 
 NO_RESULT = "The transcript holds no result for this call."
 
@@ -44,9 +44,37 @@ def parse_object(data: bytes) -> dict[str, Any]:
 
 
 def _messages_in(line: dict[str, Any], at: int) -> Iterator[Message]:
-    if line.get("type") not in ("user", "assistant", "message") or any(map(line.get, _NOT_SAID)):
-        return
-    match line.get("message"):
+    match line:
+        case {"type": "user" | "assistant" | "message", "message": message}:
+            if not any(map(line.get, _NOT_SAID)):
+                yield from _said(message, at)
+        # Codex sends the model its own notes as the user's, so only its events show what was typed.
+        case {"type": "event_msg", "payload": {"type": "user_message", "message": typed}} | {
+            "type": "event_msg",
+            "payload": {"type": "item_completed", "item": {"type": "UserMessage", "content": typed}},
+        }:
+            yield from _said({"role": "user", "content": typed}, at)
+        case {"type": "response_item", "payload": item} if part := _codex_part(item, at):
+            yield Message("assistant", [part])
+
+
+def _codex_part(item: object, at: int) -> Part | None:
+    match item:
+        case {"role": "assistant", "content": content} if text := content_text(content):
+            return Text(text)
+        case {"type": "reasoning", "summary": summary} if text := content_text(summary):
+            return Reasoning(text)
+        case {"call_id": str(call_id), "name": str(name), "arguments": str(arguments)}:
+            return ToolCall(call_id, name, parse_object(arguments.encode()), at=at)
+        case {"call_id": str(call_id), "name": str(name), "input": str(text)}:
+            return ToolCall(call_id, name, {"input": text}, at=at)
+        case {"call_id": str(call_id), "output": output}:
+            return ToolResult(call_id, "", content_text(output), at=at)
+    return None
+
+
+def _said(message: object, at: int) -> Iterator[Message]:
+    match message:
         case {"role": "assistant", "content": content}:
             yield Message("assistant", list(_parts(content, at)))
         case {"role": "toolResult", "toolCallId": str(call_id), **result}:

@@ -35,7 +35,9 @@ def put(tmp_path):
 
 
 @pytest.fixture
-def look(tmp_path):
+def look(tmp_path, monkeypatch):
+    for name in "CLAUDE_CONFIG_DIR", "CODEX_HOME":
+        monkeypatch.delenv(name, raising=False)
     return lambda session_id="ours": find(session_id, projects_root=tmp_path / "projects", home=tmp_path)
 
 
@@ -53,10 +55,58 @@ def test_a_claude_session_comes_with_its_project_native_id_and_history(put, look
     assert look("another") is None
 
 
-def test_a_codex_session_comes_with_its_thread(put, look):
+def test_claudes_transcripts_are_looked_for_where_it_is_told_to_keep_them(put, look, tmp_path, monkeypatch):
+    monkeypatch.setenv("CLAUDE_CONFIG_DIR", str(tmp_path / "elsewhere"))
+    put(INDEX, {CLAUDE_KEY: {"sessionId": "ours", "nativeSessionId": "theirs"}})
+    put("elsewhere/projects/-any/theirs.jsonl", line("user", "Hi"))
+
+    assert look().messages == [(NOON_MS, Message("user", [Text("Hi")]))]
+
+
+def test_the_tokens_that_a_row_has_counted_are_carried_on(put, look):
+    usage = {"input_tokens": 12, "cache_read_input_tokens": 3, "output_tokens": "many", "other": 1}
+    put(INDEX, {CLAUDE_KEY: {"sessionId": "ours", "usage": usage}})
+
+    assert look().usage == {"input": 12, "cache_read": 3}
+
+
+@pytest.mark.parametrize(
+    "typed",
+    [
+        {"type": "user_message", "message": "Hi"},
+        {
+            "type": "item_completed",
+            "item": {"type": "UserMessage", "content": [{"type": "text", "text": "Hi"}]},
+        },
+    ],
+)
+def test_a_codex_session_comes_with_its_thread_and_what_was_said_in_it(put, look, typed):
+    items = [
+        {"type": "message", "role": "user", "content": [{"text": "<environment_context>"}]},
+        {"type": "reasoning", "summary": [{"text": "Hm."}]},
+        {"type": "function_call", "call_id": "a", "name": "exec_command", "arguments": '{"cmd": "ls"}'},
+        {"type": "custom_tool_call", "call_id": "b", "name": "apply_patch", "input": "patch"},
+        {"type": "function_call_output", "call_id": "a", "output": "notes.md"},
+        {"type": "custom_tool_call_output", "call_id": "b", "output": "applied"},
+        {"type": "message", "role": "assistant", "content": [{"type": "output_text", "text": "Done."}]},
+    ]
+    lines = [("event_msg", typed), *(("response_item", item) for item in items)]
+    rollout = "\n".join(json.dumps({"type": kind, "payload": payload}) for kind, payload in lines)
+    put(".codex/sessions/2026/05/01/rollout-2026-05-01T12-00-00-thread.jsonl", rollout)
     put(INDEX, {"codex:garden:web:0a1b2c3d": {"sessionId": "ours", "nativeSessionId": "thread"}})
 
-    assert (look().agent, look().state) == ("codex", {"session": "thread"})
+    found = look()
+
+    assert (found.agent, found.state) == ("codex", {"session": "thread"})
+    assert [message.parts for _, message in found.messages] == [
+        [Text("Hi")],
+        [
+            Reasoning("Hm."),
+            *(ToolCall("a", "exec_command", {"cmd": "ls"}), ToolResult("a", "exec_command", "notes.md")),
+            *(ToolCall("b", "apply_patch", {"input": "patch"}), ToolResult("b", "apply_patch", "applied")),
+            Text("Done."),
+        ],
+    ]
 
 
 @pytest.mark.parametrize("key", ["agent:research:web:one", "web:one"])
