@@ -1,14 +1,17 @@
 """A turn's answer for protocols that know less than the journal: as one text, or as text that only grows."""
 
-import os
 from dataclasses import dataclass
 
-from ..adapters import Text
-from .errors import Overloaded
-from .events import Ended, Event, TextReset
+from ..adapters import Text, Usage
+from .errors import Overloaded, Refusal
+from .events import Ended, Event, SessionCreated, TextReset
 from .viewers import Viewer
 
 DISMISSED = "The server is restarting. The prompt is stored, and its answer will be in the history"
+
+
+class Unanswered(Refusal):
+    """The turn ended some other way than by completing."""
 
 
 @dataclass(slots=True)
@@ -29,6 +32,35 @@ def whole(viewer: Viewer) -> Answer:
     if viewer.ended is None:
         raise Overloaded(DISMISSED)
     return Answer("".join(pieces), viewer.ended)
+
+
+def completed(viewer: Viewer) -> Answer:
+    """As `whole`, and raises `Unanswered` for a turn that did not complete."""
+    answer = whole(viewer)
+    if answer.ended.outcome != "completed":
+        raise Unanswered(reason(answer.ended))
+    return answer
+
+
+def await_output(viewer: Viewer) -> None:
+    """Wait until the agent shows a sign of life. Raises as `completed` does if it never will."""
+    for batches in viewer:
+        for event in (event for batch in batches for event in batch.events):
+            if isinstance(event, Ended) and event.outcome != "completed":
+                raise Unanswered(reason(event))
+            if not isinstance(event, SessionCreated):
+                return
+    raise Overloaded(DISMISSED)
+
+
+def reason(ended: Ended) -> str:
+    """Why a turn did not complete."""
+    return ended.error or "The turn was cancelled"
+
+
+def input_tokens(usage: Usage) -> int:
+    """All that the model read, for protocols that do not count cached tokens apart."""
+    return usage.input + usage.cache_read + usage.cache_write
 
 
 class AppendOnly:
@@ -54,9 +86,14 @@ class AppendOnly:
         if not self._stale:
             return event
         rest = self._stale[self._repeated :]
-        same = len(os.path.commonprefix([rest, event.text]))
+        same = _common_length(rest, event.text)
         if same == len(event.text):
             self._repeated += same
             return None
         repeated, self._stale, self._repeated = self._stale[: self._repeated], "", 0
         return Text(event.text[same:] if same == len(rest) else f"\n\n{repeated}{event.text}")
+
+
+def _common_length(one: str, other: str) -> int:
+    differences = (at for at, (a, b) in enumerate(zip(one, other, strict=False)) if a != b)
+    return next(differences, min(len(one), len(other)))

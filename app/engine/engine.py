@@ -7,12 +7,14 @@ from collections.abc import Callable
 from functools import partial
 
 from .. import store
+from ..concurrency import new_flag, spawn
 from ..settings import Settings
 from ..store import StoreError
 from ..store.turns import TurnRow
 from . import housekeeping
 from .admission import Admission
 from .agents import Agents
+from .files import Files
 from .inbox import Inbox
 from .keys import Caller, Keys
 from .leases import BEATS_PER_LEASE, INTERRUPTED, Leases
@@ -21,7 +23,9 @@ from .prompts import Prompt
 from .run import GRACE_SECONDS
 from .runner import Runner
 from .sessions import Sessions
+from .tokens import Tokens
 from .turns import Turns
+from .watches import Watches
 from .worker import Worker
 
 log = logging.getLogger("turnwire")
@@ -29,6 +33,8 @@ log = logging.getLogger("turnwire")
 TICK_SECONDS = 0.25
 #: How long a draining worker gives a replacement to appear and take the waiting turns.
 SUCCESSION_SECONDS = 5
+#: How long it gives the database to take its last writes.
+DEPARTURE_SECONDS = 2
 
 
 class Engine:
@@ -49,6 +55,9 @@ class Engine:
         self.viewers = runner.viewers
         self.turns = Turns(worker, runner)
         self.sessions = Sessions(worker, agents, self.turns, runner.capacity, index)
+        self.files = Files(worker.db)
+        self.tokens = Tokens(worker, self.sessions)
+        self.watches = Watches(worker, self.viewers, self.keys)
         self.submit = Admission(worker, agents, runner, self.sessions, self.turns).submit
 
         try:
@@ -87,16 +96,18 @@ class Engine:
                 self._drain(serving)
 
     def _drain(self, serving: Callable[[], bool]) -> None:
-        runner, began = self._runner, time.monotonic()
-        self.worker.draining = True
+        """It keeps its times even if the database is away, so all that needs one happens aside."""
+        runner, worker = self._runner, self.worker
+        worker.draining = True
+        self.watches.dismiss()
         if runner.runs:
-            log.info("draining: waiting up to %.0f s for %d turns", self._deadline - began, len(runner.runs))
-        self._attempt(self._leases.renew)  # so that the others know at once
+            seconds = self._deadline - time.monotonic()
+            log.info("draining: waiting up to %.0f s for %d turns", seconds, len(runner.runs))
+        spawn(partial(self._attempt, self._leases.renew))  # so that the others know at once
+        worker.every(TICK_SECONDS, partial(self._dismiss_viewers_of_waiting_turns, time.monotonic()))
         while time.monotonic() < self._deadline and (
             serving() or self.viewers.count or not runner.capacity.idle
         ):
-            if time.monotonic() - began > SUCCESSION_SECONDS and not self._leases.have_peers:
-                self._attempt(self._dismiss_viewers_of_waiting_turns)
             time.sleep(0.05)
 
         # Workers that stop together interrupt together, so a turn that runs elsewhere may end now too.
@@ -104,28 +115,33 @@ class Engine:
         while time.monotonic() < give_up and (any(self.viewers) or not runner.capacity.idle):
             for run in runner:
                 run.stop("interrupted", INTERRUPTED)
-            self._attempt(self._dismiss_viewers_of_waiting_turns)
             time.sleep(0.05)
         for viewer in self.viewers:
             viewer.nudge("dismissed")
-        self._attempt(partial(self._index.flush, now=True))
-        self._attempt(self.worker.metrics.save)
-        self._attempt(self._leases.resign)
+
+        departed = new_flag()
+        last_steps = (self._leases.resign, worker.metrics.save, partial(self._index.flush, now=True))
+        spawn(partial(self._attempt, *last_steps, departed.set))
+        departed.wait(DEPARTURE_SECONDS)
         self._close()
 
-    def _dismiss_viewers_of_waiting_turns(self) -> None:
-        """Their turns run after the restart, which they would only hold up."""
+    def _dismiss_viewers_of_waiting_turns(self, draining_since: float) -> None:
+        """With no other worker their turns run after the restart, which they would only hold up."""
+        now = time.monotonic()
+        if now < self._deadline and (now < draining_since + SUCCESSION_SECONDS or self._leases.have_peers):
+            return
         if viewers := [viewer for viewer in self.viewers if viewer.turn.id not in self._runner.runs]:
             waiting = store.turns.waiting(self.worker.db)
             for viewer in viewers:
                 if viewer.turn.id in waiting:
                     viewer.nudge("dismissed")
 
-    def _attempt(self, step: Callable[[], object]) -> None:
-        try:
-            step()
-        except StoreError as error:
-            log.warning("while draining: %s", error)
+    def _attempt(self, *steps: Callable[[], object]) -> None:
+        for step in steps:
+            try:
+                step()
+            except StoreError as error:
+                log.warning("while draining: %s", error)
 
     def _close(self) -> None:
         self._runner.journal.close()

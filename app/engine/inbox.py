@@ -1,12 +1,13 @@
 """What an agent said while its user was not looking. Each message is handed over once."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import orjson
 
 from .. import store
 from ..adapters import Text
-from ..store import Sql
+from ..store import Sql, StoreUnavailable
 from ..store.turns import TurnRow
 from . import history
 from .history import StoredMessage
@@ -48,5 +49,6 @@ class Inbox:
     def withdraw(self, turn: TurnRow) -> None:
         """A viewer saw this turn's end, so its answer is no news."""
         if turn.request["inbox"]:
-            with self._worker.db.transaction() as sql:
+            # Better to tell the answer twice than to hold up its stream.
+            with suppress(StoreUnavailable), self._worker.db.transaction(timeout=1) as sql:
                 store.inbox.withdraw(sql, turn.owner, turn.agent, turn.id)

@@ -19,11 +19,20 @@ class Token:
 
 table = Table("tokens", Token)
 insert = table.insert
-update = table.update
 
 
 def get(sql: Sql, hashed: str) -> Token | None:
     return table.one(sql, "WHERE hash = ?", hashed)
+
+
+def renew(sql: Sql, hashed: str, now: int, idle_at: int) -> bool:
+    """False if it has lapsed already."""
+    statement = "UPDATE tokens SET idle_at = ? WHERE hash = ? AND idle_at > ? RETURNING 1"
+    return bool(sql.run(statement, idle_at, hashed, now))
+
+
+def lapse(sql: Sql, session_id: str) -> None:
+    sql.run("UPDATE tokens SET idle_at = 0 WHERE session_id = ?", session_id)
 
 
 def prune(sql: Sql, now: int) -> None:

@@ -1,0 +1,131 @@
+"""Adding to a conversation, taking from it, and watching it."""
+
+from collections.abc import Iterator
+from typing import Self
+
+from flask import Response
+from pydantic import model_validator
+from typing_extensions import TypedDict
+
+from ...adapters.history import Role
+from ...engine import welcome
+from ...engine.errors import SessionNotFound
+from ...engine.events import Event
+from ...engine.prompts import Prompt
+from ...engine.watches import Said, Watch
+from ..narration import narrate
+from ..parsing import Body, Offset, Query
+from ..responses import COMMENT, frame
+from ..routing import Call, spend_allowance
+from ..vocabulary import Words
+from . import frames
+from .protocol import blueprint
+
+
+class NewMessage(Body):
+    conversation_id: str
+    content: Words
+
+
+@blueprint.operation(
+    "POST", "/api/chat/messages/stream", starts_turn=True, errors=[404], events=frames.TURN_EVENTS
+)
+def send_message(call: Call, body: NewMessage) -> Response:
+    """Run a turn, after any that are under way, and stream it."""
+    session = call.engine.sessions.get(call.caller, body.conversation_id)
+    prompt = Prompt(text=body.content, session_id=session.id, new_session=None, can_approve=True)
+    return call.stream(narrate(call.engine.viewers.view(call.engine.ask(call.caller, prompt)), frames.render))
+
+
+class Injection(NewMessage):
+    role: Role = "assistant"
+
+
+class Injected(TypedDict):
+    message_id: str
+    conversation_id: str
+    content: str
+
+
+@blueprint.operation("POST", "/api/chat/messages/inject", status=201, errors=[404])
+def inject_message(call: Call, body: Injection) -> Injected:
+    """Add a message without a turn. The agent sees it with the next one."""
+    session = call.engine.sessions.get(call.caller, body.conversation_id)
+    message = call.engine.sessions.inject(session, body.role, body.content)
+    return {"message_id": message.id, "conversation_id": session.id, "content": body.content}
+
+
+class Truncation(Body):
+    conversation_id: str
+    message_id: str | None = None
+    count: Offset | None = None
+
+    @model_validator(mode="after")
+    def _says_where(self) -> Self:
+        if (self.message_id is None) == (self.count is None):
+            raise ValueError("Give either message_id or count")
+        return self
+
+
+class Truncated(TypedDict):
+    deleted: int
+
+
+@blueprint.operation("POST", "/api/chat/messages/truncate", errors=[404, 409])
+def truncate_messages(call: Call, body: Truncation) -> Truncated:
+    """Delete `message_id` and all later messages, or the last `count`. The agent forgets them too."""
+    sessions = call.engine.sessions
+    session = sessions.get(call.caller, body.conversation_id)
+    return {"deleted": sessions.truncate(session, message_id=body.message_id, count=body.count or 0)}
+
+
+class WelcomeRequest(Body):
+    conversation_id: str
+    store_message: bool = True
+
+
+class Welcome(TypedDict):
+    welcome: str
+    agent_id: str
+
+
+@blueprint.operation("POST", "/api/chat/welcome", errors=[404, 429, 502])
+def generate_welcome(call: Call, body: WelcomeRequest) -> Welcome:
+    """The agent's configured greeting, or else one that it writes in a turn."""
+    session = call.engine.sessions.get(call.caller, body.conversation_id)
+    agent = call.agents.get(call.caller, session.agent)
+    if not (text := agent.settings.greeting):
+        spend_allowance(call)
+        text = welcome.write(call.engine, call.caller, agent)
+    if body.store_message and text:
+        call.engine.sessions.inject(session, "assistant", text)
+    return {"welcome": text, "agent_id": agent.name}
+
+
+class WatchQuery(Query):
+    after: str | None = None
+
+
+@blueprint.operation(
+    "GET", "/api/chat/sessions/<session_id>/stream", errors=[404], events=frames.SESSION_EVENTS
+)
+def watch_session(call: Call, session_id: str, query: WatchQuery) -> Response:
+    """The messages since the one named by `after`, then every turn and injection as it happens."""
+    session = call.engine.sessions.get(call.caller, session_id)
+    return call.stream(_tell(call.engine.watches.watch(call.caller, session, query.after)))
+
+
+def _tell(watch: Watch) -> Iterator[bytes]:
+    def render(item: Said | Event) -> bytes | None:
+        if not isinstance(item, Said):
+            return frames.render(item)
+        name = b"catchup_message" if item.missed else b"message"
+        return frame(name, frames.show(item.message, watch.session.id))
+
+    yield b""
+    try:
+        for news in watch:
+            if chunk := b"".join(filter(None, map(render, news))) if news else COMMENT:
+                yield chunk
+    except SessionNotFound as error:
+        yield frames.error("not_found", str(error))

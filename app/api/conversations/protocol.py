@@ -1,0 +1,28 @@
+"""The blueprint that the Conversations API's modules add their routes to."""
+
+from typing_extensions import TypedDict
+
+from ...engine.answers import Unanswered
+from ...engine.errors import AlreadySettled
+from ..problems import Problem
+from ..routing import Protocol
+from ..vocabulary import code
+
+
+class ConversationsError(TypedDict):
+    error: str
+    message: str
+    status: int
+
+
+def envelope(problem: Problem) -> ConversationsError:
+    return {"error": code(problem).lower(), "message": problem.message, "status": problem.status}
+
+
+blueprint = Protocol(
+    "conversations",
+    __name__,
+    envelope=envelope,
+    statuses={AlreadySettled: 404, Unanswered: 502},
+    territory=[f"/api/chat/{start}" for start in ("conversations", "messages", "sessions", "welcome")],
+)

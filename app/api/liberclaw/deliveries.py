@@ -1,0 +1,85 @@
+"""What an agent leaves for its user to collect: pending messages, and files."""
+
+import re
+from collections.abc import Iterator
+from typing import Annotated, BinaryIO, Literal, Self
+
+from flask import Response, request, send_file
+from pydantic import Field, model_validator
+from typing_extensions import TypedDict
+
+from ...engine.prompts import NewSession, Prompt
+from ..connection import Connection
+from ..parsing import Body
+from ..responses import WRITE_BYTES
+from ..routing import Call, spend_allowance
+from .protocol import CHAT, FILES, Message, any_agent, blueprint, running_agent
+
+ATTACHMENT = "application/octet-stream"
+
+
+class PendingMessage(TypedDict):
+    content: str
+    source: str
+
+
+class PendingMessages(TypedDict):
+    messages: list[PendingMessage]
+
+
+@blueprint.operation("GET", f"{CHAT}/pending", errors=[404])
+def take_pending(call: Call, agent_id: str) -> PendingMessages:
+    """What the agent said unprompted or unwatched, oldest first. Each message is handed over once."""
+    agent = any_agent(call, agent_id)
+    call.headers["Cache-Control"] = "no-store"
+    taken = [] if request.method == "HEAD" else call.engine.inbox.take(call.caller.user, agent.name)
+    return {"messages": [{"content": message.content, "source": message.source} for message in taken]}
+
+
+class NewPending(Body):
+    content: Message | None = None
+    prompt: Message | None = None
+    source: Annotated[str, Field(min_length=1, max_length=128)] = "background"
+
+    @model_validator(mode="after")
+    def _says_what(self) -> Self:
+        if (self.content is None) == (self.prompt is None):
+            raise ValueError("Give either content or prompt")
+        return self
+
+
+class PendingAccepted(TypedDict):
+    status: Literal["delivered", "started"]
+
+
+@blueprint.operation("POST", f"{CHAT}/pending", status=202, errors=[400, 404, 429])
+def leave_pending(call: Call, agent_id: str, body: NewPending) -> PendingAccepted:
+    """Leave `content` as a pending message, or run `prompt` in a session of its own and leave its answer."""
+    agent = running_agent(call, agent_id)
+    if body.prompt is None:
+        assert body.content
+        call.engine.inbox.post(call.caller.user, agent.name, body.content, body.source)
+        return {"status": "delivered"}
+    spend_allowance(call)
+    aside = NewSession(agent=agent.name, temporary=True)
+    call.engine.submit(call.caller, Prompt(text=body.prompt, new_session=aside, inbox=body.source))
+    return {"status": "started"}
+
+
+@blueprint.operation("GET", f"{FILES}/<agent_id>/<path:path>", errors=[404], media_type=ATTACHMENT)
+def download(call: Call, agent_id: str, path: str) -> Response:
+    """A file that one of the caller's turns announced, as it is now."""
+    file = call.engine.files.open(call.caller, any_agent(call, agent_id).name, path)
+    name = re.sub(r"[\x00-\x1f\x7f]", "_", path.rpartition("/")[2])
+    response = send_file(file, ATTACHMENT, as_attachment=True, download_name=name)
+    response.headers["X-Content-Type-Options"] = "nosniff"
+    # The server's own way of sending a file would wait for a stalled reader for ever.
+    response.response, response.direct_passthrough = _pieces(file, call.connection), False
+    response.call_on_close(file.close)
+    return response
+
+
+def _pieces(file: BinaryIO, connection: Connection) -> Iterator[bytes]:
+    with connection.impatient():
+        while piece := file.read(WRITE_BYTES):
+            yield piece

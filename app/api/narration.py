@@ -1,0 +1,24 @@
+"""Streams a turn in a protocol whose clients can only add to what they show."""
+
+from collections.abc import Iterator
+
+from ..engine.answers import DISMISSED, AppendOnly
+from ..engine.events import Ended, Event
+from ..engine.viewers import Viewer
+from .responses import Render, relay
+
+#: What a viewer is told in place of an ending, when its worker shuts down first.
+CUT_OFF = Ended("interrupted", DISMISSED)
+
+
+def narrate(viewer: Viewer, render: Render, *, opening: bytes = b"") -> Iterator[bytes]:
+    """`render` never sees a `TextReset`, and always sees an `Ended`."""
+    append_only = AppendOnly()
+
+    def filtered(event: Event) -> bytes | None:
+        return render(kept) if (kept := append_only(event)) else None
+
+    yield opening
+    yield from relay(viewer, filtered)
+    if viewer.ended is None:
+        yield render(CUT_OFF) or b""

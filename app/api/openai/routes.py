@@ -1,0 +1,95 @@
+"""Listing agents as models, and running one."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Literal
+
+from flask import Response, request
+from typing_extensions import TypedDict
+
+from ...engine.agents import Agent
+from ...engine.answers import Unanswered, completed
+from ...engine.prompts import NewSession, Prompt
+from ...engine.viewers import Viewer
+from ...store.turns import TurnRow
+from ..narration import narrate
+from ..routing import Call, Protocol
+from .completion import EVENTS, ChatCompletion, Completion, envelope
+from .request import CompletionRequest
+
+blueprint = Protocol("openai", __name__, envelope=envelope, statuses={Unanswered: 502}, territory=["/v1/"])
+
+
+class Model(TypedDict):
+    id: str
+    object: Literal["model"]
+    created: int
+    owned_by: str
+
+
+class Models(TypedDict):
+    object: Literal["list"]
+    data: list[Model]
+
+
+def _show(agent: Agent) -> Model:
+    return {"id": agent.name, "object": "model", "created": 0, "owned_by": "turnwire"}
+
+
+@blueprint.operation("GET", "/v1/models")
+def list_models(call: Call) -> Models:
+    """The enabled agents that the caller may use."""
+    agents = call.agents.visible_to(call.caller)
+    return {"object": "list", "data": [_show(agent) for agent in agents if agent.settings.enabled]}
+
+
+@blueprint.operation("GET", "/v1/models/<model>", errors=[404])
+def get_model(call: Call, model: str) -> Model:
+    """One agent."""
+    return _show(call.agents.get(call.caller, model))
+
+
+@blueprint.operation(
+    "POST",
+    "/v1/chat/completions",
+    starts_turn=True,
+    errors=[404, 502],
+    events=EVENTS,
+    named_events=False,
+    headers={"X-Session-Id": "Continue this stored session, or start it, with the last message."},
+)
+def complete(call: Call, body: CompletionRequest) -> ChatCompletion | Response:
+    """Run a turn on the agent that `model` names. Without `X-Session-Id`, hanging up cancels it."""
+    session_id = request.headers.get("X-Session-Id", "").strip() or None
+    *context, last = body.messages
+    new = NewSession(temporary=session_id is None, history=[message.stored() for message in context])
+    stored = session_id and call.engine.sessions.find(call.caller, session_id)
+    agent = call.agents.get(call.caller, body.model).name
+    prompt = Prompt(text=last.text, session_id=session_id, new_session=None if stored else new, agent=agent)
+    turn = call.engine.ask(call.caller, prompt)
+
+    # The official clients would otherwise answer a 5xx by running the turn again, tools and all.
+    call.headers["X-Should-Retry"] = "false"
+    if session_id:
+        call.headers["X-Session-Id"] = session_id
+    completion = Completion(turn, usage_apart=bool(body.stream_options.include_usage))
+    viewing = _viewing(call, turn, outlives_client=session_id is not None)
+
+    def chunks() -> Iterator[bytes]:
+        with viewing as viewer:
+            yield from narrate(viewer, completion.render, opening=completion.opening())
+
+    if body.stream:
+        return call.stream(chunks())
+    with viewing as viewer:
+        return completion.whole(completed(viewer))
+
+
+@contextmanager
+def _viewing(call: Call, turn: TurnRow, *, outlives_client: bool) -> Iterator[Viewer]:
+    viewer = call.engine.viewers.view(turn, until=call.connection.hung_up)
+    try:
+        yield viewer
+    finally:
+        if not (viewer.ended or outlives_client):
+            call.engine.turns.cancel(turn)

@@ -1,0 +1,171 @@
+"""Watches: each follows a whole session, from any worker, for as long as its client stays.
+
+History gives the order. A watch reads messages from a cursor, and where it comes to a new prompt it
+views that turn's journal in place of the stored answer. So no turn is missed, however short.
+"""
+
+import threading
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+from .. import store
+from ..adapters import Permission
+from ..concurrency import new_flag
+from ..store import StoreUnavailable
+from ..store.sessions import Session
+from ..store.turns import TurnRow
+from . import history
+from .answers import AppendOnly
+from .errors import NotFound, SessionNotFound
+from .events import Event
+from .history import StoredMessage
+from .keys import Caller, Keys
+from .viewers import Viewer, Viewers
+from .worker import Worker
+
+MESSAGES_PER_READ = 100
+
+
+@dataclass(slots=True)
+class Said:
+    message: StoredMessage
+    #: It was there before the watch began.
+    missed: bool
+
+
+News = list[Said | Event]
+
+
+class Watches:
+    def __init__(self, worker: Worker, viewers: Viewers, keys: Keys) -> None:
+        self.worker = worker
+        self.viewers = viewers
+        self.keys = keys
+        self._by_session: dict[str, set[Watch]] = {}
+        self._lock = threading.Lock()
+        worker.on_session_change(self._wake)
+
+    def watch(self, caller: Caller, session: Session, after: str | None) -> "Watch":
+        """Follow the session from just after that message, or from its start."""
+        self.viewers.check_room()
+        row = store.messages.get(self.worker.db, session.id, after) if after else None
+        if after and row is None:
+            raise NotFound("Message not found")
+        return Watch(self, caller, session, row.serial if row else 0)
+
+    @contextmanager
+    def registered(self, watch: "Watch") -> Iterator[None]:
+        with self._lock:
+            watches = self._by_session.setdefault(watch.session.id, set())
+            watches.add(watch)
+        try:
+            yield
+        finally:
+            with self._lock:
+                watches.remove(watch)
+                if not watches:
+                    del self._by_session[watch.session.id]
+
+    def dismiss(self) -> None:
+        """Call it once the worker drains: a watch has no end of its own to wait for."""
+        for session_id in list(self._by_session):
+            self._wake(session_id)
+
+    def _wake(self, session_id: str) -> None:
+        for watch in tuple(self._by_session.get(session_id, ())):
+            watch.wake()
+
+
+class Watch:
+    """Iterate to get what is new, or nothing when a heartbeat is due. Text is never taken back.
+
+    Iteration raises `SessionNotFound` once the session is deleted or the caller's key revoked, and ends
+    when the worker drains.
+    """
+
+    def __init__(self, watches: Watches, caller: Caller, session: Session, cursor: int) -> None:
+        self.session = session
+        self._watches = watches
+        self._worker = watches.worker
+        self._db = db = watches.worker.db
+        self._caller = caller
+        self._cursor = cursor
+        self._changed = new_flag()
+        self._viewer: Viewer | None = None
+        last = store.messages.between(db, session.id, session.message_count - 1, session.message_count)
+        self._missed_until = last[0].serial if last else 0
+        #: The turn to view next or now, and the one viewed last.
+        self._turn: TurnRow | None = next(
+            (turn for turn in store.turns.live(db, session.id) if turn.status == "running"), None
+        )
+        self._viewed: int | None = None
+
+    def wake(self) -> None:
+        self._changed.set()
+        if viewer := self._viewer:
+            viewer.nudge("heartbeat")
+
+    def __iter__(self) -> Iterator[News]:
+        with self._watches.registered(self):
+            while not self._worker.draining:
+                if said := self._read_on():
+                    yield said
+                elif self._turn:
+                    if not (yield from self._view(self._turn)):
+                        return
+                elif not self._worker.draining:  # which may have begun during that read
+                    # Looking again at each heartbeat makes up for a signal that was lost.
+                    with self._watches.viewers.counted():
+                        woken = self._changed.wait(self._worker.settings.heartbeat_seconds)
+                    if not woken:
+                        yield []
+
+    def _view(self, turn: TurnRow) -> Generator[News, None, bool]:
+        """The turn's events, and what is injected meanwhile. False if the viewer was dismissed."""
+        append_only = AppendOnly()
+        self._viewer = viewer = self._watches.viewers.view(turn, resumable=True)
+        for batches in viewer:
+            news = self._read_on() if self._changed.is_set() or not batches else []
+            events = (append_only(event) for batch in batches for event in batch.events)
+            fresh = [event for event in events if event and not self._settled(turn, event)]
+            if news or fresh or not batches:
+                yield [*news, *fresh]
+        self._viewer, self._viewed = None, turn.id
+        if self._turn is turn:
+            self._turn = None
+        return viewer.ended is not None
+
+    def _settled(self, turn: TurnRow, event: Event) -> bool:
+        """A watch that joins late is not asked what has been answered."""
+        if not isinstance(event, Permission):
+            return False
+        try:
+            return event.call_id in store.approvals.settled(self._db, turn.id)
+        except StoreUnavailable:
+            return False
+
+    def _read_on(self) -> News:
+        """The next messages, up to the answer of the turn that is to be viewed."""
+        self._changed.clear()
+        news: News = []
+        with suppress(StoreUnavailable):
+            self._check_access()
+            for row in store.messages.after(self._db, self.session.id, self._cursor, MESSAGES_PER_READ):
+                missed = row.serial <= self._missed_until
+                answers = row.turn_id if row.role == "assistant" else None
+                if self._turn and answers == self._turn.id:
+                    break
+                if row.turn_id and not (answers or missed):
+                    self._turn = store.turns.get(self._db, row.turn_id)
+                if answers is None or answers != self._viewed:
+                    news.append(Said(history.load(row), missed))
+                self._cursor = row.serial
+        return news
+
+    def _check_access(self) -> None:
+        session = store.sessions.get(self._db, self.session.id)
+        if not (
+            session and session.owner == self._caller.user and self._watches.keys.still_admit(self._caller)
+        ):
+            raise SessionNotFound

@@ -1,0 +1,21 @@
+"""Has an agent write its own greeting."""
+
+from .agents import Agent
+from .answers import completed
+from .engine import Engine
+from .keys import Caller
+from .prompts import NewSession, Prompt
+
+INSTRUCTION = (
+    "A user has just opened a new conversation with you. Welcome them in one or two sentences,"
+    " and say what you can help with. Use no tools, and reply with the welcome alone."
+)
+
+
+def write(engine: Engine, caller: Caller, agent: Agent) -> str:
+    """In a session of its own, so that the instruction is in nobody's history, and in the strictest mode."""
+    aside = NewSession(temporary=True)
+    turn = engine.ask(
+        caller, Prompt(text=INSTRUCTION, agent=agent.name, new_session=aside, mode=agent.modes[0])
+    )
+    return completed(engine.viewers.view(turn)).text.strip()
