@@ -1,6 +1,5 @@
 """Turnwire as a Flask extension, and as an application of its own."""
 
-import logging
 import os
 from collections.abc import Callable
 from functools import partial
@@ -67,16 +66,8 @@ def _mount(
     modules = [f"api.{name}" for name in dict.fromkeys(["health", "metrics", "openapi", *settings.protocols])]
     if "chat" in settings.protocols and (alone if settings.console is None else settings.console):
         modules.append("console")
-    loaded = [_try(f"{__package__}.{module}") for module in modules]
-    protocols: list[Protocol] = [module.blueprint for module in loaded if hasattr(module, "blueprint")]
+    protocols: list[Protocol] = [import_module(f".{module}", __package__).blueprint for module in modules]
     for protocol in protocols:
         app.register_blueprint(protocol, url_prefix=prefix)
     app.before_request(partial(refuse_unrouted, protocols, alone=alone))
     logs.keep_secrets(["/"] if alone else [prefix + op.rule for each in protocols for op in each.operations])
-
-
-def _try(name: str) -> Any:
-    try:
-        return import_module(name)
-    except Exception as error:
-        logging.getLogger("turnwire").warning("%s does not load: %r", name, error)

@@ -158,7 +158,7 @@ def config_file(config: StrPath | None = None, home: StrPath | None = None) -> P
     if named := config or os.environ.get("TURNWIRE_CONFIG"):
         return Path(named).expanduser()
     path = Path(home or os.getenv("TURNWIRE_HOME", "").strip() or HOME).expanduser() / "turnwire.toml"
-    return path if os.path.exists(path) else None
+    return path if path.exists() else None
 
 
 def load_settings(config: StrPath | None = None, **arguments: Any) -> Settings:

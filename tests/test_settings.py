@@ -1,6 +1,7 @@
 import os
 
 import pytest
+
 from turnwire import create_app
 from turnwire.settings import ConfigError, Settings, load_settings, variable
 

@@ -9,7 +9,7 @@ from pydantic import Field
 from typing_extensions import TypedDict
 
 from ..adapters import Text
-from ..engine.answers import DISMISSED, AppendOnly, whole
+from ..engine.answers import DISMISSED, AppendOnly, Unanswered, completed, reason
 from ..engine.errors import Invalid, UnknownAgent
 from ..engine.events import Ended, Event
 from ..engine.prompts import Prompt, Skill
@@ -48,7 +48,9 @@ def envelope(problem: Problem) -> LegacyError:
     return {"detail": problem.message}
 
 
-blueprint = Protocol("legacy", __name__, envelope=envelope, statuses={Invalid: 422, UnknownAgent: 403})
+blueprint = Protocol(
+    "legacy", __name__, envelope=envelope, statuses={Invalid: 422, UnknownAgent: 403, Unanswered: 500}
+)
 
 
 class QuestionBody(Body):
@@ -79,9 +81,7 @@ def _ask(call: Call, body: QuestionBody) -> TurnRow:
 def ask_question(call: Call, body: QuestionBody) -> Reply:
     """Run a turn, and answer when it has ended."""
     turn = _ask(call, body)
-    answer = whole(call.engine.viewers.view(turn))
-    if answer.ended.outcome != "completed":
-        raise Problem(500, _reason(answer.ended))
+    answer = completed(call.engine.viewers.view(turn))
     return {
         "id": None,
         "message": answer.text,
@@ -93,7 +93,7 @@ def ask_question(call: Call, body: QuestionBody) -> Reply:
     }
 
 
-@blueprint.operation("POST", "/ask_question_streaming", starts_turn=True, events=EVENTS)
+@blueprint.operation("POST", "/ask_question_streaming", starts_turn=True, events=EVENTS, named_events=False)
 def ask_question_streaming(call: Call, body: QuestionBody) -> Response:
     """Run a turn, and stream its text."""
     return call.stream(_frames(call.engine.viewers.view(_ask(call, body))))
@@ -114,13 +114,9 @@ def _render(event: Event | None) -> bytes | None:
         case Ended(outcome="completed"):
             return DONE
         case Ended():
-            return frame(None, {"type": "error", "error": _reason(event)}) + DONE
+            return frame(None, {"type": "error", "error": reason(event)}) + DONE
         case _:
             return None
-
-
-def _reason(ended: Ended) -> str:
-    return ended.error or "The turn was cancelled"
 
 
 class NamedSessions(TypedDict):

@@ -1,6 +1,7 @@
 """Someone else's application. Tests copy it to `app.py`, which is what such modules are called."""
 
 from flask import Flask
+
 from turnwire import Turnwire
 from turnwire.adapters import Adapter, Text
 
