@@ -98,6 +98,7 @@ export class Answer {
 
   #wait(callId, card) {
     this.#waiting.set(callId, this.#add(card));
+    this.#tools.get(callId)?.element.classList.add("held");
     // The card takes the focus and not its button, so that a stray Enter approves nothing.
     const { activeElement } = document;
     const idle = activeElement === document.body || (activeElement === $("#composer textarea") && !activeElement.value);
@@ -107,6 +108,7 @@ export class Answer {
   #stopWaiting(callId) {
     this.#waiting.get(callId)?.element.remove();
     this.#waiting.delete(callId);
+    this.#tools.get(callId)?.element.classList.remove("held");
     if (document.activeElement === document.body && matchMedia("(hover)").matches) $("#composer textarea").focus();
   }
 

@@ -5,7 +5,7 @@ import { ask } from "./dialog.js";
 import { $, el } from "./dom.js";
 import { recall, remember } from "./preferences.js";
 
-const TIMEOUT_MS = 30_000;
+const TIMEOUT_MS = 45_000; // checking the agents may take the server 30 seconds
 
 export class ApiError extends Error {
   /** `status` is 0 if no answer came. */

@@ -31,11 +31,13 @@ export class ToolCard {
   #state = el("span.state", { role: "img" });
   #body = el("div.body");
   #input;
+  #title;
   #edits;
   #output = "";
 
   constructor(tool, title, input) {
     this.#input = input ?? {};
+    this.#title = title;
     this.#edits = editsIn(input);
     const edited = this.#edits.length > 0;
     const summary = el(
@@ -72,7 +74,7 @@ export class ToolCard {
   #draw() {
     if (!this.element.open) return;
     const { command } = this.#input;
-    const parts = this.#edits.map(drawDiff);
+    const parts = this.#edits.map(({ path, lines }) => drawDiff({ path: path !== this.#title && path, lines }));
     const showsOutput = this.#output && (!parts.length || this.element.dataset.state === "error");
     if (!parts.length) parts.push(block(typeof command === "string" ? `$ ${command}` : asJson(this.#input)));
     if (showsOutput) parts.push(block(this.#output));

@@ -4,7 +4,7 @@ import { Answer } from "./answer.js";
 import { call, get, sessionPath } from "./api.js";
 import { draft, setDraft, showRunning } from "./composer.js";
 import { $, announce, button, el } from "./dom.js";
-import { choices, showChoicesOf } from "./pickers.js";
+import { choicesFor, loadPickers, showChoicesOf } from "./pickers.js";
 import { clearProblem, showProblem } from "./problem.js";
 import { scrollToEnd } from "./scroll.js";
 import { follow } from "./stream.js";
@@ -19,6 +19,7 @@ const randomKey = () => crypto.getRandomValues(new Uint32Array(4)).join("-");
 
 export class Chat {
   #changed;
+  #session = null;
   #closed = new AbortController();
   /** How many of the session's messages the page accounts for, and the first one that it shows. */
   #total = 0;
@@ -37,7 +38,8 @@ export class Chat {
     clearWire();
     clearProblem();
     showRunning(false);
-    this.#showSession(null);
+    this.#showTitle();
+    showChoicesOf(sessionId && { id: sessionId });
     $("main").classList.toggle("empty", !sessionId);
     scrollToEnd();
   }
@@ -52,7 +54,9 @@ export class Chat {
     const version = this.#version;
     const session = await get(sessionPath(this.sessionId));
     if (this.#closed.signal.aborted) return;
-    this.#showSession(session);
+    this.#session = session;
+    this.#showTitle();
+    showChoicesOf(session);
     if (this.#turn) return;
     const { streams, history } = await this.#snapshot();
     if (this.#closed.signal.aborted || this.#turn || version !== this.#version) return;
@@ -61,16 +65,14 @@ export class Chat {
 
   async send(text, idempotencyKey = randomKey()) {
     if (this.#turn) return;
-    const body = { text, session_id: this.sessionId ?? undefined, ...choices() };
     const [prompt, answer] = [drawPrompt(text), this.#newAnswer()];
     transcript.append(prompt, answer.element);
     $("main").classList.remove("empty");
     scrollToEnd();
     clearProblem();
     clearWire();
-    logPost("Prompt", "api/chat/prompt", body);
 
-    const accepted = call("POST", "api/chat/prompt", body, { "Idempotency-Key": idempotencyKey });
+    const accepted = this.#prompt(text, idempotencyKey);
     this.#setTurn(accepted.then((ids) => ids.stream_id, () => null));
     let ids;
     try {
@@ -99,12 +101,20 @@ export class Chat {
     }
   }
 
+  /** Someone quick can send before the pickers know which agent and mode they stand for. */
+  async #prompt(text, idempotencyKey) {
+    const loading = this.sessionId && (this.#session ?? get(sessionPath(this.sessionId)));
+    const [session] = await Promise.all([loading, loadPickers()]);
+    const body = { text, session_id: session?.id, ...choicesFor(session) };
+    return this.#post("Prompt", "api/chat/prompt", body, { "Idempotency-Key": idempotencyKey });
+  }
+
   /** The text goes back into the box. A retry has the same key, in case only the reply was lost. */
   #notSent(text, idempotencyKey, error) {
-    if (this.#closed.signal.aborted) return;
+    setDraft([text, draft()].filter(Boolean).join("\n\n"));
+    if (this.#closed.signal.aborted) return showProblem("Your message was not sent", error);
     this.#setTurn(null);
     $("main").classList.toggle("empty", !this.sessionId);
-    setDraft([text, draft()].filter(Boolean).join("\n\n"));
     showProblem("Your message was not sent", error, () => {
       if (draft().startsWith(text)) setDraft(draft().slice(text.length).trim());
       this.send(text, idempotencyKey);
@@ -184,7 +194,9 @@ export class Chat {
       logFrame(frame);
       answer.take(frame.event, frame.data);
       lost = frame.event === "error";
-      if (/^(permission|question)/.test(frame.event)) this.#changed();
+      if (!/^(permission|question)/.test(frame.event)) return;
+      this.#showTitle();
+      this.#changed();
     });
     if (this.#closed.signal.aborted) return;
     // A stream that has expired leaves the count wrong, so the answer is then drawn from history.
@@ -194,9 +206,9 @@ export class Chat {
     this.#changed();
   }
 
-  #post(title, path, body) {
+  #post(title, path, body, headers) {
     logPost(title, path, body);
-    return call("POST", path, body);
+    return call("POST", path, body, headers);
   }
 
   #setTurn(turn) {
@@ -205,9 +217,10 @@ export class Chat {
     showRunning(Boolean(turn));
   }
 
-  #showSession(session) {
-    $("#title").textContent = session?.title ?? "";
-    document.title = session?.title ? `${session.title} · Turnwire` : "Turnwire";
-    showChoicesOf(session);
+  /** An approval lapses, so a tab in the background shows that it has one. */
+  #showTitle() {
+    const title = this.#session?.title ?? "";
+    $("#title").textContent = title;
+    document.title = [$(".waiting") && "Waiting for you", title, "Turnwire"].filter(Boolean).join(" · ");
   }
 }

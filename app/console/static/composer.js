@@ -2,6 +2,8 @@
 
 import { $ } from "./dom.js";
 
+const DRAFT = `turnwire:${location.pathname}:draft`;
+
 const [form, field] = [$("#composer"), $("#composer textarea")];
 const hasKeyboard = matchMedia("(hover)");
 
@@ -25,10 +27,18 @@ export function setUpComposer({ send, stop }) {
     stop();
     focusComposer();
   };
-  $("main").onkeydown = ({ key, isComposing, target }) => {
-    if (key === "Escape" && !isComposing && !target.closest("select") && !$("#stop").hidden) stop();
+  $("#suggestions").onclick = ({ target }) => {
+    if (!target.matches("button")) return;
+    focusComposer();
+    send(target.textContent);
   };
-  fit();
+  document.onkeydown = ({ key, isComposing, target }) => {
+    const closesSomething = isComposing || target.closest("select, dialog, nav, aside");
+    if (key === "Escape" && !closesSomething && !$("#stop").hidden) stop();
+  };
+  window.onresize = fit;
+  window.onpagehide = () => sessionStorage.setItem(DRAFT, field.value);
+  setDraft(field.value || (sessionStorage.getItem(DRAFT) ?? ""));
 }
 
 export function showRunning(running) {

@@ -27,10 +27,14 @@ export function iconButton(name, label, onclick) {
   return el("button.icon", { type: "button", ariaLabel: label, title: label, onclick }, icon(name));
 }
 
-/** A boxed message. `kind` is "error" or "warning". The server's messages put commands in backticks. */
+/** The server's messages put commands in backticks. */
+export function withCode(message) {
+  return message.split(/`([^`\n]+)`/).map((piece, index) => (index % 2 ? el("code", piece) : piece));
+}
+
+/** A boxed message. `kind` is "error" or "warning". */
 export function notice(kind, title, detail, action) {
-  const words = detail.split(/`([^`\n]+)`/).map((piece, index) => (index % 2 ? el("code", piece) : piece));
-  const body = el("div", el("b", title), el("p", words));
+  const body = el("div", el("b", title), el("p", withCode(detail)));
   return el(`div.notice.${kind}`, { role: kind === "error" ? "alert" : "status" }, icon("alert"), body, action);
 }
 

@@ -15,7 +15,6 @@ const POLL_MS = 5000;
 const otherTabs = new BroadcastChannel(`turnwire:${location.pathname}`);
 const sessions = new SessionList(changed);
 let chat;
-let pickersLoaded = null;
 /** The list's summary of the open session, when the chat last caught up with it. */
 let synced = null;
 
@@ -35,18 +34,21 @@ function changed() {
 
 async function refresh() {
   const shown = chat;
-  pickersLoaded ??= loadPickers().catch(() => (pickersLoaded = null));
   try {
-    sessions.markOpen(shown.sessionId);
-    const summary = await sessions.load();
-    if (summary !== synced) await shown.sync();
-    if (shown === chat) synced = summary;
+    await Promise.all([loadPickers(), catchUp(shown)]);
   } catch (error) {
     if (!(error instanceof ApiError)) throw error;
     if (shown !== chat || error.transient) return; // the indicator shows it, and the next poll tries again
     if (error.status === 404 && shown.sessionId) location.replace("#");
     else showProblem("The server refused the console", error);
   }
+}
+
+async function catchUp(shown) {
+  sessions.markOpen(shown.sessionId);
+  const summary = await sessions.load();
+  if (summary !== synced) await shown.sync();
+  if (shown === chat) synced = summary;
 }
 
 function refreshIfVisible() {

@@ -2,8 +2,9 @@
 
 import { get } from "./api.js";
 import { ask } from "./dialog.js";
-import { $, button, el, notice } from "./dom.js";
+import { $, el } from "./dom.js";
 import { recall, remember } from "./preferences.js";
+import { isDemo, showReadiness } from "./readiness.js";
 
 const MODES = {
   plan: ["Plan", "The agent can read, but not edit files or run commands."],
@@ -16,86 +17,100 @@ const NEW_PROJECT = "/"; // which no folder is called
 const [agentPicker, projectPicker, modePicker] = [$("#agent"), $("#project"), $("#mode")];
 let agents = [];
 let projects = [];
+let loading = null;
 /** The open session, if there is one, and the agent that the user has picked since opening it. */
 let session = null;
 let picked = null;
+/** The browser's memory is read once, so that a choice in another tab never changes this one's. */
+const chosen = {};
 
-export async function loadPickers() {
+const choice = (name) => (chosen[name] ??= recall(name) ?? "");
+
+function choose(name, value) {
+  chosen[name] = value;
+  remember(name, value);
+  draw();
+}
+
+/** Asks the server once, unless that fails. */
+export function loadPickers() {
+  return (loading ??= fetchOptions().catch((error) => {
+    loading = null;
+    throw error;
+  }));
+}
+
+async function fetchOptions() {
   [agents, projects] = await Promise.all([get("api/chat/agents"), get("api/chat/projects")]);
   draw();
 }
 
-export function showChoicesOf(openSession) {
-  if (openSession?.id !== session?.id) picked = null;
-  session = openSession;
+/** `opened` is null for a new chat, and has only its `id` until it has loaded. */
+export function showChoicesOf(opened) {
+  if (opened?.id !== session?.id) picked = null;
+  else if (opened?.agent === session?.agent) return; // drawing would close an open picker
+  session = opened;
   draw();
 }
 
-/** The fields that the pickers add to a prompt. */
-export function choices() {
+/** The fields that the pickers add to a prompt in `target`, a session or null. */
+export function choicesFor(target) {
+  const agent = agentOf(target);
   return {
-    agent_name: agentPicker.value || undefined,
-    agent_id: (!session && projectPicker.value) || undefined,
-    execution_mode: modePicker.value || undefined,
+    agent_name: agent?.name,
+    agent_id: (!target && choice("project")) || undefined,
+    execution_mode: modeOf(agent),
   };
+}
+
+function agentOf(target) {
+  const named = (name) => agents.find((agent) => agent.name === name);
+  if (target) return named((target.id === session?.id && picked) || target.agent);
+  const ready = agents.filter((agent) => agent.ready);
+  const byDefault = (list) => list.find((agent) => agent.is_default);
+  const real = ready.find((agent) => !isDemo(agent));
+  return named(choice("agent")) ?? byDefault(ready) ?? real ?? ready[0] ?? byDefault(agents) ?? agents[0];
+}
+
+function modeOf(agent) {
+  if (!agent) return undefined;
+  const mode = choice(`mode:${agent.name}`);
+  return agent.execution_modes.includes(mode) ? mode : agent.default_execution_mode;
 }
 
 function fill(picker, options, value) {
   picker.replaceChildren(...options.map(([value, label]) => el("option", { value }, label)));
   picker.value = value;
-  picker.parentElement.hidden = !picker.value && picker !== projectPicker;
-}
-
-function currentAgent() {
-  const named = (name) => agents.find((agent) => agent.name === name);
-  if (session) return named(picked ?? session.agent);
-  const usable = agents.filter((agent) => agent.ready && (agent.is_default || agent.runtime !== "demo"));
-  const byDefault = (list) => list.find((agent) => agent.is_default) ?? list[0];
-  return named(recall("agent")) ?? byDefault(usable) ?? byDefault(agents);
+  picker.parentElement.hidden = picker.selectedIndex < 0;
 }
 
 function draw() {
-  const agent = currentAgent();
+  const agent = agentOf(session);
   const names = agents.map(({ name, ready }) => [name, ready ? name : `${name} (not ready)`]);
-  fill(agentPicker, names, agent?.name);
-  $("#agent-description").textContent = agent?.description ?? "";
+  // A session can outlive its agent, and go on with another.
+  if (!agent && agents.length && session?.agent) names.unshift([session.agent, `${session.agent} (gone)`]);
+  fill(agentPicker, names, agent?.name ?? session?.agent);
   $("#composer textarea").placeholder = `Message ${agent?.name ?? "your agent"}`;
-  $("#agent-problem").replaceChildren(agent && !agent.ready ? whatIsMissing(agent) : "");
+  showReadiness(agent, agents, { checkAgain: fetchOptions, pick: pickAgent });
 
-  const modes = agent?.execution_modes ?? [];
-  const mode = [recall(`mode:${agent?.name}`), agent?.default_execution_mode].find((it) => modes.includes(it));
-  fill(modePicker, modes.map((it) => [it, MODES[it][0]]), mode);
+  const mode = modeOf(agent);
+  fill(modePicker, agent?.execution_modes.map((it) => [it, MODES[it][0]]) ?? [], mode);
   $("#mode-meaning").textContent = modePicker.title = MODES[mode]?.[1] ?? "";
 
   // A session stays in the folder that it began in.
-  const project = session ? session.directory.split("/").pop() : (recall("project") ?? "");
+  const project = session ? session.directory?.split("/").pop() : choice("project");
   const folders = [...new Set([project, ...projects])].filter(Boolean).sort();
   fill(projectPicker, [["", "No project"], ...folders.map((it) => [it, it]), [NEW_PROJECT, "New project…"]], project);
   projectPicker.disabled = Boolean(session);
 }
 
-function whatIsMissing({ name, detail }) {
-  const demo = agents.find((agent) => agent.runtime === "demo");
-  const actions = el(
-    "div.actions",
-    button("Check again", () => loadPickers().catch(draw)),
-    demo && button("Try the demo", () => pickAgent(demo.name)),
-  );
-  return notice("warning", `${name} is not ready`, detail, actions);
-}
-
 function pickAgent(name) {
   picked = name;
-  remember("agent", name);
-  draw();
+  choose("agent", name);
 }
 
 agentPicker.onchange = () => pickAgent(agentPicker.value);
-
-modePicker.onchange = () => {
-  remember(`mode:${agentPicker.value}`, modePicker.value);
-  draw();
-};
+modePicker.onchange = () => choose(`mode:${agentPicker.value}`, modePicker.value);
 
 projectPicker.onchange = async () => {
   let project = projectPicker.value;
@@ -103,6 +118,5 @@ projectPicker.onchange = async () => {
     const text = "A project is a folder on the server that the agent works in. Your first message creates it.";
     project = await ask({ title: "New project", text, field: { ariaLabel: "Name" }, action: "Use project" });
   }
-  if (project !== null) remember("project", project);
-  draw();
+  choose("project", project ?? choice("project"));
 };

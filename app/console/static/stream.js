@@ -35,8 +35,18 @@ export async function follow(streamId, signal, onFrame) {
       failures += 1;
     }
     if (ended) return;
-    await new Promise((resume) => setTimeout(resume, Math.min(PAUSE_MS * (failures || 1), LONGEST_PAUSE_MS)));
+    await pause(document.hidden ? LONGEST_PAUSE_MS : Math.min(PAUSE_MS * (failures || 1), LONGEST_PAUSE_MS));
   }
+}
+
+/** It ends early when the user comes back to the tab, whose timers the browser may have slowed to one a minute. */
+async function pause(milliseconds) {
+  const over = new AbortController();
+  await new Promise((resume) => {
+    setTimeout(resume, milliseconds);
+    document.addEventListener("visibilitychange", resume, { signal: over.signal });
+  });
+  over.abort();
 }
 
 /** Read over one connection, until the server closes it or it has to be given up. */

@@ -1,0 +1,185 @@
+"""Reloads, tabs, lost connections and restarts: every character is shown once."""
+
+import signal
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.console.cable import Cable
+from tests.support.client import wait_for
+from tests.support.scripted import counted, script
+
+# The published page's client closes on any error, though its text counts on the browser's own reconnection.
+EVENT_SOURCE_CLIENT = """([streamId, closeOnDrop]) => {
+  window.seen = { text: "", sessions: 0, drops: 0, ending: null };
+  const es = new EventSource(`/api/chat/stream/${streamId}`);
+  const end = (e) => {
+    seen.ending = e.type;
+    es.close();
+  };
+  es.addEventListener("session-created", () => (seen.sessions += 1));
+  es.addEventListener("text-delta", (e) => (seen.text += JSON.parse(e.data).text));
+  es.addEventListener("agent-error", end);
+  es.addEventListener("error", (e) => (e.data || closeOnDrop ? end(e) : (seen.drops += 1)));
+  es.addEventListener("done", end);
+}"""
+
+
+@pytest.fixture
+def cable(server):
+    with Cable(server.port) as cable:
+        yield cable
+
+
+@pytest.fixture
+def halves(gate):
+    """A prompt whose answer waits at the gate, the text before that, and the whole text."""
+    prompt = script(["count", 200, 0.005], ["wait_for", str(gate)], "and ", ["count", 100])
+    return prompt, counted(200), f"{counted(200)}and {counted(100)}"
+
+
+def test_a_reload_carries_on_with_the_answer_and_the_draft(tab, gate, halves):
+    prompt, half, whole = halves
+    tab.ask("Earlier")
+    tab.send(prompt)
+    expect(tab.text).to_contain_text("0 1 2 3")
+    tab.box.fill("Unsent")
+    tab.page.reload()
+    expect(tab.text).to_have_text(half)
+    expect(tab.box).to_have_value("Unsent")
+    gate.touch()
+    tab.wait_for_the_end()
+    expect(tab.page.locator("article")).to_have_text(["Earlier", "Earlier", prompt, whole])
+
+
+def test_two_tabs_show_one_conversation_and_either_can_approve(tab, visit):
+    tab.ask("Earlier")
+    other = visit(tab.page.url)
+    expect(other.text).to_have_text("Earlier")
+    tab.send(script(["count", 50, 0.01], ["approve", "c1"]))
+    expect(tab.button("Allow")).to_be_visible()
+    other.button("Allow").click()
+    for each in (tab, other):
+        expect(each.answers.locator(".prose")).to_have_text(["Earlier", counted(50), "allowed"])
+        expect(each.button("Allow")).to_have_count(0)
+        expect(each.prompts).to_have_count(2)
+
+
+def test_turns_that_another_client_queued_are_shown_in_order(visit, server, gate):
+    first = script("One", ["wait_for", str(gate)])
+    session_id = server.prompt(first)["session_id"]
+    server.prompt("Two", session_id=session_id)
+    tab = visit(f"{server.url}/#{session_id}")
+    expect(tab.page.locator("article")).to_have_text([first, "One", "Two"])
+    gate.touch()
+    expect(tab.page.locator("article")).to_have_text([first, "One", "Two", "Two"])
+
+
+def test_more_tabs_than_the_browser_has_connections_all_follow_and_can_stop(visit, server, gate):
+    prompt = script("Before", ["wait_for", str(gate)], " after", ["sleep", 600])
+    tabs = [visit(f"{server.url}/#{server.prompt(prompt)['session_id']}") for _ in range(8)]
+    for tab in tabs:
+        expect(tab.text).to_have_text("Before")
+    gate.touch()
+    for tab in reversed(tabs):
+        expect(tab.text).to_have_text("Before after")
+        tab.button("Stop").click()
+        expect(tab.answer.locator("footer")).to_have_text("Stopped")
+
+
+def test_a_dropped_connection_is_shown_and_then_made_good(visit, cable, gate, halves):
+    prompt, half, whole = halves
+    tab = visit(cable.url)
+    tab.send(prompt)
+    expect(tab.text).to_have_text(half)
+    cable.unplug()
+    expect(tab.connection).to_have_text("Reconnecting…")
+    gate.touch()
+    cable.plug()
+    tab.wait_for_the_end()
+    expect(tab.text).to_have_text(whole)
+    expect(tab.connection).to_have_text("Connected")
+
+
+def test_a_prompt_whose_reply_was_lost_is_kept_and_runs_once(tab, server):
+    accepted = []
+
+    def lose_the_reply(route):
+        accepted.append(route.fetch().json())
+        route.abort()
+
+    tab.page.route("**/api/chat/prompt", lose_the_reply, times=1)
+    tab.send("Only once")
+    expect(tab.page.get_by_role("alert")).to_contain_text("The server cannot be reached")
+    expect(tab.box).to_have_value("Only once")
+    tab.button("Retry").click()
+    tab.wait_for_the_end()
+    expect(tab.page.locator("article")).to_have_text(["Only once", "Only once"])
+    assert tab.session_id == accepted[0]["session_id"]
+    assert len(server.history(tab.session_id)) == 2
+
+
+def test_a_restart_lets_the_answer_finish(serve, visit, gate, halves):
+    prompt, half, whole = halves
+    server = serve(drain_seconds=60)
+    tab = visit(server.url)
+    tab.send(prompt)
+    expect(tab.text).to_have_text(half)
+    server.process.send_signal(signal.SIGTERM)
+    wait_for(lambda: "Handling signal: term" in server.log)
+    gate.touch()
+    server.wait()
+    server.launch()
+    tab.wait_for_the_end()
+    tab.ask("Again")
+    expect(tab.page.locator("article")).to_have_text([prompt, whole, "Again", "Again"])
+
+
+def test_a_crash_keeps_the_text_and_offers_retry(serve, visit, gate, halves):
+    prompt, half, whole = halves
+    server = serve()
+    tab = visit(server.url)
+    tab.send(prompt)
+    expect(tab.text).to_have_text(half)
+    server.kill()
+    expect(tab.connection).to_have_text("Reconnecting…")
+    server.launch()
+    expect(tab.answer.get_by_role("alert")).to_be_visible()
+    gate.touch()
+    tab.button("Retry").click()
+    expect(tab.answers.locator(".prose")).to_have_text([half, whole])
+
+
+def test_a_native_event_source_survives_a_dropped_connection(profile, server, cable, gate, halves):
+    prompt, half, whole = halves
+    page = profile().new_page()
+    page.goto(f"{cable.url}/health")
+    ids = server.prompt(prompt)
+    page.evaluate(EVENT_SOURCE_CLIENT, [ids["stream_id"], False])
+    page.wait_for_function("half => seen.text === half", arg=half)
+    cable.unplug()
+    page.wait_for_function("() => seen.drops")
+    gate.touch()
+    wait_for(lambda: len(server.history(ids["session_id"])) == 2)
+    cable.plug()
+    page.wait_for_function("() => seen.ending")
+    assert page.evaluate("[seen.text, seen.sessions, seen.ending]") == [whole, 1, "done"]
+
+
+def test_an_event_source_that_closes_on_a_drop_reopens_to_done_and_finds_the_answer_in_history(
+    profile, server, cable, gate, halves
+):
+    prompt, half, whole = halves
+    page = profile().new_page()
+    page.goto(f"{cable.url}/health")
+    ids = server.prompt(prompt)
+    page.evaluate(EVENT_SOURCE_CLIENT, [ids["stream_id"], True])
+    page.wait_for_function("half => seen.text === half", arg=half)
+    cable.unplug()
+    page.wait_for_function("() => seen.ending === 'error'")
+    cable.plug()
+    page.evaluate(EVENT_SOURCE_CLIENT, [ids["stream_id"], True])
+    gate.touch()
+    page.wait_for_function("() => seen.ending")
+    assert page.evaluate("[seen.text, seen.sessions, seen.ending]") == ["", 1, "done"]
+    assert server.history(ids["session_id"])[-1] == ("assistant", whole)
