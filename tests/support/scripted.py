@@ -77,3 +77,6 @@ class Steps:
 
     def crash(self):
         raise ZeroDivisionError
+
+    def exit(self):
+        raise SystemExit
