@@ -13,7 +13,7 @@ log = logging.getLogger("turnwire")
 SERVER_LOGS = ("gunicorn.access", "gunicorn.error", "werkzeug")
 #: Of each match, only the group is kept.
 SECRETS = (
-    re.compile(r"(clw_[A-Za-z0-9]{8})[A-Za-z0-9]+"),
+    re.compile(r"((?:clw|tws)_[\w-]{8})[\w-]+"),  # keys and session tokens
     re.compile(r"(stream\S{1,20}?[0-9a-f]{8})-[0-9a-f-]{27}", re.IGNORECASE),
     # gunicorn quotes what it cannot parse: after too small a Content-Length, the rest of a prompt.
     re.compile(r"""(Invalid request from ip=[^'"]*)['"].*""", re.DOTALL),

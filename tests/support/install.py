@@ -31,7 +31,13 @@ PROGRAMS = {
     "node": "node_modules/node/bin/node",
     "openclaw": "node_modules/openclaw/openclaw.mjs",
 }
-DEBIAN_PACKAGES = {"postgres": "postgresql", "nginx": "nginx", "chromium": "chromium"}
+DEBIAN_PACKAGES = {
+    "postgres": "postgresql",
+    "nginx": "nginx",
+    "chromium": "chromium",
+    "openssl": "openssl",
+    "systemd-analyze": "systemd",
+}
 
 
 def require(name):
