@@ -57,7 +57,7 @@ def _follow(
 ) -> Iterator[bytes]:
     engine.turns.open(turn)
     yield preface
-    viewer = engine.viewers.view(turn, cursor, resumable=True)
+    viewer = engine.viewers.view(turn, cursor)
     yield from relay(viewer, frames, ids=True, heartbeat=HEARTBEAT)
     if not (viewer.ended or viewer.cursor):
         yield b"id: 0\n\n"  # or an EventSource would come back without a cursor, and get no deltas
@@ -68,7 +68,7 @@ def _await_ending(engine: Engine, turn: TurnRow, frames: Frames) -> Iterator[byt
     engine.turns.open(turn)
     yield b""
     deadline = time.monotonic() + engine.settings.reopen_wait_seconds
-    viewer = engine.viewers.view(turn, resumable=True, until=lambda: time.monotonic() > deadline)
+    viewer = engine.viewers.view(turn, until=lambda: time.monotonic() > deadline)
     settled = engine.turns.settled(turn)
     for batches in viewer:
         if not batches:
