@@ -108,23 +108,27 @@ class Watch:
 
     def __iter__(self) -> Iterator[News]:
         with self._watches.registered(self):
-            while not self._worker.draining:
-                if said := self._read_on():
-                    yield said
-                elif self._turn:
-                    if not (yield from self._view(self._turn)):
-                        return
-                elif not self._worker.draining:  # which may have begun during that read
-                    # Looking again at each heartbeat makes up for a signal that was lost.
-                    with self._watches.viewers.counted():
-                        woken = self._changed.wait(self._worker.settings.heartbeat_seconds)
-                    if not woken:
-                        yield []
+            while True:
+                with self._watches.viewers.counted():  # during a turn, its viewer counts instead
+                    turn = yield from self._await_turn()
+                if not (turn and (yield from self._view(turn))):
+                    return
+
+    def _await_turn(self) -> Generator[News, None, TurnRow | None]:
+        """The messages up to the next turn. None if the worker drains first."""
+        while not self._worker.draining:
+            if said := self._read_on():
+                yield said
+            elif self._turn:
+                return self._turn
+            elif not (self._worker.draining or self._changed.wait(self._worker.settings.heartbeat_seconds)):
+                yield []  # and look again, which makes up for a signal that was lost
+        return None
 
     def _view(self, turn: TurnRow) -> Generator[News, None, bool]:
         """The turn's events, and what is injected meanwhile. False if the viewer was dismissed."""
         append_only = AppendOnly()
-        self._viewer = viewer = self._watches.viewers.view(turn, resumable=True)
+        self._viewer = viewer = self._watches.viewers.view(turn)
         for batches in viewer:
             news = self._read_on() if self._changed.is_set() or not batches else []
             events = (append_only(event) for batch in batches for event in batch.events)
