@@ -7,6 +7,7 @@ import logging
 import queue
 import sys
 import threading
+import time
 from collections.abc import Callable
 from typing import Protocol, TypeVar, cast
 
@@ -56,12 +57,28 @@ def new_queue() -> Queue[T]:
     return queue.SimpleQueue()
 
 
+def take_all(source: Queue[T | None]) -> list[T]:
+    """Wait for an item, and take all that have piled up. Empty once None has closed the queue."""
+    items: list[T] = []
+    while not items or source.qsize():
+        if (item := source.get()) is None:
+            return []
+        items.append(item)
+    return items
+
+
 def new_flag() -> Flag:
     if patched():
         import gevent.event
 
         return cast(Flag, gevent.event.Event())
     return threading.Event()
+
+
+def breathe() -> None:
+    """Let other greenlets run, in a long loop that never has to wait. SQLite never makes it."""
+    if patched():
+        time.sleep(0)
 
 
 def offload(work: Callable[[], T]) -> T:

@@ -2,11 +2,14 @@
 
 import math
 import resource
+import socket
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import gevent
+from gunicorn.arbiter import Arbiter
 from gunicorn.workers.ggevent import GeventWorker
 
 if TYPE_CHECKING:
@@ -25,6 +28,12 @@ class Worker(GeventWorker):  # type: ignore[misc]
     requests_in_flight = 0
     last_accepted = -math.inf
 
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.connections = 0
+        #: Those that wait for a request, the longest idle first.
+        self.idle: dict[socket.socket, None] = {}
+
     def load_wsgi(self) -> None:
         """Start the engines with the worker, so that a dead one's turns end without waiting for a request."""
         super().load_wsgi()
@@ -33,11 +42,15 @@ class Worker(GeventWorker):  # type: ignore[misc]
         self.worker_connections: int = max(self.cfg.worker_connections, streams + SPARE_CONNECTIONS)
         turns = sum(engine.settings.max_running_turns for engine in self.engines)
         _allow_open_files(self.worker_connections + turns + SPARE_CONNECTIONS)
+        for listener in self.sockets if self.engines else ():
+            _drop_vanished_clients(
+                listener, max(each.settings.write_timeout_seconds for each in self.engines)
+            )
 
     def run(self) -> None:
         try:
             serving = gevent.spawn(super().run)
-            while not (serving.dead or all(listener.closed for listener in self.sockets)):
+            while not (serving.dead or all(listener.fileno() < 0 for listener in self.sockets)):
                 serving.join(0.5 if self.alive else 0.02)
             self._drain()
         finally:  # also on SIGINT and SIGQUIT, which mean now
@@ -50,23 +63,39 @@ class Worker(GeventWorker):  # type: ignore[misc]
         for engine in self.engines:
             engine.worker.draining = True
 
-    def handle(self, *arguments: Any) -> None:
+    def handle(self, listener: socket.socket, client: socket.socket, address: Any) -> None:
         self.last_accepted = time.monotonic()
-        super().handle(*arguments)
+        self.connections += 1
+        try:
+            self._note_idle(client)
+            super().handle(listener, client, address)
+        finally:
+            self.connections -= 1
+            self.idle.pop(client, None)
 
-    def handle_request(self, *arguments: Any) -> None:
+    def handle_request(self, listener_name: Any, request: Any, client: socket.socket, address: Any) -> None:
+        self.idle.pop(client, None)
         self.requests_in_flight += 1
         try:
-            super().handle_request(*arguments)
+            super().handle_request(listener_name, request, client, address)
         except TimeoutError:  # a reader that stalled is no error of ours
             raise StopIteration from None
         finally:
             self.requests_in_flight -= 1
+        self._note_idle(client)
+
+    def _note_idle(self, client: socket.socket) -> None:
+        """A full pool accepts nobody, so when it is nearly full the connection longest idle makes way."""
+        if self.idle and self.connections > self.worker_connections - SPARE_CONNECTIONS // 10:
+            del self.idle[oldest := next(iter(self.idle))]
+            with suppress(OSError):
+                oldest.shutdown(socket.SHUT_RD)  # a request that has arrived is still read
+        self.idle[client] = None
 
     def _start_engines(self) -> None:
         """Wait out a database that is away: if one worker fails to boot, gunicorn stops them all."""
         from .api.service import SERVICES  # these import `ssl`, which has to follow gevent's patching
-        from .store import StoreUnavailable
+        from .store import StoreError, StoreUnavailable
 
         complaint = None
         while self.alive:
@@ -76,6 +105,9 @@ class Worker(GeventWorker):  # type: ignore[misc]
             except StoreUnavailable as error:
                 if str(error) != complaint:
                     self.log.warning("%s; will keep trying", complaint := str(error))
+            except StoreError as error:
+                self.log.error("%s", error)
+                raise SystemExit(Arbiter.WORKER_BOOT_ERROR) from None
             self.notify()
             gevent.sleep(0.5)
         raise SystemExit
@@ -102,3 +134,10 @@ def _allow_open_files(wanted: int) -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft != resource.RLIM_INFINITY and soft < wanted:
         resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard))
+
+
+def _drop_vanished_clients(listener: socket.socket, seconds: float) -> None:
+    """Heartbeats never fill a buffer, so no write times out, and TCP would retry for a quarter of an hour."""
+    if hasattr(socket, "TCP_USER_TIMEOUT") and listener.family != socket.AF_UNIX:
+        milliseconds = min(math.ceil(seconds * 1000), 2**31 - 1)
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)  # clients inherit it

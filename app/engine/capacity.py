@@ -1,5 +1,6 @@
 """This worker's room for turns and agent processes, and the processes kept for a session's next turn."""
 
+import logging
 import threading
 import time
 from collections.abc import Iterable
@@ -12,6 +13,8 @@ from ..store.sessions import Session
 from .agents import Agent
 from .errors import Overloaded
 from .worker import Worker
+
+log = logging.getLogger("turnwire")
 
 
 @dataclass(slots=True)
@@ -36,14 +39,19 @@ class Capacity:
     def idle(self) -> bool:
         return not (self._turns or self._kept or self._closing)
 
+    def refusal(self, agent: Agent) -> Overloaded | None:
+        """Why there is no room for a turn of this agent, if there is none."""
+        turns, processes = self._settings.max_running_turns, self._settings.max_agent_processes
+        if self._turns >= turns:
+            return Overloaded(f"This worker is running {turns} turns (max_running_turns)")
+        if agent.adapter.spawns_process and self._processes >= processes:
+            return Overloaded(f"This worker is running {processes} agent processes (max_agent_processes)", 5)
+        return None
+
     def reserve(self, agent: Agent) -> None:
         with self._lock:
-            if self._turns >= (limit := self._settings.max_running_turns):
-                raise Overloaded(f"This worker is running {limit} turns (max_running_turns)")
-            if agent.adapter.spawns_process and self._processes >= (
-                limit := self._settings.max_agent_processes
-            ):
-                raise Overloaded(f"This worker is running {limit} agent processes (max_agent_processes)", 5)
+            if refusal := self.refusal(agent):
+                raise refusal
             self._turns += 1
             self._processes += agent.adapter.spawns_process
 
@@ -59,7 +67,7 @@ class Capacity:
         if kept and kept.turn_id == session.warm_turn:
             return kept.warm
         if kept:
-            kept.warm.close()  # and wait: it may hold a lock on the runtime's session
+            self._close(kept.warm)  # and wait: it may hold a lock on the runtime's session
         return None
 
     def keep(self, session_id: str, turn_id: int, warm: Warm) -> bool:
@@ -84,14 +92,16 @@ class Capacity:
         self.drop([name for name, kept in list(self._kept.items()) if time.monotonic() - kept.since >= limit])
 
     def discard(self, warm: Warm) -> None:
-        def close() -> None:
-            try:
-                warm.close()
-            finally:
-                self._closing.discard(id(warm))
-
         self._closing.add(id(warm))
-        spawn(close)
+        spawn(lambda: self._close(warm))
+
+    def _close(self, warm: Warm) -> None:
+        try:
+            warm.close()
+        except Exception:
+            log.exception("what an adapter kept warm did not close")
+        finally:
+            self._closing.discard(id(warm))
 
     def _trim(self, room: int) -> None:
         if (excess := len(self._kept) - room) > 0:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from .. import store
-from ..concurrency import Queue, new_flag, new_queue, spawn
+from ..concurrency import Queue, new_flag, new_queue, spawn, take_all
 from ..store import Conflict, Sql, StoreFull, StoreUnavailable
 from ..store.journal import Entry
 from .events import Event, decode, encode, mended
@@ -22,6 +22,13 @@ log = logging.getLogger("turnwire")
 # database is away, and gives other turns their chance during a burst.
 PENDING_EVENTS = 256
 PENDING_BYTES = 256 * 1024
+# A viewer that is behind holds this much of the journal at a time, however slowly its client reads.
+REPLAY_ROWS = 256
+REPLAY_BYTES = 64 * 1024
+
+NOT_STORED = "The answer could not be stored"
+#: It can, after a failover to a replica that lagged, or a crash with `synchronous_commit` off.
+LOST = "The database lost part of this answer after it had stored it"
 
 
 @dataclass(slots=True)
@@ -48,10 +55,19 @@ def append_now(sql: Sql, turn_id: int, number: int, event: Event) -> Batch:
     return Batch(number, [event])
 
 
-def read(sql: Sql, turn_id: int, after: int) -> list[Batch]:
-    """A bounded stretch of the journal. The first batch may begin before `after`."""
-    rows = store.journal.read(sql, turn_id, after, PENDING_EVENTS)
-    return [Batch(first, decode(array)) for first, array in rows]
+def read(sql: Sql, turn_id: int, after: int, span: int) -> list[Batch]:
+    """The batches that hold the next `span` events. The first may begin before `after`."""
+    return [Batch(first, decode(array)) for first, array in store.journal.read(sql, turn_id, after, span)]
+
+
+def replay(sql: Sql, turn_id: int, after: int) -> list[Batch]:
+    """The next batches, as many as make `REPLAY_BYTES`."""
+    span, total = 1, 0
+    for last, size in store.journal.sizes(sql, turn_id, after, REPLAY_ROWS):
+        span, total = last - after, total + size
+        if total >= REPLAY_BYTES:
+            break
+    return read(sql, turn_id, after, span)
 
 
 class Log:
@@ -142,19 +158,13 @@ class Journal:
         self.queue.put(None)
 
     def _write_forever(self) -> None:
-        queue = self.queue
-        while (first := queue.get()) is not None:
-            logs = [first]
-            while queue.qsize():
-                if (more := queue.get()) is None:
-                    return
-                logs.append(more)
+        while logs := take_all(self.queue):
             try:
                 self._write(list(dict.fromkeys(logs)))  # each retry of a commit lets its logs queue again
             except Exception as error:
                 log.exception("the journal's writer failed")
                 for each in logs:
-                    each.fail(f"The answer could not be stored: {error}")
+                    each.fail(f"{NOT_STORED}: {error}")
 
     def _write(self, logs: list[Log]) -> None:
         while logs and not self.stopped.is_set():
@@ -166,7 +176,7 @@ class Journal:
                     logs = [each for each in logs if self._reconcile(each)]
             except StoreFull as error:
                 for each in logs:
-                    each.fail(f"The answer could not be stored: {error}")
+                    each.fail(f"{NOT_STORED}: {error}")
                 return
             except StoreUnavailable:
                 self.stopped.wait(0.1)

@@ -7,7 +7,6 @@ successful beats, so neither skew nor a database outage takes a lease away.
 import logging
 import os
 import socket
-import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,7 +14,7 @@ import psutil
 
 from .. import store
 from ..adapters.orphans import end_orphans
-from ..concurrency import spawn
+from ..concurrency import breathe, spawn
 from ..store import Conflict
 from ..store.workers import WorkerRow
 from . import lifecycle
@@ -52,6 +51,7 @@ class Leases:
         self._runner = runner
         self._machine = machine()
         self._renewals = 0
+        self._resigned = False
         #: Each other worker's last beat, and our count of renewals when we first saw it.
         self._beats: dict[str, tuple[int, int]] | None = None
         self._strays: set[int] = set()
@@ -59,12 +59,15 @@ class Leases:
     def renew(self) -> None:
         worker, viewers = self._worker, self._runner.viewers.count
         with worker.db.transaction(vital=True) as sql:
+            if self._resigned:
+                return
             if not store.workers.renew(sql, worker.id, draining=worker.draining, viewers=viewers):
                 row = WorkerRow(worker.id, self._machine, os.getpid(), draining=worker.draining)
                 store.workers.insert(sql, row)
         self._renewals += 1
 
     def resign(self) -> None:
+        self._resigned = True
         with self._worker.db.transaction(timeout=1) as sql:
             store.workers.delete(sql, self._worker.id)
 
@@ -73,7 +76,7 @@ class Leases:
         self._evict_the_dead()
         for turn_id in store.turns.unheld(self._worker.db):
             self._interrupt(turn_id)
-            time.sleep(0.001)  # there may be thousands, and SQLite never yields by itself
+            breathe()
 
     def _evict_the_dead(self) -> None:
         renewals, before, beats = self._renewals, self._beats, {}

@@ -110,9 +110,17 @@ def end(
     state: dict[str, Any] | None = None,
     whole: bool = False,
     warm: bool = False,
+    last: int | None = None,
 ) -> Ending:
-    """`state` is the runtime's last word, `whole` if no output followed it. `warm`: its process was kept."""
+    """End a turn whose session is locked. Only the worker that ran it knows the options.
+
+    `state` is the runtime's last word, and `whole` says that no output followed it. `warm`: its process
+    was kept. `last` is the number of the last event that was committed.
+    """
+    last = store.journal.last(sql, turn.id) if last is None else last
     events = history.journal_of(sql, turn.id)
+    if len(events) < last:
+        ended, whole = replace(ended, outcome="failed", error=journal.LOST), False
     joined: list[str] = []
     if turn.position is not None:
         answer = StoredMessage("assistant", history.fold(events), turn_id=turn.id, agent=turn.agent)
@@ -140,7 +148,7 @@ def end(
     unopened = turn.attention == "unopened"
     lifetime = settings.unopened_stream_ttl_seconds if unopened else settings.stream_ttl_seconds
     store.turns.update(sql, turn, status=ended.outcome, expires_at=now_ms() + int(lifetime * 1000))
-    batch = journal.append_now(sql, turn.id, len(events) + 1, ended)
+    batch = journal.append_now(sql, turn.id, max(last, len(events)) + 1, ended)
     return Ending(session, turn, batch, ended, joined, store.turns.any_live(sql, session.id))
 
 

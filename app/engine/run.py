@@ -4,7 +4,6 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Generator
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -30,14 +29,14 @@ from ..adapters import (
 from ..adapters.events import now_ms
 from ..adapters.turn import Warm
 from ..concurrency import spawn
-from ..store import StoreUnavailable
+from ..store import StoreFull, StoreUnavailable
 from ..store.sessions import Session
 from ..store.turns import Outcome, TurnRow
 from . import history
 from .agents import Agent
 from .approvals import Approvals, inside
 from .events import Ended, TextReset, plain
-from .journal import Journal, Log, LogClosed
+from .journal import NOT_STORED, Journal, Log, LogClosed
 from .prompts import Request
 from .worker import Worker
 
@@ -103,7 +102,7 @@ class Run:
             self._fail(str(error))
         except LogClosed:
             self._fail("The turn had already ended")
-        except Exception as error:
+        except BaseException as error:  # also `sys.exit` and `gevent.Timeout`, which are no `Exception`
             log.exception("the %s adapter crashed", self.agent.runtime)
             self._fail(
                 f"The {self.agent.runtime} adapter crashed ({type(error).__name__}); see the server's log"
@@ -128,7 +127,7 @@ class Run:
             if now - self._stopped_at > GRACE_SECONDS and self._ending.acquire(blocking=False):
                 log.warning("the %s adapter did not stop when cancelled", self.agent.runtime)
                 spawn(lambda: self._finish(self, None))
-        elif self.log.size != self._heard[0] or self.approvals.waiting or self.log.queued:
+        elif self.log.size != self._heard[0] or self.approvals.waiting or not self.log.settled:
             self._heard = (self.log.size, now)
         elif now - self._heard[1] > (limit := self._worker.settings.silence_seconds):
             self.stop("failed", f"The agent said nothing for {limit:g} seconds (silence_seconds)")
@@ -214,10 +213,11 @@ class Run:
     def _patiently(self, use_store: Callable[[], T]) -> T:
         """A database that is away delays the turn, and does not fail it."""
         while True:
-            with suppress(StoreUnavailable):
+            try:
                 return use_store()
-            if self.turn.cancel.wait(0.25):
-                raise AgentError("The database does not answer")
+            except StoreUnavailable as error:
+                if isinstance(error, StoreFull) or self.turn.cancel.wait(0.25):
+                    raise AgentError(f"{NOT_STORED}: {error}") from error
 
     def _moot(self) -> bool:
         return self.turn.cancel.requested or not self.turn.runtime_alive()

@@ -2,13 +2,13 @@
 
 import logging
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack
+from collections.abc import Container, Iterator
+from contextlib import ExitStack, suppress
 
 from .. import store
 from ..adapters.events import now_ms
 from ..adapters.turn import Warm
-from ..concurrency import spawn
+from ..concurrency import breathe, spawn
 from ..store import Conflict, StoreFull, StoreUnavailable
 from ..store.sessions import Session
 from ..store.turns import TurnRow
@@ -17,7 +17,7 @@ from .agents import Agent, Agents
 from .capacity import Capacity
 from .errors import Overloaded
 from .events import Ended
-from .journal import Journal
+from .journal import NOT_STORED, Journal
 from .lifecycle import Ending
 from .project_index import ProjectIndex
 from .run import Run
@@ -37,7 +37,7 @@ class Runner:
         self._agents = agents
         self._index = index
         self._short_of_room = False
-        self._left_to_others: set[str] = set()
+        self._left_to_others: set[int] = set()
         worker.signals.on("waiting", self.claim)
         worker.signals.on("control", self._heed)
         worker.signals.on("follow", self._follow)
@@ -94,9 +94,16 @@ class Runner:
         """Take waiting turns that no signal told of, or that their warm worker has left for a whole beat."""
         ready = store.turns.ready(self._worker.db)
         overdue, self._left_to_others = self._left_to_others, set(ready)
+        self._claim_all(ready, overdue)
+
+    def _claim_all(self, ready: dict[int, tuple[str, str]], overdue: Container[int] = ()) -> None:
         self._short_of_room = False
-        for session_id in ready:
-            self.claim(session_id, overdue=session_id in overdue)
+        for turn_id, (session_id, name) in ready.items():
+            if (agent := self._agents.find(name)) and self.capacity.refusal(agent):
+                self._short_of_room = True
+            else:
+                self.claim(session_id, overdue=turn_id in overdue)
+                breathe()
 
     def announce(self, ending: Ending) -> None:
         """Tell everyone of a committed ending, and let the session's next turn begin."""
@@ -155,12 +162,13 @@ class Runner:
             self.capacity.drop([run.session.id])
             self.viewers.refresh(run.row.id)
         if self._short_of_room:
-            self.claim_forgotten()
+            with suppress(StoreUnavailable):  # the next beat finds them
+                self._claim_all(store.turns.ready(self._worker.db))
 
     def _end(self, run: Run, *, warm: bool) -> Ending | None:
         """Commit the ending, however long the database is away. None if the turn had one already."""
-        ended, settings = run.ended, self._worker.settings
-        whole = run.state_at == run.log.size
+        ended, settings, last = run.ended, self._worker.settings, run.log.last
+        whole = run.state_at == run.log.size and not run.log.error
         if run.log.error:
             ended.outcome, ended.error = "failed", run.log.error
         while not self._worker.stopped.is_set():
@@ -168,11 +176,12 @@ class Runner:
                 with self._worker.db.transaction() as sql:
                     locked = lifecycle.lock(sql, run.row)
                     return locked and lifecycle.end(
-                        sql, settings, *locked, ended, state=run.state, whole=whole, warm=warm
+                        sql, settings, *locked, ended, state=run.state, whole=whole, warm=warm, last=last
                     )
             except StoreFull as error:
-                ended.outcome, ended.error = "failed", f"The answer could not be stored: {error}"
-                self.viewers.abandon(run.row.id, ended.error)
+                ended.outcome, ended.error = "failed", f"{NOT_STORED}: {error}"
+                self.viewers.abandon_for_want_of_room(run.row.id)
+                self._worker.signals.send("disk full", [run.row.id])
             except (StoreUnavailable, Conflict):
                 pass
             self._worker.stopped.wait(0.5)

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from typing import Literal
 
 from .. import store
-from ..concurrency import Queue, new_queue
+from ..concurrency import Queue, breathe, new_queue
 from ..store import StoreUnavailable
 from ..store.turns import TurnRow
 from . import journal
@@ -99,11 +99,14 @@ class Viewer:
             self._behind = True
             return False
         for batch in stored:
+            if batch.first > self.cursor + 1:
+                self._take(Batch(0, [Ended("failed", journal.LOST)]), batches)
+                return True
             self._take(batch, batches)
         if stored:
             self._behind = True
-            if len(stored[-1].events) > 1:
-                time.sleep(0)  # a long replay to a fast client never blocks, and would starve the rest
+            if len(stored) > 1 or len(stored[0].events) > 1:
+                breathe()  # a long replay to a fast client never blocks, and would starve the rest
         return True
 
     def _take(self, batch: Batch, batches: list[Batch]) -> None:
@@ -138,6 +141,7 @@ class Viewers:
         self._feeds: dict[int, Feed] = {}
         self._lock = threading.Lock()
         worker.signals.on("journal", self.refresh)
+        worker.signals.on("disk full", self.abandon_for_want_of_room)
 
     def __iter__(self) -> Iterator[Viewer]:
         return (viewer for feed in list(self._feeds.values()) for viewer in feed.viewers)
@@ -188,7 +192,8 @@ class Viewers:
                     del self._feeds[turn_id]
 
     def read(self, viewer: Viewer) -> list[Batch]:
-        return journal.read(self._worker.db, viewer.turn.id, viewer.cursor)
+        db = self._worker.db.within(self._worker.settings.heartbeat_seconds / 4)
+        return journal.replay(db, viewer.turn.id, viewer.cursor)
 
     def publish(self, turn_id: int, batch: Batch) -> None:
         if feed := self._feeds.get(turn_id):
@@ -201,6 +206,9 @@ class Viewers:
         """Give a turn's viewers an ending that is not in its journal."""
         self.publish(turn_id, Batch(0, [Ended("failed", error)]))
 
+    def abandon_for_want_of_room(self, turn_id: int) -> None:
+        self.abandon(turn_id, f"{journal.NOT_STORED}: the database's disk is full or failing")
+
     def refresh(self, turn_id: int) -> None:
         """Read what another worker has committed, once for all viewers here."""
         if (feed := self._feeds.get(turn_id)) is None:
@@ -210,7 +218,7 @@ class Viewers:
             for viewer in feed.viewers:
                 viewer.fall_behind()
             return
-        while batches := journal.read(self._worker.db, turn_id, position):
+        while batches := journal.read(self._worker.db, turn_id, position, journal.PENDING_EVENTS):
             for batch in batches:
                 self.publish(turn_id, batch)
             if batches[-1].last < position + journal.PENDING_EVENTS:

@@ -62,6 +62,10 @@ class Database(ABC):
         """One read that may take long."""
         return self.run(statement, *parameters)
 
+    def within(self, timeout: float) -> Sql:
+        """For reads by someone who has more to do than wait for a database that is away."""
+        return self
+
     @abstractmethod
     def transaction(
         self, timeout: float | None = None, *, vital: bool = False

@@ -46,10 +46,20 @@ def read(sql: Sql, turn_id: int, after: int, span: int) -> list[tuple[int, bytes
     """The first number and the events of each row that holds any of the `span` events after `after`."""
     rows = sql.run(
         "SELECT first, events FROM journal WHERE turn_id = ? AND last > ? AND first <= ?"
-        " AND first >= (SELECT max(first) FROM journal WHERE turn_id = ? AND first <= ?) ORDER BY first",
+        " AND first >= (SELECT coalesce(max(first), 0) FROM journal WHERE turn_id = ? AND first <= ?)"
+        " ORDER BY first",
         *(turn_id, after, after + span, turn_id, after + 1),
     )
     return [(first, events) for first, events in rows]
+
+
+def sizes(sql: Sql, turn_id: int, after: int, limit: int) -> list[tuple[int, int]]:
+    """The last number and the bytes of each of the next rows that begin after `after`."""
+    rows = sql.run(
+        "SELECT last, length(events) FROM journal WHERE turn_id = ? AND first > ? ORDER BY first LIMIT ?",
+        *(turn_id, after, limit),
+    )
+    return [(last, size) for last, size in rows]
 
 
 def read_all(sql: Sql, turn_id: int) -> list[bytes]:

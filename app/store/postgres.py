@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -41,6 +42,16 @@ class Connection:
         return cursor.fetchall() if cursor.rownumber is not None else []
 
 
+@dataclass(slots=True)
+class Reader:
+    pool: Pool
+    timeout: float
+
+    def run(self, statement: str, *parameters: Any) -> list[Row]:
+        with _borrow(self.pool, self.timeout, statement, parameters) as (_, rows):
+            return rows
+
+
 class Postgres(Database):
     def __init__(self, url: str, timeout: float, pool_size: int) -> None:
         self._url = url
@@ -61,8 +72,10 @@ class Postgres(Database):
         self._vital = self._new_pool(VITAL_CONNECTIONS)
 
     def run(self, statement: str, *parameters: Any) -> list[Row]:
-        with _borrow(self._pool, self._timeout, statement, parameters) as (_, rows):
-            return rows
+        return self.within(self._timeout).run(statement, *parameters)
+
+    def within(self, timeout: float) -> Sql:
+        return Reader(self._pool, min(timeout, self._timeout))
 
     @contextmanager
     def transaction(self, timeout: float | None = None, *, vital: bool = False) -> Iterator[Sql]:
@@ -170,6 +183,9 @@ def _borrow(
                     raise
                 yield connection, rows
                 return
+            except psycopg.errors.ReadOnlySqlTransaction:
+                connection.raw.close()  # after a failover, a new one finds the new primary
+                raise
             finally:
                 pool.putconn(connection.raw)
     except psycopg.Error as error:

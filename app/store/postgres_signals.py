@@ -1,14 +1,14 @@
 """Signals between workers on any machine, by LISTEN and NOTIFY."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 
 import orjson
 import psycopg
 
-from ..concurrency import Queue, new_flag, new_queue, spawn
+from ..concurrency import Queue, new_flag, new_queue, spawn, take_all
 from .database import Database, Row, StoreError
-from .signals import KEYS_PER_MESSAGE, Kind, Signals
+from .signals import KEYS_PER_MESSAGE, Keys, Kind, Signals
 
 BACKLOG = 10_000
 
@@ -19,31 +19,31 @@ class NotifySignals(Signals):
         self._db = db
         self._connect = connect
         self._worker = worker
-        self._outbox: Queue[tuple[Kind, Sequence[int | str]] | None] = new_queue()
+        self._outbox: Queue[tuple[Kind, Keys] | None] = new_queue()
         self._listening = new_flag()
         self._closed = new_flag()
 
     def start(self) -> None:
+        super().start()
         spawn(self._listen)
         spawn(self._notify)
         self._listening.wait(5)
 
     def close(self) -> None:
+        super().close()
         self._closed.set()
         self._outbox.put(None)
 
-    def _transmit(self, kind: Kind, keys: Sequence[int | str]) -> None:
+    def _transmit(self, kind: Kind, keys: Keys) -> None:
         if self._outbox.qsize() < BACKLOG:
             self._outbox.put((kind, keys))
 
     def _notify(self) -> None:
         """Send what has piled up, each key once, in one round trip."""
-        while True:
+        while signals := take_all(self._outbox):
             pending: dict[Kind, set[int | str]] = {}
-            while not pending or self._outbox.qsize():
-                if (signal := self._outbox.get()) is None:
-                    return
-                pending.setdefault(signal[0], set()).update(signal[1])
+            for kind, keys in signals:
+                pending.setdefault(kind, set()).update(keys)
             payloads = [
                 orjson.dumps((self._worker, kind, keys[start : start + KEYS_PER_MESSAGE])).decode()
                 for kind, keys in ((kind, list(keys)) for kind, keys in pending.items())
@@ -70,4 +70,4 @@ class NotifySignals(Signals):
         with suppress(orjson.JSONDecodeError):  # anyone who can connect can notify
             match orjson.loads(payload):
                 case [sender, str(kind), list(keys)] if sender != self._worker:
-                    self._dispatch(kind, keys)
+                    self._dispatch(kind, [key for key in keys if isinstance(key, int | str)])

@@ -5,14 +5,13 @@ import math
 import os
 import socket
 import time
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import orjson
 
 from ..concurrency import spawn
-from .signals import Kind, Signals
+from .signals import Keys, Kind, Signals
 
 log = logging.getLogger("turnwire")
 
@@ -37,6 +36,7 @@ class SocketSignals(Signals):
         self._outbound.setblocking(False)
 
     def start(self) -> None:
+        super().start()
         inbound = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
         try:
             inbound.bind(str(self._address))
@@ -49,6 +49,7 @@ class SocketSignals(Signals):
         self._broadcast(HELLO)
 
     def close(self) -> None:
+        super().close()
         self._closed = True
         self._peers, self._relist_at = [], math.inf
         with suppress(OSError):  # if its queue is full, the listener wakes anyway
@@ -58,7 +59,7 @@ class SocketSignals(Signals):
         self._outbound.close()
         os.close(self._descriptor)
 
-    def _transmit(self, kind: Kind, keys: Sequence[int | str]) -> None:
+    def _transmit(self, kind: Kind, keys: Keys) -> None:
         if time.monotonic() > self._relist_at:
             self._find_peers()
         if self._peers:

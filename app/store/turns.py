@@ -40,6 +40,9 @@ insert = table.insert
 update = table.update
 
 LIVE = "WHERE expires_at IS NULL"
+# Workers look for these every second. Put this way and not by `status`, one index answers.
+WAITING = f"{LIVE} AND worker IS NULL"
+RUNNING = f"{LIVE} AND worker IS NOT NULL"
 
 
 def get(sql: Sql, turn_id: int) -> TurnRow | None:
@@ -70,18 +73,17 @@ def active(sql: Sql, owner: str) -> list[tuple[str, str, bool]]:
     return [(stream_id, session_id, bool(asking)) for stream_id, session_id, asking in rows]
 
 
-def ready(sql: Sql) -> list[str]:
-    """Sessions that have a turn waiting and none running, the longest waiting first."""
+def ready(sql: Sql) -> dict[int, tuple[str, str]]:
+    """The session and the agent of each waiting turn that has none ahead of it, the oldest first."""
     rows = sql.run(
-        f"SELECT session_id FROM turns AS waiting {LIVE} AND status = 'waiting' AND NOT EXISTS"
-        " (SELECT 1 FROM turns WHERE session_id = waiting.session_id AND status = 'running')"
-        " GROUP BY session_id ORDER BY min(id)"
+        f"SELECT id, session_id, agent FROM turns AS next {WAITING} AND NOT EXISTS"
+        f" (SELECT 1 FROM turns {LIVE} AND session_id = next.session_id AND id < next.id) ORDER BY id"
     )
-    return [session_id for (session_id,) in rows]
+    return {turn_id: (session_id, agent) for turn_id, session_id, agent in rows}
 
 
 def waiting(sql: Sql) -> set[int]:
-    return {turn_id for (turn_id,) in sql.run(f"SELECT id FROM turns {LIVE} AND status = 'waiting'")}
+    return {turn_id for (turn_id,) in sql.run(f"SELECT id FROM turns {WAITING}")}
 
 
 def any_live(sql: Sql, session_id: str) -> bool:
@@ -106,9 +108,7 @@ def held_by(sql: Sql, worker: str) -> dict[int, bool]:
 
 def unheld(sql: Sql) -> list[int]:
     """Running turns whose worker has lost its lease."""
-    statement = (
-        f"SELECT id FROM turns {LIVE} AND status = 'running' AND worker NOT IN (SELECT id FROM workers)"
-    )
+    statement = f"SELECT id FROM turns {RUNNING} AND worker NOT IN (SELECT id FROM workers)"
     return [turn_id for (turn_id,) in sql.run(statement)]
 
 

@@ -57,6 +57,8 @@ STEPS = st.lists(st.tuples(st.integers(1, 9), DELIVERIES, st.integers(0, 2)), ma
 def test_any_batching_and_any_cursor_give_exactly_the_later_events_once(worker, monkeypatch, steps, data):
     monkeypatch.setattr(viewers, "QUEUED_BATCHES", 3)
     monkeypatch.setattr(journal, "PENDING_EVENTS", 5)
+    monkeypatch.setattr(journal, "REPLAY_ROWS", 3)
+    monkeypatch.setattr(journal, "REPLAY_BYTES", 40)
     turn, feeds = new_turn(worker), Viewers(worker, lambda turn_id: True)
     events = [*deltas(sum(size for size, _, _ in steps)), Ended("completed")]
     joins_at = data.draw(st.integers(0, len(steps)))
@@ -83,6 +85,28 @@ def test_any_batching_and_any_cursor_give_exactly_the_later_events_once(worker, 
 
     assert numbered(received) == list(enumerate(events, 1))[cursor:]
     assert feeds.count == 0
+
+
+def test_a_viewer_that_is_behind_holds_a_bounded_stretch_however_large_the_events(worker):
+    turn, events = new_turn(worker), [Text("x" * (journal.REPLAY_BYTES // 2))] * 20
+    for number, event in enumerate([*events, Ended("completed")], 1):
+        commit(worker, turn, Batch(number, [event]))
+
+    stretches = list(Viewers(worker, lambda turn_id: True).view(turn))
+
+    assert [len(batches) for batches in stretches] == [2] * 10 + [1]
+
+
+@pytest.mark.parametrize(("stored", "shown"), [((1, 2, 5), 2), ((3, 4), 0), ((1, 9000), 1)])
+def test_a_hole_in_the_journal_is_an_error_and_is_never_skipped(worker, stored, shown):
+    turn = new_turn(worker)
+    for number in stored:
+        commit(worker, turn, Batch(number, [Text(f"{number} ")]))
+
+    viewer = Viewers(worker, lambda turn_id: True).view(turn)
+    received = [event for batches in viewer for batch in batches for event in batch.events]
+
+    assert received == [*deltas(shown), Ended("failed", journal.LOST)]
 
 
 class Writer:

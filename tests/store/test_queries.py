@@ -140,12 +140,13 @@ def test_a_session_cannot_have_two_running_turns(db, session, turn):
 def test_sessions_are_ready_in_the_order_that_they_began_to_wait(db, session, turn):
     for name in ("b", "a"):
         add_turn(db, add_session(db, id=name), status="waiting", worker=None)
-    add_turn(db, session, status="waiting", worker=None)
-    assert store.turns.ready(db) == ["b", "a"]
+    for agent in ("next", "later"):
+        add_turn(db, session, status="waiting", worker=None, agent=agent)
+    assert list(store.turns.ready(db).values()) == [("b", "demo"), ("a", "demo")]
 
     write(db, store.turns.update, turn, status="completed", expires_at=5)
 
-    assert store.turns.ready(db) == ["b", "a", session.id]
+    assert list(store.turns.ready(db).values()) == [("b", "demo"), ("a", "demo"), (session.id, "next")]
 
 
 def test_a_turn_is_unheld_once_its_worker_is_evicted_but_not_if_it_has_just_renewed(db, turn):

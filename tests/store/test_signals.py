@@ -1,10 +1,12 @@
 import queue
 import socket
+import threading
 from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
+from tests.support.client import wait_for
 from tests.support.databases import only_postgres, only_sqlite
 from turnwire.store.sqlite_signals import SocketSignals
 
@@ -64,7 +66,25 @@ def test_a_handler_that_fails_stops_no_other_signal(worker, caplog):
     sender.send("control", [1])
     repeat_until_heard(sender, listener, "later")
 
-    assert "could not act on a control signal" in caplog.text
+    wait_for(lambda: "could not act on a control signal" in caplog.text)
+
+
+def test_a_handler_that_waits_holds_up_no_other_kind_and_then_gets_each_key_once(worker):
+    listener, sender = map(worker, "ab")
+    handled, go_on = [], threading.Event()
+    listener.on("waiting", lambda key: (handled.append(key), go_on.wait(60)))
+    repeat_until_heard(sender, listener, "met")
+    sender.send("waiting", ["first"])
+    wait_for(lambda: handled)
+
+    for number in range(3):
+        sender.send("waiting", ["again"])
+        repeat_until_heard(sender, listener, f"meanwhile {number}")
+    go_on.set()
+    sender.send("waiting", ["last"])
+
+    wait_for(lambda: "last" in handled)
+    assert handled == ["first", "again", "last"]
 
 
 @only_postgres

@@ -130,7 +130,7 @@ def turns() -> None:
         sqlite_autoincrement=True,
     )
     index("turns", "by_session", "session_id", "expires_at")
-    index("turns", "by_expiry", "expires_at")
+    index("turns", "by_expiry", "expires_at", "worker")
     index("turns", "one_running", "session_id", where="status = 'running'", unique=True)
 
     op.create_table(

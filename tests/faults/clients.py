@@ -1,0 +1,89 @@
+"""Clients that carry on through faults, and the prompts that they send."""
+
+import random
+import time
+from concurrent.futures import ThreadPoolExecutor
+from threading import Barrier
+
+import requests
+import urllib3
+
+from tests.support.client import Stream
+from tests.support.scripted import script
+
+CUT_OFF = (requests.RequestException, urllib3.exceptions.HTTPError, OSError)
+ENDINGS = ("done", "agent-error")
+
+
+class Reader(Stream):
+    """Reads one turn to its end. Whenever it is cut off it comes back with its cursor, to any node."""
+
+    def __init__(self, nodes, ids, *, seed=0, hang_up_within=None):
+        """With `hang_up_within`, it also leaves by itself after a random number of frames."""
+        self.frames = []
+        self.connections = 0
+        self._unread = self._read_on(list(nodes), ids, random.Random(seed), hang_up_within)
+
+    def close(self):
+        self._unread.close()
+
+    def _read_on(self, nodes, ids, chance, hang_up_within):
+        deadline, node = time.monotonic() + 200, nodes[0]
+        while time.monotonic() < deadline:
+            frames_left = chance.randint(1, hang_up_within) if hang_up_within else -1
+            for frame in self._visit(node, ids):
+                assert frame.event != "error", frame
+                assert frame.id in (None, self.cursor + 1), f"{frame} came after event {self.cursor}"
+                self.frames.append(frame)
+                yield frame
+                if frame.event in ENDINGS:
+                    return
+                if not (frames_left := frames_left - 1):
+                    break
+            node = chance.choice(nodes)
+        raise AssertionError(f"the turn did not end: {self.frames[-3:]}")
+
+    def _visit(self, node, ids):
+        self.connections += 1
+        path, headers = f"/api/chat/stream/{ids['stream_id']}", {"Last-Event-ID": str(self.cursor)}
+        try:
+            with node.get(path, headers=headers, stream=True) as response:
+                if response.status_code != 503:
+                    yield from Stream(response)
+                    return
+        except CUT_OFF:
+            pass
+        time.sleep(0.1)
+
+
+class Gate:
+    """Holds scripted turns at one step, until the test lets them go."""
+
+    def __init__(self, path):
+        self.step = ["wait_for", str(path)]
+        self.open = path.touch
+
+    def between(self, before="before ", after="after"):
+        return script(before, self.step, after)
+
+
+def together(*calls):
+    """Make the calls at the same moment. Returns their results."""
+    start = Barrier(len(calls))
+
+    def make(call):
+        start.wait()
+        return call()
+
+    with ThreadPoolExecutor(len(calls)) as pool:
+        return list(pool.map(make, calls))
+
+
+def ask_fake(node, code="say(str(os.getpid()))", **fields):
+    return node.start(code, agent_name="fake", **fields)
+
+
+def assert_overloaded(response, cause):
+    assert response.status_code == 503, response.text
+    assert int(response.headers["Retry-After"]) > 0
+    assert cause in response.json()["detail"]
