@@ -14,7 +14,7 @@ from flask import Response, current_app, request
 from ..engine import errors
 from .problems import detail, status_of
 from .routing import Call, Operation, Protocol
-from .schemas import Json, Schemas
+from .schemas import Json, Schemas, Untitled
 
 #: In a URL rule, with or without its converter.
 VARIABLE = re.compile(r"<(?:\w+:)?(\w+)>")
@@ -69,6 +69,8 @@ def _operation(protocol: Protocol, operation: Operation, method: str, schemas: S
     failure = {"application/json": {"schema": schemas.answer(get_type_hints(protocol.envelope)["return"])}}
     contents = {operation.status: _content(operation, schemas)}
     contents |= dict.fromkeys(_error_statuses(protocol, operation), failure)
+    if operation.query or VARIABLE.search(operation.rule):
+        contents[414] = {}  # the HTTP server's own answer, in no protocol's envelope
     described = {
         "operationId": f"{tag}_{operation.view.__name__}{suffix}",
         "tags": [tag],
@@ -84,7 +86,7 @@ def _operation(protocol: Protocol, operation: Operation, method: str, schemas: S
 
 def _parameters(operation: Operation) -> list[Json]:
     text = {"schema": {"type": "string"}}
-    query = operation.query.model_json_schema() if operation.query else {}
+    query = operation.query.model_json_schema(schema_generator=Untitled) if operation.query else {}
     return [
         *({"name": name, "in": "path", **text} for name in VARIABLE.findall(operation.rule)),
         *(
@@ -101,7 +103,7 @@ def _parameters(operation: Operation) -> list[Json]:
 def _body(operation: Operation, schemas: Schemas) -> Json | None:
     if operation.body is None:
         return None
-    required = any(field.is_required() for field in operation.body.model_fields.values())
+    required = "required" in operation.body.model_json_schema()
     return {
         "required": required,
         "content": {"application/json": {"schema": schemas.request(operation.body)}},

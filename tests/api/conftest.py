@@ -1,5 +1,6 @@
 import pytest
 
+from tests.support.databases import database_url, db, postgres  # noqa: F401
 from tests.support.shop import open_shop
 
 

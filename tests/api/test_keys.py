@@ -9,7 +9,6 @@ from contextlib import closing
 import pytest
 
 from tests.support.client import Client, wait_for
-from tests.support.databases import database_url, db, postgres  # noqa: F401
 from tests.support.server import Server
 from turnwire.engine import keys as keys_module
 from turnwire.engine.keys import LOCAL, Caller, Keys
@@ -150,7 +149,7 @@ def test_a_key_with_a_list_of_agents_sees_and_runs_no_other(keyed):
     assert narrow.post("/ask_question", {"project_name": "p", "question": "hello"}).status_code == 403
 
 
-def test_the_rate_limit_holds_across_workers_and_servers(serve, database_url):  # noqa: F811
+def test_the_rate_limit_holds_across_workers_and_servers(serve, database_url):
     servers = [serve(workers=2, database_url=database_url), serve(database_url=database_url)]
     key = servers[0].user("ada", "--rpm", "9").key
     clients = [Client(server.url, key) for server in servers]
@@ -179,7 +178,7 @@ def test_a_spent_key_still_reads_and_stops_its_turn_and_costs_no_other_key(keyed
     assert fresh.turn("mine").text == "mine"
 
 
-def test_the_minute_slides_and_refused_requests_do_not_count(db, monkeypatch):  # noqa: F811
+def test_the_minute_slides_and_refused_requests_do_not_count(db, monkeypatch):
     keys = Keys(db)
     caller = keys.identify(keys.create("ada", rpm=2))
 
@@ -199,7 +198,7 @@ def test_the_minute_slides_and_refused_requests_do_not_count(db, monkeypatch):  
     ]
 
 
-def test_a_caller_is_admitted_no_longer_than_its_key_or_local_mode_lasts(db):  # noqa: F811
+def test_a_caller_is_admitted_no_longer_than_its_key_or_local_mode_lasts(db):
     keys = Keys(db)
     assert keys.still_admit(LOCAL)
     ada = keys.identify(keys.create("ada"))

@@ -9,7 +9,6 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.client import wait_for
-from tests.support.databases import database_url, db, postgres  # noqa: F401
 from tests.support.scripted import script
 from turnwire import store
 from turnwire.engine.metrics import Metrics
@@ -49,7 +48,7 @@ def test_every_series_is_there_before_the_first_turn(serve):
     } < set(values)
 
 
-def test_turns_tokens_and_times_add_up_over_workers_and_servers(serve, database_url):  # noqa: F811
+def test_turns_tokens_and_times_add_up_over_workers_and_servers(serve, database_url):
     one, other = serve(workers=2, database_url=database_url), serve(database_url=database_url)
     answer = script(["sleep", 0.3], "hello", ["event", "Usage", 10, 3])
     with ThreadPoolExecutor(6) as pool:
@@ -119,7 +118,7 @@ def test_a_locked_database_still_gives_a_reading_and_loses_no_count(serve):
     expect(server, turns_total_completed=1)
 
 
-def test_an_observation_on_a_bound_falls_in_that_bucket(db):  # noqa: F811
+def test_an_observation_on_a_bound_falls_in_that_bucket(db):
     metrics = Metrics(db)
     for seconds in (0, 1, 1.001, 1e6):
         metrics.observe("commit_seconds", seconds)

@@ -154,6 +154,13 @@ class Server(Client):
         assert created.returncode == 0, created.stderr
         return Client(self.url, created.stdout.strip())
 
+    def routes(self):
+        """Each method and rule of the URL map that `wsgi.py` has with these settings, but for OPTIONS."""
+        command = [BIN / "flask", "--app", ROOT / "wsgi.py", "routes", "--all-methods"]
+        table = subprocess.check_output(command, env=self.env, cwd=self.folder, text=True)
+        rows = (line.replace(",", " ").split() for line in table.splitlines()[2:])
+        return [(method, rule) for _, *methods, rule in rows for method in methods if method != "OPTIONS"]
+
     def _healthy(self):
         assert self.process.poll() is None, f"the server exited:\n{self.log}"
         with suppress(requests.RequestException):
