@@ -49,7 +49,7 @@ def relay(
     viewer: Viewer, render: Render, *, ids: bool = False, heartbeat: bytes = COMMENT
 ) -> Iterator[bytes]:
     """A viewer's events as frames: one chunk for all that is ready."""
-    key = (render, ids)
+    key = frozenset((render, ids))  # unlike a tuple, it remembers its hash
     for batches in viewer:
         if not batches:
             yield heartbeat
@@ -65,10 +65,11 @@ def relay(
 
 
 def _render(batch: Batch, render: Render, ids: bool) -> bytes:
-    rendered = map(render, batch.events)
-    if ids and batch.first:
-        return b"".join([numbered(n, frames) for n, frames in enumerate(rendered, batch.first) if frames])
-    return b"".join(filter(None, rendered))
+    rendered = []
+    for number, event in enumerate(batch.events, batch.first):
+        if frames := render(event):
+            rendered.append(numbered(number, frames) if ids and batch.first else frames)
+    return b"".join(rendered)
 
 
 def event_stream(connection: Connection, chunks: Iterable[bytes]) -> Response:

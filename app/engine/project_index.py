@@ -1,30 +1,32 @@
 """Keeps a row for each session in its project's `sessionslist.json`, which other tools read.
 
-The file is rewritten whole, which grows with the project. So after each write the project rests for
-a multiple of the time it took: a small index is current at once, and a huge one costs a few percent.
+The file is rewritten whole, so after each write its project rests, and longer the larger the file.
+A small index is current at once. A huge one costs a percent or two of a core.
 """
 
-import codecs
 import logging
 import secrets
 import threading
 import time
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
-import orjson
 from filelock import FileLock
 
 from .. import store
+from ..concurrency import breathe
 from ..store.sessions import Session
 from .agents import Agents
+from .index_file import SLICE_BYTES, IndexFile
 from .worker import Worker
 
 log = logging.getLogger("turnwire")
 
-REST_FACTOR = 30
+REST_SECONDS = 0.1
+REST_SECONDS_PER_BYTE = 0.5 / 2**20
 #: So much rest may be owed before a write is put off, which lets a few quick ones follow each other.
-FREE_SECONDS = 0.25
+FREE_SECONDS = 0.5
 USAGE = {
     "input_tokens": "input",
     "output_tokens": "output",
@@ -48,23 +50,30 @@ class ProjectIndex:
                 self._changed.setdefault(session.project, set()).add(session.id)
 
     def write(self, session: Session) -> None:
-        """Bring it up to date now, unless its project is resting."""
+        """Bring it up to date now, unless its project is resting or that would keep the caller waiting."""
         if session.project:
             self.note(session)
-            self._write(session.project, FREE_SECONDS)
+            if not self._resting(session.project) and _size(self._path(session.project)) <= SLICE_BYTES:
+                self._write(session.project)
 
     def flush(self, *, now: bool = False) -> None:
         for project in list(self._changed):
-            self._write(project, float("inf") if now else FREE_SECONDS)
+            if now or not self._resting(project):
+                self._write(project)
 
-    def _write(self, project: str, credit: float) -> None:
-        began = time.monotonic()
+    def _resting(self, project: str) -> bool:
+        return self._rested_at.get(project, 0) > time.monotonic() + FREE_SECONDS
+
+    def _path(self, project: str) -> Path:
+        return self._worker.settings.xo_projects_root / project / ".xo/sessions/sessionslist.json"
+
+    def _write(self, project: str) -> None:
+        path = self._path(project)
+        rest = REST_SECONDS + _size(path) * REST_SECONDS_PER_BYTE
         with self._lock:
-            rested_at = self._rested_at.get(project, 0)
-            if rested_at > began + credit or not (session_ids := self._changed.pop(project, None)):
+            if not (session_ids := self._changed.pop(project, None)):
                 return
-        path = self._worker.settings.xo_projects_root / project / ".xo/sessions/sessionslist.json"
-        cpu = time.thread_time()
+            self._rested_at[project] = max(self._rested_at.get(project, 0), time.monotonic()) + rest
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             with FileLock(f"{path}.lock", timeout=1, poll_interval=0.005):
@@ -74,35 +83,28 @@ class ProjectIndex:
                 self._changed.setdefault(project, set()).update(session_ids)
         except (OSError, ValueError) as error:
             log.warning("%s was left as it is: %s", path, error)
-        cost = min(time.thread_time() - cpu, 2)
-        self._rested_at[project] = max(rested_at, began) + cost * REST_FACTOR
 
     def _rewrite(self, path: Path, project: str, session_ids: set[str]) -> None:
-        sessions = {session_id: store.sessions.get(self._worker.db, session_id) for session_id in session_ids}
-        data = path.read_bytes().removeprefix(codecs.BOM_UTF8) if path.exists() else b""
-        rows = orjson.loads(data) if data and not data.isspace() else {}
-        if not isinstance(rows, dict):
-            raise ValueError("it does not hold a JSON object")
-        keys = {
-            session_id: key
-            for key, row in rows.items()
-            if type(row) is dict
-            and type(session_id := row.get("sessionId")) is str
-            and session_id in sessions
-        }
-        for session_id, session in sessions.items():
-            old_key = keys.get(session_id, "")
-            row = rows.pop(old_key) if old_key else {}
-            if session:
+        index = IndexFile(path)
+        old = index.take(session_ids)
+        for session_id in session_ids:
+            if session := store.sessions.get(self._worker.db, session_id):
                 agent = self._agents.find(session.agent)
                 runtime = agent.runtime if agent else session.agent
-                rows[_key(session, project, runtime, old_key, rows)] = _updated(row, session, runtime)
-        draft = path.with_suffix(".json.tmp")
-        draft.write_bytes(orjson.dumps(rows, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE))
-        draft.replace(path)
+                old_key, row = old.get(session_id, ("", {}))
+                index.put(_key(session, project, runtime, old_key, index), _updated(row, session, runtime))
+            breathe()
+        index.save()
 
 
-def _key(session: Session, project: str, runtime: str, old_key: str, taken: dict[str, Any]) -> str:
+def _size(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except OSError:
+        return 0
+
+
+def _key(session: Session, project: str, runtime: str, old_key: str, taken: Container[str]) -> str:
     if runtime == "openclaw":
         return str(session.state.get("session") or f"agent:{session.model or 'main'}:web:{session.id}")
     prefix = "claude:" if runtime == "claude_code" else f"{runtime}:"

@@ -1,0 +1,90 @@
+"""One `sessionslist.json`, edited a slice at a time so that a huge one holds up no stream."""
+
+import codecs
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from ..concurrency import breathe, offload
+
+SLICE_BYTES = 64 * 1024
+#: Where one row ends and the next begins, as `save` lays the file out.
+SEAM = b'\n  },\n  "'
+
+Rows = dict[str, Any]
+
+
+class IndexFile:
+    """Call `take` once, then `put`, then `save`, all under the file's lock."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        #: The JSON of each slice's rows, without the braces around them.
+        self._slices: list[bytes] = []
+        self._slice_of: dict[str, int] = {}
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._slice_of
+
+    def take(self, session_ids: set[str]) -> dict[str, tuple[str, Any]]:
+        """Read the file, and take out each of these sessions' key and row. Raises `ValueError` for junk."""
+        taken = {}
+        for rows, text in _slices(offload(self._read)):
+            keys = {
+                session_id: key
+                for key, row in rows.items()
+                if type(row) is dict
+                and type(session_id := row.get("sessionId")) is str
+                and session_id in session_ids
+                and session_id not in taken
+            }
+            taken |= {session_id: (key, rows.pop(key)) for session_id, key in keys.items()}
+            self._add(rows, b"" if keys else text)
+            breathe()
+        return taken
+
+    def put(self, key: str, row: Any) -> None:
+        if (at := self._slice_of.get(key)) is None:
+            self._add({key: row})
+        else:
+            self._slices[at] = _text(orjson.loads(b"{%b}" % self._slices[at]) | {key: row})
+
+    def save(self) -> None:
+        def write() -> None:
+            draft = self._path.with_suffix(".json.tmp")
+            with draft.open("wb") as file:
+                file.writelines([b"{", b",".join(self._slices), b"\n}\n"])
+            draft.replace(self._path)
+
+        offload(write)
+
+    def _read(self) -> bytes:
+        return self._path.read_bytes().removeprefix(codecs.BOM_UTF8) if self._path.exists() else b""
+
+    def _add(self, rows: Rows, text: bytes = b"") -> None:
+        if rows:
+            self._slice_of |= dict.fromkeys(rows, len(self._slices))
+            self._slices.append(text or _text(rows))
+
+
+def _slices(data: bytes) -> Iterator[tuple[Rows, bytes]]:
+    """Each slice's rows and text. The last is all that could not be cut, and is to be laid out afresh."""
+    opening, start = b"", 0
+    with suppress(orjson.JSONDecodeError):  # in another layout, what looks like a seam may lie inside a row
+        while (seam := data.find(SEAM, start + SLICE_BYTES)) > 0:
+            comma = seam + SEAM.index(b",")
+            text = opening + data[start:comma]
+            yield orjson.loads(text + b"}"), text.lstrip()[1:]
+            opening, start = b"{", comma + 1
+    rest = opening + data[start:]
+    rows = orjson.loads(rest) if rest and not rest.isspace() else {}
+    if not isinstance(rows, dict):
+        raise ValueError("it does not hold a JSON object")
+    yield rows, b""
+
+
+def _text(rows: Rows) -> bytes:
+    return orjson.dumps(rows, option=orjson.OPT_INDENT_2).removeprefix(b"{").removesuffix(b"\n}")
