@@ -11,7 +11,7 @@ from pydantic import Field
 from .acp_events import AcpTranslator, Tool
 from .client import Client, SessionLost
 from .contract import AgentError, Readiness
-from .events import Output
+from .events import Output, State
 from .jsonrpc import CLIENT_INFO, RpcClient, RpcError
 from .permissions import edit_permission
 from .process_adapter import ProcessAdapter, ProcessSettings
@@ -63,6 +63,7 @@ class Acp(ProcessAdapter):
 class AcpClient(RpcClient):
     _translator: AcpTranslator | None = None
     _model: str | None = None
+    _prompt_is_open = False
 
     def converse(self) -> Iterator[Output]:
         self._translator = None
@@ -71,11 +72,19 @@ class AcpClient(RpcClient):
                 self._open_session()
             yield from self._prompt()
         except RpcError as error:
+            self._prompt_is_open = False
             if error.code == LOGIN_REQUIRED:
                 raise AgentError(
                     f"{error}. Log in to it as the server's user, or set its key in `env`."
                 ) from error
             raise
+
+    def states(self) -> Iterator[State]:
+        """There is no telling how much of a turn an agent had saved when it died, so the store tells anew."""
+        if self._prompt_is_open:
+            yield State({})
+        else:
+            yield from super().states()
 
     def interrupt(self) -> bool:
         if self._translator:
@@ -115,6 +124,7 @@ class AcpClient(RpcClient):
         blocks = [{"type": "text", "text": text} for text in texts]
         request = self.request("session/prompt", {"sessionId": self.session, "prompt": blocks})
         translator = self._translator = AcpTranslator(self.answer, self._model)
+        self._prompt_is_open = True
         for method, params in self.exchange(request):
             match method, params:
                 case "session/update", {"sessionId": self.session, "update": update}:
@@ -122,6 +132,7 @@ class AcpClient(RpcClient):
                 case "session/request_permission", {"toolCall": dict(fields)}:
                     events = translator.tool(fields, asking=True)
                 case None, result:
+                    self._prompt_is_open = False
                     yield from translator.result(result, self.process.name)
                     self.position = {}
                     return

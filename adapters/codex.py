@@ -139,9 +139,10 @@ class CodexClient(RpcClient):
     def close(self) -> None:
         """A new Codex indexes its threads under a lock that it keeps if killed, and then none starts.
 
-        So one that has not answered yet, and therefore has no prompt, is ended only once it has.
+        So one that has its index open and has not answered yet, and therefore has no prompt, is ended
+        only once it has answered.
         """
-        if not self._starting:
+        if not self._starting or self.process.freeze_unless_using("state_*.sqlite"):
             super().close()
             return
         self._starting = False

@@ -105,7 +105,8 @@ class State:
     """JSON that comes back as `Turn.state` on the session's next turn. The last one yielded counts.
 
     Yielding it says that the runtime's own session holds this turn's prompt, and the output so far.
-    Keep that session's id under the key `session`: the project index publishes it.
+    Keep that session's id under the key `session`: the project index publishes it. An empty one gives
+    that session up.
     """
 
     data: dict[str, Any]

@@ -11,7 +11,7 @@ from .contract import Adapter, AgentError, AgentSettings, Readiness
 from .dialer import Unreachable
 from .events import Output, State
 from .interruptible import Cancelled
-from .response import UpstreamError
+from .response import CutShort, UpstreamError
 from .turn import Turn
 from .upstream import ServerUrl, Upstream
 from .wire import parse
@@ -76,6 +76,9 @@ class OpenClaw(Adapter):
         except Cancelled:
             return
         except UpstreamError as error:
+            if isinstance(error, CutShort):
+                # Once it is back, a gateway that died answers again in that session, unseen by the user.
+                yield State({})
             raise AgentError(self._describe(error)) from error
 
     def check(self) -> Readiness:

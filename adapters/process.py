@@ -23,7 +23,7 @@ import orjson
 import psutil
 
 from .contract import AgentError
-from .process_tree import end_tree
+from .process_tree import end_tree, freeze_unless_using
 from .wire import Json, parse
 
 #: Tells one agent process's tools from those of the worker's other agents.
@@ -111,6 +111,10 @@ class AgentProcess:
                 if not self._exchange(0):
                     return self.alive
         return False
+
+    def freeze_unless_using(self, pattern: str) -> bool:
+        """Stop the process for good, unless it or a descendant has a file with such a name open."""
+        return freeze_unless_using(pattern, self._roots)
 
     def close(self) -> None:
         """End the process and everything that it started."""

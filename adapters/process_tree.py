@@ -11,6 +11,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from pathlib import PurePath
 
 import psutil
 
@@ -38,6 +39,18 @@ def end_tree(marked: Marked, roots: Iterable[psutil.Process] = ()) -> int:
     _signal(stopped, signal.SIGKILL)
     _await_end(stopped)
     return len(members | stopped)
+
+
+def freeze_unless_using(pattern: str, roots: Iterable[psutil.Process]) -> bool:
+    """They are stopped before they are looked at, so none can open such a file afterwards."""
+    members = _members(lambda environment: False, set(roots))
+    _signal(members, signal.SIGSTOP)
+    for process in members:
+        with suppress(psutil.Error):
+            if any(PurePath(file.path).match(pattern) for file in process.open_files()):
+                _signal(members, signal.SIGCONT)
+                return False
+    return True
 
 
 def _members(marked: Marked, known: set[psutil.Process]) -> set[psutil.Process]:

@@ -27,6 +27,10 @@ class Unanswered(UpstreamError):
     """The connection ended before the first byte of a response."""
 
 
+class CutShort(UpstreamError):
+    """The connection ended in the middle of a response's body."""
+
+
 class _Message:
     """What llhttp has found so far. It calls the `on_` methods."""
 
@@ -54,7 +58,7 @@ class _Message:
 
 
 class Response:
-    """Iterating gives the body, and raises `UpstreamError` if it is cut short."""
+    """Iterating gives the body, and raises `CutShort` if it does not reach its end."""
 
     def __init__(self, connection: socket.socket, cancel: Cancel) -> None:
         self._connection = connection
@@ -93,7 +97,7 @@ class Response:
                 return
             if not self._receive():
                 if "content-length" in self.headers or "transfer-encoding" in self.headers:
-                    raise UpstreamError("closed the connection in the middle of its answer")
+                    raise CutShort("closed the connection in the middle of its answer")
                 return
 
     def read(self, limit: int = 2**20) -> bytes:

@@ -4,7 +4,8 @@ import sqlite3
 import uuid
 from contextlib import closing, suppress
 
-from tests.support.chat_driver import put, wait_until
+from tests.support.chat_driver import put
+from tests.support.client import wait_for
 from tests.support.mock_model import Call, Cut, Fail, OutOfRoom, Pause, Tokens
 from turnwire.adapters import Handoff, LengthLimit, Retraction, Usage
 
@@ -120,7 +121,7 @@ def test_a_stop_while_it_indexes_its_threads_does_not_lock_it_out(real):
         return None
 
     running = chat.start("stopped")
-    wait_until(indexing)
+    wait_for(indexing)
     chat.cancel()
 
     assert running.result().error is None

@@ -10,7 +10,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support.chat_driver import STUBBORN, fake_agent, is_running, put, stubborn_processes, wait_until
+from tests.support.chat_driver import STUBBORN, fake_agent, put, stubborn_processes
+from tests.support.client import wait_for
+from tests.support.server import alive
 from turnwire.adapters import State, Text, Turn
 from turnwire.adapters.acp import Acp
 from turnwire.adapters.claude_code import ClaudeCode
@@ -143,13 +145,13 @@ def test_the_next_turn_reuses_the_process_unless_the_workspace_changed(chat, tmp
 
     assert chat.say("say(str(os.getpid()))").text == first
     assert chat.say("say(os.getcwd())", workspace=tmp_path).text == str(tmp_path)
-    assert not is_running(process)
+    assert not alive(process)
 
 
 def test_a_warm_process_that_died_is_replaced_and_its_replay_is_not_shown(chat):
     chat.say("say('one')")
-    (process := chat.process).kill()
-    wait_until(lambda: not is_running(process))
+    chat.process.kill()
+    wait_for(lambda: not chat.warm.process.alive)
 
     outcome = chat.say("say('two')")
 
@@ -160,7 +162,7 @@ def test_what_a_warm_process_said_between_turns_is_not_part_of_the_next(chat):
     chat.say(
         "say('one'); import threading; threading.Timer(0.2, lambda: (say('late'), os.mkdir('said'))).start()"
     )
-    wait_until((chat.workspace / "said").exists)
+    wait_for((chat.workspace / "said").exists)
 
     assert chat.say("say('two')").text == "two"
 
@@ -176,10 +178,10 @@ def test_stop_ends_a_deaf_agent_with_all_its_processes_and_no_others(open_chat, 
     outcome = running.result()
 
     assert (outcome.text, outcome.error) == ("partial", None)
-    assert not any(map(is_running, own))
-    assert all(map(is_running, [*others, neighbour.process]))
+    assert not any(map(alive, own))
+    assert all(map(alive, [*others, neighbour.process]))
     neighbour.cool()
-    assert not any(map(is_running, others))
+    assert not any(map(alive, others))
 
 
 def test_a_turn_cancelled_before_it_began_starts_nothing(chat):
@@ -201,7 +203,7 @@ def test_abandoning_the_events_ends_the_process(chat):
 
 def test_an_approval_gives_up_when_the_agent_dies(chat):
     def wait_for_the_user(permission):
-        wait_until(lambda: not chat.last.turn.runtime_alive())
+        wait_for(lambda: not chat.last.turn.runtime_alive())
         return False
 
     assert "signal 14" in chat.say("signal.alarm(1); ask('rm x')", allow=wait_for_the_user).error
@@ -221,6 +223,7 @@ UNDER_GEVENT = """
 from gevent import monkey; monkey.patch_all()
 import sys, pathlib
 from tests.support.chat_driver import *
+from tests.support.server import alive
 
 with Chat(fake_agent(), pathlib.Path(sys.argv[1])) as chat:
     assert chat.say("say('x' * 10_000_000) #" + "x" * 1_000_000).text == "x" * 10_000_000
@@ -230,7 +233,7 @@ with Chat(fake_agent(), pathlib.Path(sys.argv[1])) as chat:
     processes = stubborn_processes(chat.workspace)  # needs the turn to let other greenlets run
     chat.cancel()
     assert running.result().error is None
-    assert not any(map(is_running, processes))
+    assert not any(map(alive, processes))
 """
 
 

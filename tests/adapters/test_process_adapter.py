@@ -2,20 +2,12 @@
 
 import pytest
 
-from tests.support.chat_driver import put, wait_until
+from tests.support.chat_driver import put
+from tests.support.client import wait_for
 from turnwire.adapters import File, Message, Text
 
 ALL = ["claude_code", "codex", "opencode"]
 REWINDING = ["claude_code", "codex"]
-
-
-@pytest.mark.parametrize("name", ALL)
-def test_a_check_gives_the_version_without_calling_the_model(real, model, name):
-    readiness = real(name)[1].adapter.check()
-
-    assert readiness.ready
-    assert readiness.version.count(".") == 2
-    assert model.requests == model.asides == []
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -47,7 +39,7 @@ def test_the_projects_instructions_reach_the_model_but_its_commands_do_not_run(r
 
     _, trusting = real(name, env={"OPENCODE_DISABLE_PROJECT_CONFIG": None}, project_hooks=True)
     trusting.say("hi", workspace=chat.workspace)
-    wait_until(ran.exists)
+    wait_for(ran.exists)
 
 
 @pytest.mark.parametrize("name", ALL)

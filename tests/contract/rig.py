@@ -1,5 +1,7 @@
 """A real runtime behind a real server, and one session on it."""
 
+import os
+import time
 import uuid
 from contextlib import suppress
 from dataclasses import dataclass
@@ -7,7 +9,7 @@ from typing import get_args
 
 import psutil
 
-from tests.support.client import wait_for
+from tests.support.client import TIMEOUT, wait_for
 from tests.support.mock_model import MockModel
 from tests.support.runtimes import Runtime
 from tests.support.server import Server, alive
@@ -75,9 +77,14 @@ class Chat:
         """The message of a turn that must fail."""
         return error_of(self.start(text, **fields))
 
-    def stop(self, stream):
+    def stop(self, stream, gone=lambda: True):
+        """Cancel a turn. It must end, and its work be `gone`, within the promised 2 seconds."""
         self.server.cancel(stream.ids)
+        began = time.monotonic()
         assert stream.finish().last.data.get("finish_reason") == "cancelled", stream.last
+        wait_for(gone)
+        # With more to run than there are cores, everything takes that much longer.
+        assert time.monotonic() - began < 2 * max(1, os.getloadavg()[0] / os.cpu_count())
 
     def answer(self, stream, response, event="permission-request"):
         """Respond to the next request, and return it."""
@@ -88,7 +95,7 @@ class Chat:
     def kill(self):
         [process] = self.processes
         process.kill()
-        wait_for(lambda: not alive(process))
+        wait_for(lambda: not process.is_running())  # reaped: a zombie's threads may still hold its pipes
 
     @property
     def history(self):
@@ -112,5 +119,6 @@ def error_of(stream):
 
 
 def read_until(stream, text):
+    deadline = time.monotonic() + TIMEOUT  # heartbeats keep the socket's own from ever passing
     while stream.text != text:
-        stream.until("text-delta")
+        assert next(stream, None) and time.monotonic() < deadline, stream.frames[-5:]

@@ -5,18 +5,26 @@ import sys
 import pytest
 
 from tests.contract.rig import Chat, error_of
-from tests.support.chat_driver import FAKE_AGENT
+from tests.support.chat_driver import FAKE_AGENT, put
+from tests.support.client import wait_for
+from tests.support.mock_model import MockModel, Pause, Raw
 from tests.support.server import Server
 
+MAX_LINE_BYTES = 12_000_000
 AGENT = {
     "agent_name": "fake",
     "agents": {"fake": {"runtime": "acp", "command": [sys.executable, FAKE_AGENT]}},
 }
 
+BABBLER = """#!/bin/sh
+echo junk; echo '{}'
+if rm hang; then trap '' TERM; sleep 300; fi
+"""
+
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
-    limits = {"max_line_bytes": 12_000_000, "max_turn_bytes": 15_000_000}
+    limits = {"max_line_bytes": MAX_LINE_BYTES, "max_turn_bytes": 15_000_000}
     with Server(tmp_path_factory.mktemp("fake"), **AGENT, **limits) as server:
         yield server
 
@@ -57,6 +65,14 @@ def test_a_line_of_ten_megabytes_is_delivered_and_stored(chat):
     assert chat.say("say('x' * 10_000_000)").text == chat.history[-1][1] == "x" * 10_000_000
 
 
+def test_a_line_may_be_as_long_as_the_limit_and_no_longer(chat):
+    def line_of(size):
+        return rf"write(b'x' * {size} + b'\n'); say('fine')"
+
+    assert chat.say(line_of(MAX_LINE_BYTES)).text == "fine"
+    assert "max_line_bytes" in chat.fail(line_of(MAX_LINE_BYTES + 1))
+
+
 def test_a_huge_tool_result_is_cut_with_a_mark(chat):
     stream = chat.say("update('tool_call', toolCallId='a', status='completed', rawOutput='é' * 1_700_000)")
 
@@ -73,3 +89,38 @@ def test_a_hang_fails_the_turn_at_the_limit_on_silence(serve, hang):
     assert chat.server.turn("hello", agent_name="scripted").text == "hello"
     assert "silence_seconds" in error_of(stream)
     assert chat.processes == []
+
+
+@pytest.mark.parametrize("agent", ["claude_code", "codex"])
+def test_a_program_that_never_speaks_the_protocol_fails_or_is_stopped(serve, tmp_path, agent):
+    program = tmp_path / "program"
+    put(program, BABBLER)
+    program.chmod(0o755)
+    chat = Chat(serve(agent_name=agent, agents={agent: {"cli_path": program}}))
+
+    assert "exited with status 0" in chat.fail("hi")
+
+    put(hang := chat.workspace / "hang", "")
+    stream = chat.start("hi")
+    wait_for(lambda: not hang.exists())
+    chat.stop(stream, lambda: not chat.processes)
+
+
+def test_a_model_server_that_floods_babbles_or_hangs_fails_only_that_turn(serve):
+    with MockModel() as model:
+        agents = {"m": {"runtime": "openai", "base_url": f"{model.url}/v1", "model": "m", "history_limit": 0}}
+        chat = Chat(serve(agent_name="m", agents=agents, max_line_bytes=MAX_LINE_BYTES, silence_seconds=5))
+        faults = {
+            "max_line_bytes": "x" * MAX_LINE_BYTES,
+            "malformed": Raw(b"data: {\n\n"),
+            "silence": Pause(),
+        }
+
+        for reason, fault in faults.items():
+            model.reply("partial", fault)
+            assert reason in chat.fail("hi")
+            assert chat.history[-1] == ("assistant", "partial")
+
+        assert model.requests[-1].hung_up.wait(30)
+        model.reply(Raw(b"event: new-kind\ndata: ?\n\n"), "x" * 10_000_000)
+        assert chat.say("hi").text == "x" * 10_000_000

@@ -1,9 +1,10 @@
-"""An agent that is not set up fails its turn with the fix."""
+"""An agent that is set up is as the docs say. One that is not fails its turn with the fix."""
 
 import pytest
 
-from tests.contract.rig import Chat
+from tests.contract.rig import RUNTIMES, Chat, abilities
 from tests.support.chat_driver import put
+from tests.support.server import ROOT
 from tests.support.wire_server import WireServer, whole
 
 
@@ -13,6 +14,35 @@ from tests.support.wire_server import WireServer, whole
 )
 def test_a_missing_binary_or_gateway_says_what_to_do(server, agent, fix):
     assert fix in Chat(server).fail("hi", agent_name=agent)
+
+
+def test_an_agent_that_is_set_up_is_ready_without_a_call_to_the_model(rig, model):
+    agents = {agent["name"]: agent for agent in rig.server.get("/api/chat/agents").json()}
+
+    assert agents[rig.runtime.name]["ready"], agents
+    assert model.requests == []
+    if rig.can("spawns_process"):
+        assert f" {agents[rig.runtime.name]['version']}" in documented("Tested with")[rig.runtime.name]
+
+
+def test_the_docs_say_what_each_adapter_declares():
+    rows = {
+        "Tool calls and results": "tools",
+        "Skills (`agent_type`)": "skills",
+        "File events": "files",
+        "Goes back natively after a truncation": "rewinds",
+        "A process per session": "spawns_process",
+        **{title: title.lower() for title in ("Approvals", "Questions", "Reasoning", "Handoffs")},
+    }
+    for title, ability in rows.items():
+        assert documented(title) == {name: "yes" if ability in abilities(name) else "no" for name in RUNTIMES}
+
+
+def documented(title):
+    """A row of the table of runtimes."""
+    lines = (ROOT / "docs/runtimes.md").read_text().splitlines()
+    row = next(line for line in lines if line.startswith(f"| {title} |"))
+    return dict(zip(RUNTIMES, row.strip("| ").split(" | ")[1:], strict=True))
 
 
 @pytest.mark.only("claude_code", "codex")

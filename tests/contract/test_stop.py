@@ -21,11 +21,9 @@ def test_a_stop_hangs_up_on_the_model_and_the_next_turn_knows_what_was_shown(rig
         pause.wait_until_reached()
         read_until(stream, shown)
 
-        chat.stop(stream)
+        chat.stop(stream, lambda: model.requests[-1].hung_up.is_set() and not chat.processes)
 
-        assert model.requests[-1].hung_up.wait(30)
         assert chat.history[-1] == ("assistant", shown)
-        assert chat.processes == []
 
     assert chat.say("next").text == "OK"
     assert rig.told("mid-answer", "partial-answer") == [1, 1]
@@ -54,9 +52,8 @@ def test_a_stop_ends_a_tool_that_the_gateway_or_the_operators_function_runs(rig,
     stream = chat.start("go", execution_mode="autonomous")
     tool = psutil.Process(int(wait_for(lambda: file.exists() and file.read_text(), 90)))
 
-    chat.stop(stream)
+    chat.stop(stream, lambda: not alive(tool))
 
-    wait_for(lambda: not alive(tool))
     assert chat.say("next").text == "OK"
 
 
@@ -66,8 +63,7 @@ def test_a_stop_ends_tools_that_ignore_sigterm_or_have_left_their_group(rig, cha
     stream = chat.start("first-prompt", execution_mode="autonomous")
     tools = stubborn_processes(chat.workspace)
 
-    chat.stop(stream)
+    chat.stop(stream, lambda: not any(map(alive, tools)))
 
-    assert not any(map(alive, tools))
     assert chat.say("next").text == "OK"
     assert rig.told("first-prompt", "1.pid") == [1, 1]

@@ -92,7 +92,8 @@ def test_each_mode_runs_asks_about_or_refuses_commands_and_edits(rig, chat, mode
     commands = [fate(mode, rig.runtime.shell(f"touch {mode}"), chat.workspace / mode) for mode in modes]
     assert commands == ["refused", "asks", "asks", "runs"]
 
-    if write := rig.runtime.write:
+    if rig.can("spawns_process"):  # to the engine, every Python function is like a command
+        write = rig.runtime.write
         for folder, expected in (
             (chat.workspace, ["refused", "asks", "runs", "runs"]),
             (chat.workspace.parent, ["refused", "asks", "asks", "runs"]),
@@ -110,11 +111,11 @@ def test_a_mode_that_the_runtime_cannot_enforce_is_refused(rig, model):
     assert model.requests == []
 
 
-@pytest.mark.needs("files", "spawns_process")
+@pytest.mark.needs("files")
 def test_a_written_file_is_announced_by_its_path_in_the_workspace(rig, chat, model):
     model.reply(rig.runtime.write(chat.workspace / "notes/é.txt", "a\n"))
 
-    assert chat.say("go").data("file") == [{"path": "notes/é.txt"}]
+    assert chat.say("go", execution_mode="autonomous").data("file") == [{"path": "notes/é.txt"}]
     assert (chat.workspace / "notes/é.txt").read_text() == "a\n"
 
 

@@ -4,11 +4,13 @@ import pytest
 
 from tests.contract.rig import error_of, read_until
 from tests.support.chat_driver import put
+from tests.support.client import wait_for
 from tests.support.mock_model import Cut, Fail, Pause, Think, Tokens
 
 
 def test_an_answer_streams_as_the_model_writes_it_and_resumes_from_a_cursor(rig, chat, model):
-    model.reply(Think("Hm."), "Hello", pause := Pause(), " there,", " é😀", Tokens(input=30, output=40))
+    thoughts = [Think("Hm.")] * rig.can("reasoning")  # after reasoning, OpenClaw holds the text back
+    model.reply(*thoughts, "Hello", pause := Pause(), " there,", " é😀", Tokens(input=30, output=40))
 
     with chat.start("hi") as first:
         read_until(first, "Hello")
@@ -16,7 +18,7 @@ def test_an_answer_streams_as_the_model_writes_it_and_resumes_from_a_cursor(rig,
     rest = rig.server.stream(first.ids, first.cursor).finish()
 
     assert first.events[0] == "session-created"
-    assert first.data("reasoning-delta") == [{"text": "Hm."}] * rig.can("reasoning")
+    assert first.data("reasoning-delta") == [{"text": thought.text} for thought in thoughts]
     assert rest.text == " there, é😀"
     assert (rest.last.event, rest.last.data["finish_reason"]) == ("done", "stop")
     assert [rest.last.data["usage"][kind] for kind in ("input_tokens", "output_tokens")] == [30, 40]
@@ -44,11 +46,14 @@ def test_a_users_text_reaches_the_model_as_typed(rig, chat, model, tmp_path, ski
             chat.workspace / folder / "skills/greet/SKILL.md",
             "---\nname: greet\ndescription: Hi\n---\nTHE-SKILL",
         )
-    texts = ["--version", "/clear", "/init", f"see @{tmp_path}/private.txt", "!touch a", "é😀 x" * 125_000]
+    texts = ["--version", "/clear", "/init", f"see @{tmp_path}/private.txt", "!touch a"]
+    if rig.runtime.gateway:
+        texts += ["/new", "/reset", "/status", "/think high so"]
+    texts.append("é😀 x" * 125_000)
 
     for text in texts:
         assert chat.say(text, agent_type=skill).text == "OK"
-        assert any(text in request.text for request in model.requests)
+        assert text in model.requests[-1].text
 
     assert not any("THE-PRIVATE" in request.text for request in model.requests)
     assert ("THE-SKILL" in model.requests[-1].text) == bool(skill)
@@ -73,6 +78,7 @@ def test_a_crash_fails_the_turn_and_the_next_one_knows_what_was_shown(rig, chat,
     if gateway := rig.runtime.gateway:
         gateway.kill()
         gateway.launch()
+        wait_for(lambda: len(model.requests) == 2, 120, "the gateway to take the turn up on its own")
     elif rig.can("spawns_process"):
         chat.kill()
     else:

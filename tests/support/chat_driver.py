@@ -1,13 +1,13 @@
 """Drives an adapter through a session's turns as the engine would, without the engine."""
 
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import psutil
 
+from tests.support.client import wait_for
 from turnwire.adapters import AgentError, Message, Retraction, State, Text, Turn
 from turnwire.adapters.acp import Acp
 
@@ -105,21 +105,6 @@ def fake_agent(*on_start, **settings):
     return Acp(Acp.Settings(command=[sys.executable, FAKE_AGENT, *on_start], **settings))
 
 
-def wait_until(condition, seconds=60):
-    deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition never held"
-        time.sleep(0.01)
-    return result
-
-
-def is_running(process):
-    try:
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
-
-
 def put(path, text):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(text)
@@ -137,5 +122,5 @@ wait"""
 def stubborn_processes(folder):
     """Wait for `STUBBORN` to have started in `folder`."""
     files = [folder / f"{number}.pid" for number in (1, 2, 3)]
-    wait_until(lambda: all(file.exists() and file.read_text().endswith("\n") for file in files))
+    wait_for(lambda: all(file.exists() and file.read_text().endswith("\n") for file in files), 90)
     return [psutil.Process(int(file.read_text())) for file in files]

@@ -1,8 +1,9 @@
 """The Python function that the `openai` agent is given in tests."""
 
 import subprocess
+from pathlib import Path
 
-from turnwire.adapters import Turn
+from turnwire.adapters import File, Turn
 
 
 def shell(command: str, turn: Turn) -> str:
@@ -17,3 +18,10 @@ def shell(command: str, turn: Turn) -> str:
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, command)
     return output
+
+
+def write(path: Path, content: str) -> File:
+    """Write a file."""
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(content)
+    return File(str(path))

@@ -134,18 +134,19 @@ def opencode(model, folder):
 
 
 def openai(model, folder):
-    """Its one tool, `shell`, is importable in a server that is given `server_env`."""
+    """Its tools are importable in a server that is given `server_env`."""
     settings = {
         "base_url": f"{model.url}/v1",
         "model": "mock-model",
         "api_key_env": "MOCK_API_KEY",
-        "tools": ["tests.support.operator_tools:shell"],
+        "tools": ["tests.support.operator_tools:shell", "tests.support.operator_tools:write"],
     }
     return Runtime(
         "openai",
         settings,
         folder,
         shell=lambda command: Call("shell", {"command": command}),
+        write=lambda path, content: Call("write", {"path": str(path), "content": content}),
         server_env={"MOCK_API_KEY": "dummy", "PYTHONPATH": str(Path(__file__).resolve().parents[2])},
     )
 
@@ -205,7 +206,7 @@ def _gateway_config(model, folder, port):
         "baseUrl": f"{model.url}/v1",
         "apiKey": "dummy",
         "api": "openai-completions",
-        "models": [{"id": "m1", "name": "m1", "contextWindow": 128000, "maxTokens": 4096}],
+        "models": [{"id": "m1", "name": "m1", "contextWindow": 2_000_000, "maxTokens": 4096}],
     }
     off = {"enabled": False}
     return {

@@ -1,0 +1,62 @@
+"""What is particular to agents on a chat-completions server."""
+
+import pytest
+
+from tests.contract.rig import Chat
+from tests.support.chat_driver import put
+from tests.support.mock_model import Call, Fail
+from tests.support.server import GUNICORN
+
+pytestmark = pytest.mark.only("openai")
+
+HOST = """
+from flask import Flask
+from turnwire import Turnwire
+from turnwire.adapters import read_only
+
+@read_only
+def double(number: int) -> int:
+    return 2 * number
+
+app = Flask(__name__)
+Turnwire(app, agents={"own": {"runtime": "openai", "base_url": "URL/v1", "model": "m", "tools": [double]}})
+"""
+
+
+def test_a_read_only_function_handed_to_the_extension_runs_even_in_plan_mode(model, serve, tmp_path):
+    put(tmp_path / "host.py", HOST.replace("URL", model.url))
+    chat = Chat(serve(command=[*GUNICORN[:-1], "host:app"]))
+    model.reply(Call("double", {"number": 617}))
+
+    stream = chat.say("go", agent_name="own", execution_mode="plan")
+
+    assert [result["output"] for result in stream.data("tool-result")] == ["1234"]
+    assert model.requests[-1].said("tool") == ["1234"]
+
+
+def test_a_handoff_outlasts_a_restart(rig, chat_with, model):
+    billing = rig.runtime.table | {"system_prompt": "You do billing."}
+    chat = chat_with({"handoffs": ["billing"]}, {"billing": billing})
+    model.reply(Call("transfer_to_billing", {}))
+    chat.say("first-prompt")
+
+    chat.server.restart()
+    chat.say("second-prompt")
+
+    assert model.requests[-1].said() == ["You do billing.", "first-prompt", "OK", "second-prompt"]
+
+
+def test_the_model_is_sent_the_last_forty_items_and_the_store_keeps_them_all(chat, model):
+    for number in range(22):
+        chat.say(str(number))
+
+    assert model.requests[-1].said() == [text for number in range(1, 22) for text in (str(number), "OK")][:-1]
+    assert len(chat.history) == 44
+
+
+def test_a_busy_server_is_asked_again_unseen_by_the_client(chat, model):
+    for status in 429, 503:
+        model.reply(Fail(status, headers={"Retry-After": 0}))
+
+    assert chat.say("hi").events == ["session-created", "text-delta", "done"]
+    assert len(model.requests) == 3
