@@ -1,5 +1,6 @@
 """gunicorn's gevent worker, taught to drain. On its own it waits for connections, and not for turns."""
 
+import gc
 import math
 import resource
 import socket
@@ -9,6 +10,8 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import gevent
+import gevent.socket
+import psutil
 from gunicorn.arbiter import Arbiter
 from gunicorn.workers.ggevent import GeventWorker
 
@@ -21,6 +24,16 @@ SPARE_CONNECTIONS = 1000
 INTERRUPT_SECONDS = 6
 #: A connection that was just accepted has this long to send its request before the worker exits.
 REQUEST_SECONDS = 1
+
+
+class ClientSocket(gevent.socket.socket):
+    """gevent's `sendall` prepares for megabytes, with a system call, even to send one token."""
+
+    __slots__ = ()
+
+    def sendall(self, data: Any, flags: int = 0) -> None:
+        if (sent := self.send(data, flags)) < len(data):
+            super().sendall(memoryview(data)[sent:], flags)
 
 
 class Worker(GeventWorker):  # type: ignore[misc]
@@ -42,6 +55,7 @@ class Worker(GeventWorker):  # type: ignore[misc]
         self.worker_connections: int = max(self.cfg.worker_connections, streams + SPARE_CONNECTIONS)
         turns = sum(engine.settings.max_running_turns for engine in self.engines)
         _allow_open_files(self.worker_connections + turns + SPARE_CONNECTIONS)
+        gc.freeze()  # or each full collection would walk every imported module, while all streams wait
         for listener in self.sockets if self.engines else ():
             _drop_vanished_clients(
                 listener, max(each.settings.write_timeout_seconds for each in self.engines)
@@ -63,7 +77,9 @@ class Worker(GeventWorker):  # type: ignore[misc]
         for engine in self.engines:
             engine.worker.draining = True
 
-    def handle(self, listener: socket.socket, client: socket.socket, address: Any) -> None:
+    def handle(self, listener: socket.socket, client: Any, address: Any) -> None:
+        if type(client) is gevent.socket.socket:  # and not one with TLS
+            client.__class__ = ClientSocket
         self.last_accepted = time.monotonic()
         self.connections += 1
         try:
@@ -88,8 +104,9 @@ class Worker(GeventWorker):  # type: ignore[misc]
         """A full pool accepts nobody, so when it is nearly full the connection longest idle makes way."""
         if self.idle and self.connections > self.worker_connections - SPARE_CONNECTIONS // 10:
             del self.idle[oldest := next(iter(self.idle))]
-            with suppress(OSError):
-                oldest.shutdown(socket.SHUT_RD)  # a request that has arrived is still read
+            # Through a copy, or gevent would raise in its reader. A request that has arrived is still read.
+            with suppress(OSError), socket.fromfd(oldest.fileno(), oldest.family, oldest.type) as copy:
+                copy.shutdown(socket.SHUT_RD)
         self.idle[client] = None
 
     def _start_engines(self) -> None:
@@ -112,15 +129,21 @@ class Worker(GeventWorker):  # type: ignore[misc]
             gevent.sleep(0.5)
         raise SystemExit
 
-    def _serving(self) -> bool:
+    def serving(self) -> bool:
         return bool(self.requests_in_flight) or time.monotonic() < self.last_accepted + REQUEST_SECONDS
+
+    def siblings(self) -> set[int]:
+        try:
+            return {child.pid for child in psutil.Process(self.ppid).children()}
+        except psutil.Error:
+            return set()
 
     def _drain(self) -> None:
         """Wait for turns and requests, but not for connections that are merely kept alive."""
         deadline = time.monotonic() + self.cfg.graceful_timeout
         seconds = max(0, self.cfg.graceful_timeout - INTERRUPT_SECONDS)
         drains = [
-            gevent.spawn(engine.drain, min(engine.settings.drain_seconds, seconds), self._serving)
+            gevent.spawn(engine.drain, min(engine.settings.drain_seconds, seconds), self)
             for engine in self.engines
         ]
         while time.monotonic() < deadline:

@@ -45,8 +45,6 @@ def has_exited(pid: int) -> bool:
 
 class Leases:
     def __init__(self, worker: Worker, runner: Runner) -> None:
-        #: Some other worker took turns at the last look.
-        self.have_peers = False
         self._worker = worker
         self._runner = runner
         self._machine = machine()
@@ -92,7 +90,6 @@ class Leases:
             else:
                 beats[other.id] = (other.beat, since)
         self._beats = beats
-        self.have_peers = any(other.id in beats and not other.draining for other in others)
         if before is None or len(beats) < len(others) or before.keys() - beats.keys():
             spawn(lambda: end_orphans(self._is_dead))
 

@@ -171,6 +171,28 @@ def test_turns_that_write_together_are_each_committed_then_published_in_order(wr
         assert_delivered(writer, log, events)
 
 
+def test_busy_turns_share_the_next_commit_unless_one_is_expedited(writer, monkeypatch):
+    monkeypatch.setattr(journal, "GATHER_SECONDS", 60)
+    first, *others = logs = [writer.new_log() for _ in range(3)]
+
+    def let_the_others_queue(commit):
+        writer.instead = lambda commit: commit()
+        for log in others:
+            log.append(Text("together"))
+        commit()
+
+    writer.instead = let_the_others_queue
+    first.append(Text("alone"))
+    wait_until(lambda: all(log.last for log in logs))
+    for log in logs:
+        log.append(Text("gathered"))
+    time.sleep(0.1)
+    assert [log.last for log in logs] == [1, 1, 1]
+
+    first.expedite()
+    wait_until(lambda: all(log.last == 2 for log in logs))
+
+
 @pytest.mark.timeout(60)
 @pytest.mark.parametrize("commits_anyway", [False, True])
 def test_an_outage_loses_and_repeats_nothing_even_if_a_commit_only_seemed_to_fail(writer, commits_anyway):

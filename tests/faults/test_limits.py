@@ -28,7 +28,9 @@ def test_past_max_running_turns_and_max_streams_only_new_work_is_refused(launch)
 
         assert_overloaded(node.post("/api/chat/prompt", {"text": "third"}), "max_running_turns")
         assert_overloaded(node.get(f"/api/chat/stream/{busy.ids['stream_id']}"), "max_streams")
-        assert_overloaded(node.post("/ask_question", {"question": "third"}), "max_streams")
+        assert_overloaded(
+            node.post("/ask_question", {"question": "third", "project_name": "p"}), "max_streams"
+        )
         assert (cluster.rows("sessions"), cluster.rows("turns")) == (2, 2)
 
         assert node.get("/health").ok

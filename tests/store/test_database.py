@@ -8,8 +8,7 @@ import pytest
 from tests.support.databases import only_postgres, only_sqlite
 from tests.support.records import add_session
 from turnwire import store
-from turnwire.store import StoreError, StoreUnavailable
-from turnwire.store.sqlite import LONG_LOG_PAGES
+from turnwire.store import StoreError, StoreUnavailable, sqlite
 
 
 @pytest.fixture
@@ -118,11 +117,24 @@ def test_upkeep_starts_a_long_log_over(db, turn, tmp_path):
     log = tmp_path / "store/turnwire.db-wal"
     sizes = []
     for number in range(1, 4):
-        store.journal.commit(db, [(turn.id, number, number, bytes(LONG_LOG_PAGES * 4096))])
+        store.journal.commit(db, [(turn.id, number, number, bytes(sqlite.LOG_BYTES))])
         sizes.append(log.stat().st_size)
         db.maintain()
 
     assert sizes[-1] < 1.5 * sizes[0]
+    assert log.stat().st_size <= sqlite.LOG_BYTES
+
+
+@only_sqlite
+def test_upkeep_moves_a_short_log_into_the_database_once_it_is_old(db, session, tmp_path, monkeypatch):
+    file = tmp_path / "store/turnwire.db"
+
+    db.maintain()
+    assert session.id.encode() not in file.read_bytes()
+
+    monkeypatch.setattr(sqlite, "LOG_SECONDS", 0)
+    db.maintain()
+    assert session.id.encode() in file.read_bytes()
 
 
 @only_sqlite

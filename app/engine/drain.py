@@ -1,0 +1,93 @@
+"""How a worker stops without dropping turns.
+
+It keeps its times even if the database is away, so all that needs the database happens aside.
+"""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Protocol
+
+from .. import store
+from ..concurrency import new_flag, spawn
+from ..store import StoreError
+from .leases import INTERRUPTED, Leases
+from .run import GRACE_SECONDS
+from .runner import Runner
+from .worker import Worker
+
+log = logging.getLogger("turnwire")
+
+POLL_SECONDS = 0.05
+#: How long the database has for the worker's last writes.
+DEPARTURE_SECONDS = 2
+
+
+class Server(Protocol):
+    """What the web server knows, and the engine cannot."""
+
+    def serving(self) -> bool:
+        """Some request is still to be answered."""
+
+    def siblings(self) -> set[int]:
+        """The pids of its workers, also of those that are only starting."""
+
+
+class Drain:
+    def __init__(self, worker: Worker, runner: Runner, leases: Leases) -> None:
+        self.deadline = math.inf
+        self._worker = worker
+        self._runner = runner
+        self._leases = leases
+
+    def run(self, server: Server | None, last_step: Callable[[], object]) -> None:
+        worker, runner, viewers = self._worker, self._runner, self._runner.viewers
+        if runner.runs:
+            seconds = self.deadline - time.monotonic()
+            log.info("draining: waiting up to %.0f s for %d turns", seconds, len(runner.runs))
+        spawn(partial(_attempt, self._leases.renew))  # so that the others know at once
+        worker.every(0.25, partial(self._dismiss_viewers_of_waiting_turns, server))
+        while time.monotonic() < self.deadline and (
+            (server and server.serving()) or viewers.count or not runner.capacity.idle
+        ):
+            time.sleep(POLL_SECONDS)
+
+        # Workers that stop together interrupt together, so a turn that runs elsewhere may end now too.
+        give_up = time.monotonic() + GRACE_SECONDS + 1
+        while time.monotonic() < give_up and (any(viewers) or not runner.capacity.idle):
+            for run in runner:
+                run.stop("interrupted", INTERRUPTED)
+            time.sleep(POLL_SECONDS)
+        for viewer in viewers:
+            viewer.nudge("dismissed")
+
+        departed = new_flag()
+        spawn(partial(_attempt, self._leases.resign, worker.metrics.save, last_step, departed.set))
+        departed.wait(DEPARTURE_SECONDS)
+
+    def _dismiss_viewers_of_waiting_turns(self, server: Server | None) -> None:
+        """With no successor their turns run after the restart, which they would only hold up."""
+        viewers = [viewer for viewer in self._runner.viewers if viewer.turn.id not in self._runner.runs]
+        if not viewers or (time.monotonic() < self.deadline and self._has_successor(server)):
+            return
+        waiting = store.turns.waiting(self._worker.db)
+        for viewer in viewers:
+            if viewer.turn.id in waiting:
+                viewer.nudge("dismissed")
+
+    def _has_successor(self, server: Server | None) -> bool:
+        """Another worker takes turns, or will once it has started, however long that takes."""
+        workers = store.workers.everyone(self._worker.db)
+        if any(not other.draining and other.id != self._worker.id for other in workers):
+            return True
+        return bool(server and server.siblings() - {other.pid for other in workers})
+
+
+def _attempt(*steps: Callable[[], object]) -> None:
+    for step in steps:
+        try:
+            step()
+        except StoreError as error:
+            log.warning("while draining: %s", error)
