@@ -6,10 +6,10 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
-from flask import Flask, Request
+from flask import Flask, Request, request_started
 
 from .api import logs
-from .api.routing import Protocol, refuse_unrouted
+from .api.routing import Protocol, defer_to_host, refuse_unrouted
 from .api.service import Service
 from .settings import load_settings
 
@@ -70,4 +70,6 @@ def _mount(
     for protocol in protocols:
         app.register_blueprint(protocol, url_prefix=prefix)
     app.before_request(partial(refuse_unrouted, protocols, alone=alone))
+    if not alone:
+        request_started.connect(defer_to_host, app)
     logs.keep_secrets(["/"] if alone else [prefix + op.rule for each in protocols for op in each.operations])

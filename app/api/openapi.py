@@ -71,7 +71,7 @@ def _operation(protocol: Protocol, operation: Operation, method: str, schemas: S
     contents |= dict.fromkeys(_error_statuses(protocol, operation), failure)
     if operation.query or VARIABLE.search(operation.rule):
         contents[414] = {}  # the HTTP server's own answer, in no protocol's envelope
-    described = {
+    described: Json = {
         "operationId": f"{tag}_{operation.view.__name__}{suffix}",
         "tags": [tag],
         "summary": summary,

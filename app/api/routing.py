@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, get_type_hints
 
-from flask import Blueprint, Response, current_app, request
+from flask import Blueprint, Flask, Response, current_app, request
 from werkzeug.exceptions import MethodNotAllowed
+from werkzeug.routing import Rule
 
 from ..engine.engine import Engine
 from ..engine.errors import RateLimited
@@ -157,6 +158,26 @@ def spend_allowance(call: Call) -> None:
         if not allowance.granted:
             message = f"This key may start {allowance.limit} turns a minute (its --rpm)"
             raise RateLimited(message, max(1, allowance.reset_in))
+
+
+def defer_to_host(app: Flask, **signal: Any) -> None:
+    """Of two equal rules Werkzeug takes the first, but a host's `/health` is the host's whenever it came.
+
+    Call it on `request_started`, so that the hooks of the host's blueprint still run.
+    """
+    if (ours := request.url_rule) and isinstance(app.blueprints.get(request.blueprint or ""), Protocol):
+        for rule in app.url_map.iter_rules():
+            same_place = rule.rule == ours.rule and (rule.host, rule.subdomain) == (ours.host, ours.subdomain)
+            if same_place and not rule.endpoint.startswith("turnwire_") and _takes_method(rule):
+                request.url_rule, request.view_args = (
+                    rule,
+                    {**(rule.defaults or {}), **(request.view_args or {})},
+                )
+                return
+
+
+def _takes_method(rule: Rule) -> bool:
+    return rule.methods is None or request.method in rule.methods
 
 
 def refuse_unrouted(protocols: Sequence[Protocol], *, alone: bool) -> Response | None:

@@ -70,13 +70,15 @@ def test_the_access_log_shows_requests_without_their_secrets(serve, command):
     ada.get(f"/api/chat/streams/{stream_id.upper()}/")
     ada.get("/api/sessions/search", params={"q": f"é\u3000 {PRIVATE}"})
     ada.get("/api/chat/prompt", params={"text": PRIVATE})
+    token = ada.post("/v1/chat/sessions", {"agent_id": "scripted"}).json()["session_token"]
+    ada.get(f"/v1/chat/sessions/{token}/messages")
     ada.get(f"/keys/{ada.key}", headers={"Referer": f"{ada.url}/api/chat/stream/{stream_id}"})
     wait_for(lambda: f"/keys/{ada.key[:12]}..." in server.log)
 
     assert f"GET /api/chat/stream/{stream_id[:8]}... HTTP/1.1" in server.log
     assert "GET /api/sessions/search?... HTTP/1.1" in server.log
     assert len(turn_lines(server)) == 2
-    for secret in (PRIVATE, stream_id[9:], ada.key[12:]):
+    for secret in (PRIVATE, stream_id[9:], ada.key[12:], token[12:]):
         assert secret.lower() not in server.log.lower()
 
 
