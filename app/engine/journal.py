@@ -1,7 +1,7 @@
 """Commits events, and only then hands them to viewers.
 
 One writer takes whatever all turns have pending into a single commit. The busier the server, the
-more each commit carries, and a lone token waits for nothing.
+more each commit carries, and a lone turn or a first token waits for nothing.
 """
 
 import logging
@@ -22,6 +22,8 @@ log = logging.getLogger("turnwire")
 # database is away, and gives other turns their chance during a burst.
 PENDING_EVENTS = 256
 PENDING_BYTES = 256 * 1024
+# While several turns write, the writer pauses this long between commits, so that more share each one.
+GATHER_SECONDS = 0.004
 # A viewer that is behind holds this much of the journal at a time, however slowly its client reads.
 REPLAY_ROWS = 256
 REPLAY_BYTES = 64 * 1024
@@ -60,14 +62,15 @@ def read(sql: Sql, turn_id: int, after: int, span: int) -> list[Batch]:
     return [Batch(first, decode(array)) for first, array in store.journal.read(sql, turn_id, after, span)]
 
 
-def replay(sql: Sql, turn_id: int, after: int) -> list[Batch]:
-    """The next batches, as many as make `REPLAY_BYTES`."""
+def replay(sql: Sql, turn_id: int, after: int) -> tuple[list[Batch], bool]:
+    """The next batches, as many as make `REPLAY_BYTES`, and whether there may be more."""
+    sizes = store.journal.sizes(sql, turn_id, after, REPLAY_ROWS)
     span, total = 1, 0
-    for last, size in store.journal.sizes(sql, turn_id, after, REPLAY_ROWS):
+    for last, size in sizes:
         span, total = last - after, total + size
         if total >= REPLAY_BYTES:
             break
-    return read(sql, turn_id, after, span)
+    return read(sql, turn_id, after, span), total >= REPLAY_BYTES or len(sizes) == REPLAY_ROWS
 
 
 class Log:
@@ -109,9 +112,14 @@ class Log:
         if len(self._encoded) >= PENDING_EVENTS or self.size - self._committed_size >= PENDING_BYTES:
             self.flush(patient=False)
 
+    def expedite(self) -> None:
+        """Have what was appended committed without a pause."""
+        self._journal.urgent.set()
+
     def flush(self, *, patient: bool = True) -> None:
         """Wait until all that was appended is committed, or cannot be."""
         while self._encoded and not self.error and not self._journal.stopped.is_set():
+            self.expedite()
             self._progress.clear()
             if self.hurry and not patient:
                 self._progress.wait(0.001)
@@ -130,7 +138,7 @@ class Log:
         return (self.turn_id, self.last + 1, self.last + count, b"[%b]" % b",".join(encoded)), count
 
     def committed(self, count: int) -> Batch:
-        batch = Batch(self.last + 1, self._events[:count])
+        batch = Batch(self.last + 1, self._events[:count], {})
         self.last += count
         self._committed_size += sum(map(len, self._encoded[:count]))
         del self._events[:count], self._encoded[:count]
@@ -147,6 +155,7 @@ class Log:
 class Journal:
     def __init__(self, worker: Worker, publish: Callable[[int, Batch], None]) -> None:
         self.queue: Queue[Log | None] = new_queue()
+        self.urgent = new_flag()
         self.stopped = worker.stopped
         #: Our turns that have viewers on other workers.
         self.followed: set[int] = set()
@@ -156,15 +165,19 @@ class Journal:
 
     def close(self) -> None:
         self.queue.put(None)
+        self.urgent.set()
 
     def _write_forever(self) -> None:
         while logs := take_all(self.queue):
+            self.urgent.clear()
             try:
                 self._write(list(dict.fromkeys(logs)))  # each retry of a commit lets its logs queue again
             except Exception as error:
                 log.exception("the journal's writer failed")
                 for each in logs:
                     each.fail(f"{NOT_STORED}: {error}")
+            if len(logs) > 1:
+                self.urgent.wait(GATHER_SECONDS)
 
     def _write(self, logs: list[Log]) -> None:
         while logs and not self.stopped.is_set():

@@ -163,6 +163,7 @@ class Run:
                 if text:
                     self.log.append(event)
                     if self.first_token_seconds is None:
+                        self.log.expedite()
                         self.first_token_seconds = max(0, now_ms() - self.row.created_at) / 1000
             case ToolCall() | Handoff():
                 self.log.append(event)

@@ -31,17 +31,10 @@ class Viewer:
     """
 
     def __init__(
-        self,
-        viewers: "Viewers",
-        turn: TurnRow,
-        cursor: int,
-        resumable: bool,
-        until: Callable[[], bool] | None,
+        self, viewers: "Viewers", turn: TurnRow, cursor: int, until: Callable[[], bool] | None
     ) -> None:
         self.turn = turn
         self.cursor = cursor
-        #: Its client comes back with the cursor, so a draining worker may send it away.
-        self.resumable = resumable
         self.until = until
         self.ended: Ended | None = None
         #: Set this whenever something is sent: a heartbeat is due after a silence on the wire.
@@ -94,7 +87,7 @@ class Viewer:
         """Read on from the store. False if it did not answer."""
         self._behind = False
         try:
-            stored = self._viewers.read(self)
+            stored, more = self._viewers.read(self)
         except StoreUnavailable:
             self._behind = True
             return False
@@ -103,10 +96,9 @@ class Viewer:
                 self._take(Batch(0, [Ended("failed", journal.LOST)]), batches)
                 return True
             self._take(batch, batches)
-        if stored:
+        if more:
             self._behind = True
-            if len(stored) > 1 or len(stored[0].events) > 1:
-                breathe()  # a long replay to a fast client never blocks, and would starve the rest
+            breathe()  # a long replay to a fast client never blocks, and would starve the rest
         return True
 
     def _take(self, batch: Batch, batches: list[Batch]) -> None:
@@ -151,16 +143,9 @@ class Viewers:
         if self.count >= (limit := self._worker.settings.max_streams):
             raise Overloaded(f"This worker has {limit} streams open (max_streams)")
 
-    def view(
-        self,
-        turn: TurnRow,
-        cursor: int = 0,
-        *,
-        resumable: bool = False,
-        until: Callable[[], bool] | None = None,
-    ) -> Viewer:
+    def view(self, turn: TurnRow, cursor: int = 0, *, until: Callable[[], bool] | None = None) -> Viewer:
         """`until` is asked a few times a second; once it is true the viewer is dismissed."""
-        return Viewer(self, turn, cursor, resumable, until)
+        return Viewer(self, turn, cursor, until)
 
     @contextmanager
     def counted(self) -> Iterator[None]:
@@ -191,7 +176,7 @@ class Viewers:
                 if not feed.viewers:
                     del self._feeds[turn_id]
 
-    def read(self, viewer: Viewer) -> list[Batch]:
+    def read(self, viewer: Viewer) -> tuple[list[Batch], bool]:
         db = self._worker.db.within(self._worker.settings.heartbeat_seconds / 4)
         return journal.replay(db, viewer.turn.id, viewer.cursor)
 

@@ -1,10 +1,11 @@
 """SQLite in WAL mode, used so that it never makes the other greenlets wait."""
 
+import os
 import sqlite3
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,8 +17,9 @@ from .sqlite_signals import SocketSignals
 if TYPE_CHECKING:
     import sqlalchemy
 
-#: Past this many pages in the log, writers pause once so that it can start over.
-LONG_LOG_PAGES = 4000
+# The log is moved into the database, and starts over, once it is this long or this old.
+LOG_BYTES = 32 * 2**20
+LOG_SECONDS = 60
 
 
 class Connection:
@@ -27,7 +29,7 @@ class Connection:
         try:
             self.raw.executescript(
                 f"PRAGMA journal_mode = WAL; PRAGMA foreign_keys = ON; PRAGMA synchronous = {synchronous};"
-                "PRAGMA wal_autocheckpoint = 0; PRAGMA journal_size_limit = 33554432"
+                f"PRAGMA wal_autocheckpoint = 0; PRAGMA journal_size_limit = {LOG_BYTES}"
             )
         except sqlite3.Error:
             self.raw.close()
@@ -53,6 +55,7 @@ class Sqlite(Database):
         self._timeout = timeout
         self._synchronous = synchronous
         self._writing = threading.Lock()
+        self._log_began = time.monotonic()
         self._idle: list[Connection] = []  # a stack, so that the one with a warm cache does the work
 
     def run(self, statement: str, *parameters: Any) -> list[Row]:
@@ -102,16 +105,41 @@ class Sqlite(Database):
         return SocketSignals(Path(f"{self.name}-signals"), worker)
 
     def maintain(self) -> None:
-        """Move the log into the database. It takes an fsync, so it happens here and not in a commit."""
-        [(_, pages, _)] = self.scan("PRAGMA wal_checkpoint(PASSIVE)")
-        if pages > LONG_LOG_PAGES:
-            # The log starts over only if it is all copied, which needs a moment with no writer.
+        """Put the log on the disk, and now and then into the database. Every fsync is on another thread."""
+        if offload(self._sync_log) > LOG_BYTES or time.monotonic() > self._log_began + LOG_SECONDS:
+            self._log_began = time.monotonic()
+            for _ in range(2):  # writers go on meanwhile, and the second pass takes most of what they added
+                self.scan("PRAGMA wal_checkpoint(PASSIVE)")
             with self._writing:
-                self.scan("PRAGMA wal_checkpoint(RESTART)")
+                offload(self._restart_log)
 
     def close(self) -> None:
         while self._idle:
             self._idle.pop().raw.close()
+
+    def _sync_log(self) -> int:
+        """Returns its size."""
+        try:
+            with Path(f"{self.name}-wal").open("rb", buffering=0) as log:
+                os.fsync(log)
+                return os.fstat(log.fileno()).st_size
+        except FileNotFoundError:
+            return 0
+        except OSError as error:
+            raise StoreFull(f"the database's disk is full or failing ({error.strerror})") from error
+
+    def _restart_log(self) -> None:
+        """It has to be all copied, which needs a moment with no writer."""
+        try:
+            with closing(sqlite3.connect(self._path, timeout=0.02, isolation_level=None)) as connection:
+                # The first write to a fresh log waits for an fsync, so it is made here.
+                connection.executescript(
+                    f"PRAGMA synchronous = normal; PRAGMA journal_size_limit = {LOG_BYTES};"
+                    "PRAGMA wal_checkpoint(RESTART); PRAGMA user_version = 0"
+                )
+        except sqlite3.Error as error:
+            if _code(error) != sqlite3.SQLITE_BUSY:
+                raise self._translate(error) from error
 
     def _begin(self, timeout: float) -> Connection:
         deadline = time.monotonic() + timeout
