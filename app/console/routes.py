@@ -45,7 +45,7 @@ blueprint = Protocol(
 )
 
 
-@blueprint.operation("GET", "/", access=PUBLIC)
+@blueprint.operation("GET", "/", access=PUBLIC, media_type="text/html")
 def page(call: Call) -> Response:
     """The console."""
     return static_file(call, "index.html")

@@ -4,6 +4,8 @@ from urllib.parse import unquote, urlsplit
 
 from playwright.sync_api import expect
 
+from tests.support.client import wait_for
+
 PATIENCE_MS = 45_000
 PHONE = {"viewport": {"width": 390, "height": 844}, "is_mobile": True, "has_touch": True}
 
@@ -25,10 +27,11 @@ class Tab:
     def session_id(self):
         return unquote(urlsplit(self.page.url).fragment)
 
-    @property
-    def clipboard(self):
-        expect(self.page.locator(".copied").first).to_be_attached()
-        return self.page.evaluate("navigator.clipboard.readText()")
+    def copy(self, name):
+        """What the button of that name puts on the clipboard."""
+        self.page.evaluate("navigator.clipboard.writeText('')")
+        self.button(name).click()
+        return wait_for(lambda: self.page.evaluate("navigator.clipboard.readText()"))
 
     def button(self, name):
         return self.page.get_by_role("button", name=name, exact=True)

@@ -1,5 +1,6 @@
 """Reloads, tabs, lost connections and restarts: every character is shown once."""
 
+import re
 import signal
 
 import pytest
@@ -87,6 +88,18 @@ def test_more_tabs_than_the_browser_has_connections_all_follow_and_can_stop(visi
         expect(tab.answer.locator("footer")).to_have_text("Stopped")
 
 
+def test_a_tab_in_the_background_gives_up_its_connection_and_still_learns_of_an_approval(tab, gate):
+    tab.send(script("Before", ["wait_for", str(gate)], ["approve", "c1"]))
+    expect(tab.text).to_have_text("Before")
+    with tab.page.expect_event("requestfailed", lambda request: "/stream/" in request.url):
+        # Under Playwright every tab is in front.
+        tab.page.evaluate("() => void Object.defineProperty(document, 'hidden', { value: true })")
+    gate.touch()
+    expect(tab.page).to_have_title(re.compile("^Waiting for you"))
+    tab.button("Deny").click()
+    expect(tab.text).to_have_text(["Before", "refused"])
+
+
 def test_a_dropped_connection_is_shown_and_then_made_good(visit, cable, gate, halves):
     prompt, half, whole = halves
     tab = visit(cable.url)
@@ -105,7 +118,8 @@ def test_a_prompt_whose_reply_was_lost_is_kept_and_runs_once(tab, server):
     accepted = []
 
     def lose_the_reply(route):
-        accepted.append(route.fetch().json())
+        key = {"Idempotency-Key": route.request.headers["idempotency-key"]}
+        accepted.append(server.post("/api/chat/prompt", route.request.post_data_json, headers=key).json())
         route.abort()
 
     tab.page.route("**/api/chat/prompt", lose_the_reply, times=1)

@@ -100,7 +100,7 @@ def test_the_keyboard_alone_is_enough(tab):
         raise AssertionError(f"{key} does not reach {target}")
 
     reach(tab.picker("Agent"))
-    keyboard.type("demo")
+    keyboard.press("d")
     reach(tab.box, "Shift+Tab")
     keyboard.type("approval")
     keyboard.press("Shift+Enter")

@@ -57,6 +57,15 @@ def test_a_server_with_keys_asks_for_one_until_it_is_right(serve, visit):
     assert server.post("/console/render", {"texts": ["x"]}).status_code == 401
 
 
+def test_it_works_without_what_browsers_withhold_from_plain_http(tab):
+    tab.page.add_init_script("delete Navigator.prototype.locks; delete Navigator.prototype.clipboard")
+    tab.page.reload()
+    tab.ask("**Plain**")
+    tab.button("Copy the answer").click()
+    tab.box.press("ControlOrMeta+v")
+    expect(tab.box).to_have_value("**Plain**")
+
+
 def test_embedded_it_is_off_by_default(embed):
     server = embed()
     assert [server.get(path).status_code for path in ("/", "/console/static/main.js")] == [404, 404]

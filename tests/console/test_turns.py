@@ -26,11 +26,8 @@ def test_code_and_the_whole_answer_are_copied_as_written(tab):
     code = 'if a < b:\n\tprint("é & 😀")'
     answer = f"Try:\n\n```python\n{code}\n```\n"
     tab.ask(script(answer))
-    tab.button("Copy").click()
-    assert tab.clipboard == code
-    expect(tab.page.locator(".copied")).to_have_count(0)
-    tab.button("Copy the answer").click()
-    assert tab.clipboard == answer
+    assert tab.copy("Copy the answer") == answer
+    assert tab.copy("Copy") == code
 
 
 def test_reasoning_tools_and_edits_are_cards_live_and_in_history(tab):
@@ -99,6 +96,18 @@ def test_a_question_takes_a_choice_or_the_users_own_words(tab):
     expect(tab.text).to_contain_text("No answer came")
 
 
+def test_a_question_of_any_shape_is_shown_as_text(tab):
+    odd = {"innerHTML": "<i>odd</i>"}
+    questions = [{"question": odd, "options": [{"label": odd, "description": odd}, None, 7]}, {}]
+    frame = f"id: 1\nevent: question\ndata: {json.dumps({'call_id': 'c', 'questions': questions})}\n\n"
+    tab.page.route("**/api/chat/stream/*", lambda route: route.fulfill(body=frame), times=1)
+    tab.send(script(["sleep", 600]))
+    expect(tab.answer.get_by_text('{"innerHTML":"<i>odd</i>"}').first).to_be_visible()
+    assert tab.answer.text_content().count("<i>odd</i>") == 3
+    tab.button("Stop").click()
+    tab.wait_for_the_end()
+
+
 def test_stop_ends_the_turn_on_the_server_and_keeps_its_text(tab, server):
     tab.send(script("So far", ["sleep", 600], " and no further"))
     expect(tab.text).to_have_text("So far")
@@ -128,8 +137,8 @@ def test_the_wire_panel_shows_the_frames_and_a_request_that_runs(tab, server):
     data = json.dumps({"text": text}, ensure_ascii=False, separators=(",", ":"))
     assert frames.nth(1).text_content() == f"id: 2\nevent: text-delta\ndata: {data}"
 
-    tab.button("Copy the prompt request").click()
-    ids = json.loads(subprocess.check_output(["sh", "-c", tab.clipboard], env=server.env))
+    line = tab.copy("Copy the prompt request")
+    ids = json.loads(subprocess.check_output(["sh", "-c", line], env=server.env))
     assert server.stream(ids).finish().text == text
 
 

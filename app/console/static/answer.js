@@ -65,6 +65,7 @@ export class Answer {
       case "handoff":
         return this.#add({ element: el("p.aside", icon("spark"), `Handed over to ${data.to}`) });
       case "file":
+        if ([...this.#tools.values()].some((tool) => tool.hasDiffOf(data.path))) return;
         return this.element.append(el("p.aside", icon("file"), `Wrote ${data.path}`));
       case "done": {
         const { input_tokens, output_tokens, cache_read_input_tokens: read, cost } = data.usage;

@@ -10,6 +10,9 @@ const HEADINGS = { command: "Run this command?", edit: "Make this edit?", read: 
 const reveal = (text) =>
   text.replace(/(?![\n\t])[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu, (it) => `\\u{${it.codePointAt(0).toString(16)}}`);
 
+/** A question's fields are the model's own JSON, so any of them may be an object. */
+const asText = (value) => (typeof value === "string" ? value : (JSON.stringify(value ?? undefined) ?? ""));
+
 class WaitingCard {
   #respond;
   #problem = el("p.problem", { role: "alert" });
@@ -71,7 +74,7 @@ export class QuestionCard extends WaitingCard {
     this.element.onsubmit = (event) => {
       event.preventDefault();
       // The API takes one text for all the questions.
-      const label = (index) => (questions.length > 1 ? `${questions[index].question} ` : "");
+      const label = (index) => (questions.length > 1 ? `${asText(questions[index].question)} ` : "");
       this.send(answers().map((answer, index) => label(index) + answer).join("\n"));
     };
   }
@@ -80,13 +83,13 @@ export class QuestionCard extends WaitingCard {
 function drawQuestion({ question, options, multiSelect }, index) {
   const [name, type] = [`answer-${index}`, multiSelect ? "checkbox" : "radio"];
   const choices = (Array.isArray(options) ? options : []).map((option) => {
-    const value = option?.label ?? String(option);
-    return el("label", el("input", { type, name, value }), el("span", value, el("small", option?.description)));
+    const [value, description] = [option?.label ?? option, option?.description].map(asText);
+    return el("label", el("input", { type, name, value }), el("span", value, el("small", description)));
   });
   const words = choices.length ? "Or answer in your own words" : "Your answer";
   const own = el("input", { type: "text", name, placeholder: words, ariaLabel: words, autocomplete: "off" });
   own.oninput = () => multiSelect || choices.forEach((choice) => (choice.control.checked = false));
-  return el("fieldset.question", el("legend", question), choices, own);
+  return el("fieldset.question", el("legend", asText(question)), choices, own);
 }
 
 function answerTo(form, index) {

@@ -31,20 +31,21 @@ export class ToolCard {
   #state = el("span.state", { role: "img" });
   #body = el("div.body");
   #input;
-  #title;
+  #subject;
   #edits;
   #output = "";
 
   constructor(tool, title, input) {
     this.#input = input ?? {};
-    this.#title = title;
     this.#edits = editsIn(input);
     const edited = this.#edits.length > 0;
+    const files = new Set(this.#edits.map(({ path }) => path?.split("/").pop()).filter(Boolean));
+    this.#subject = [...files].join(", ") || (title !== tool && title);
     const summary = el(
       "summary",
       icon(edited ? "edit" : "terminal"),
       el("b", tool),
-      el("span.subject", title !== tool && title),
+      el("span.subject", this.#subject),
       edited && drawTally(this.#edits),
       this.#state,
       icon("chevron"),
@@ -55,6 +56,11 @@ export class ToolCard {
 
   get running() {
     return this.element.dataset.state === "running";
+  }
+
+  /** `path` may be relative to the project. */
+  hasDiffOf(path) {
+    return this.#edits.some((edit) => `/${edit.path}`.endsWith(`/${path}`));
   }
 
   finish(state, output) {
@@ -74,7 +80,7 @@ export class ToolCard {
   #draw() {
     if (!this.element.open) return;
     const { command } = this.#input;
-    const parts = this.#edits.map(({ path, lines }) => drawDiff({ path: path !== this.#title && path, lines }));
+    const parts = this.#edits.map(({ path, lines }) => drawDiff({ path: path !== this.#subject && path, lines }));
     const showsOutput = this.#output && (!parts.length || this.element.dataset.state === "error");
     if (!parts.length) parts.push(block(typeof command === "string" ? `$ ${command}` : asJson(this.#input)));
     if (showsOutput) parts.push(block(this.#output));

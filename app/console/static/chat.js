@@ -202,6 +202,7 @@ export class Chat {
     // A stream that has expired leaves the count wrong, so the answer is then drawn from history.
     this.#total = lost ? NaN : this.#total + 1;
     this.#setTurn(null);
+    clearProblem(); // such as a Stop that did not get through
     announce("The answer has ended");
     this.#changed();
   }

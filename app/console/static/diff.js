@@ -4,6 +4,7 @@ import { el } from "./dom.js";
 
 const COMPARISONS = 1_000_000; // past this, a change is shown as all old lines and then all new ones
 const COLOURED_LINES = 2000;
+const FILE_HEADER = /^(Index: .*\n=+\n)?--- .*\n\+\+\+ .*\n(?=@@)/; // it only repeats the path
 const KINDS = { "+": "added", "-": "removed", "@": "hunk" };
 
 const firstText = (object, ...names) => names.map((name) => object?.[name]).find((it) => typeof it === "string");
@@ -15,7 +16,7 @@ export function editsIn(input) {
   if (Array.isArray(input?.changes)) return input.changes.flatMap(codexChange);
   const path = firstText(input, "file_path", "filePath", "filepath", "notebook_path", "path");
   const patch = firstText(input, "diff", "patch", "patchText");
-  if (patch) return [{ path, lines: patchLines(patch) }];
+  if (patch) return [{ path, lines: patchLines(path ? patch.replace(FILE_HEADER, "") : patch) }];
   if (!path) return [];
   return (Array.isArray(input.edits) ? input.edits : [input]).flatMap((edit) => {
     const before = firstText(edit, "old_string", "oldString", "old_text", "oldText");
