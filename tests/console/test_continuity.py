@@ -164,36 +164,44 @@ def test_a_crash_keeps_the_text_and_offers_retry(serve, visit, gate, halves):
     expect(tab.answers.locator(".prose")).to_have_text([half, whole])
 
 
-def test_a_native_event_source_survives_a_dropped_connection(profile, server, cable, gate, halves):
-    prompt, half, whole = halves
-    page = profile().new_page()
-    page.goto(f"{cable.url}/health")
-    ids = server.prompt(prompt)
-    page.evaluate(EVENT_SOURCE_CLIENT, [ids["stream_id"], False])
-    page.wait_for_function("half => seen.text === half", arg=half)
-    cable.unplug()
-    page.wait_for_function("() => seen.drops")
+@pytest.fixture
+def cut_off(profile, server, cable, halves):
+    """Starts an EventSource client, and unplugs it mid-answer. Returns its page and the ids."""
+
+    def start(*, close_on_drop):
+        prompt, half, _ = halves
+        page = profile().new_page()
+        page.goto(f"{cable.url}/health")
+        ids = server.prompt(prompt)
+        page.evaluate(EVENT_SOURCE_CLIENT, [ids["stream_id"], close_on_drop])
+        page.wait_for_function("half => seen.text === half", arg=half)
+        cable.unplug()
+        page.wait_for_function("() => seen.drops || seen.ending")
+        return page, ids
+
+    return start
+
+
+def outcome(page):
+    page.wait_for_function("() => seen.ending")
+    return page.evaluate("[seen.text, seen.sessions, seen.ending]")
+
+
+def test_a_native_event_source_survives_a_dropped_connection(cut_off, server, cable, gate, halves):
+    *_, whole = halves
+    page, ids = cut_off(close_on_drop=False)
     gate.touch()
     wait_for(lambda: len(server.history(ids["session_id"])) == 2)
     cable.plug()
-    page.wait_for_function("() => seen.ending")
-    assert page.evaluate("[seen.text, seen.sessions, seen.ending]") == [whole, 1, "done"]
+    assert outcome(page) == [whole, 1, "done"]
 
 
-def test_an_event_source_that_closes_on_a_drop_reopens_to_done_and_finds_the_answer_in_history(
-    profile, server, cable, gate, halves
-):
-    prompt, half, whole = halves
-    page = profile().new_page()
-    page.goto(f"{cable.url}/health")
-    ids = server.prompt(prompt)
-    page.evaluate(EVENT_SOURCE_CLIENT, [ids["stream_id"], True])
-    page.wait_for_function("half => seen.text === half", arg=half)
-    cable.unplug()
-    page.wait_for_function("() => seen.ending === 'error'")
+def test_an_event_source_that_closes_on_a_drop_reopens_to_done(cut_off, server, cable, gate, halves):
+    _, half, whole = halves
+    page, ids = cut_off(close_on_drop=True)
+    assert outcome(page) == [half, 1, "error"]
     cable.plug()
     page.evaluate(EVENT_SOURCE_CLIENT, [ids["stream_id"], True])
     gate.touch()
-    page.wait_for_function("() => seen.ending")
-    assert page.evaluate("[seen.text, seen.sessions, seen.ending]") == ["", 1, "done"]
+    assert outcome(page) == ["", 1, "done"]
     assert server.history(ids["session_id"])[-1] == ("assistant", whole)
