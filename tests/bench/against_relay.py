@@ -32,6 +32,21 @@ async def bursts(rig):
     yield Figure(f"{turns} bursts of {deltas:,} deltas: CPU per delta", "µs", *cpu, at_most=0.33)
 
 
+async def neighbours(rig):
+    turns, deltas, flood = rig.scaled(10), rig.scaled(40), rig.scaled(10_000)
+
+    async def load(server):
+        calm, floods = asyncio.create_task(loads.paced_turns(rig, server, turns, deltas)), []
+        while not calm.done():
+            floods.append(await loads.burst(rig, server, flood))
+        for _, reply in floods:
+            reply.arrivals(flood)
+        return calm.result()
+
+    p99 = [found["p99"] for found in await rig.alternate(load, rig.turnwire(), rig.relay())]
+    yield Figure(f"{turns} paced turns beside one that floods: p99 delay", "ms", *p99)
+
+
 async def turns(rig):
     count = rig.scaled(500)
     found = await rig.alternate(
@@ -52,7 +67,7 @@ async def replay(rig):
             _, reply = await loads.burst(rig, relay, deltas)
         else:
             with await Client.connect(turnwire) as client:
-                reply = await client.watch(ids).ended
+                reply = await client.watch_again(ids).ended
         return {"seconds": reply.arrivals(deltas)[-1] - began}
 
     seconds = [found["seconds"] for found in await rig.alternate(load, turnwire, relay)]

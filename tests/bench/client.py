@@ -78,6 +78,10 @@ class Client(asyncio.Protocol):
         return await self.json("/api/chat/prompt", {"text": text, **fields})
 
     def watch(self, ids):
+        return self.send(f"/api/chat/stream/{ids['stream_id']}")
+
+    def watch_again(self, ids):
+        """A stream that was opened before needs a cursor to give its deltas."""
         return self.send(f"/api/chat/stream/{ids['stream_id']}?last_event_id=0")
 
     async def turn(self, text, **fields):

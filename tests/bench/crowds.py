@@ -66,7 +66,7 @@ async def viewers(rig):
         ids = server.prompt(rig.gateway.prompt_for(answer))
 
         async def view(client):
-            await (reply := client.watch(ids)).wait_for(b"session-created")
+            await (reply := client.watch_again(ids)).wait_for(b"session-created")
             return reply
 
         replies = await opened(rig, server, count, view)
@@ -90,9 +90,9 @@ async def remote(rig):
     turns, deltas = rig.scaled(20), rig.scaled(80)
     postgres = rig.stack.enter_context(Postgres(fsync="on"))
     places = {"worker (SQLite)": {}, "node (PostgreSQL)": {"database_url": postgres.new_database()}}
-    for name, (place, settings) in zip(("sqlite", "postgres"), places.items(), strict=True):
-        owner, other = rig.turnwire(name, **settings), rig.turnwire(name, **settings)
-        there, here = await rig.alternate(partial(loads.paced_turns, rig, owner, turns, deltas), other, owner)
-        measure = f"{turns} turns viewed on another {place}: p99 delay"
-        yield Figure(measure, "ms", there["p99"], at_most=25)
-        yield Figure("The same turns viewed where they run: p99 delay", "ms", here["p99"])
+    for place, settings in places.items():
+        owner, other = rig.turnwire(**settings), rig.turnwire(**settings)
+        [found] = await rig.alternate(partial(loads.paced_turns, rig, owner, turns, deltas), other)
+        load = f"{turns} turns viewed on another {place}"
+        yield Figure(f"{load}: median delay", "ms", found["p50"])
+        yield Figure(f"{load}: p99 delay", "ms", found["p99"], at_most=25)

@@ -11,7 +11,7 @@ from tests.support.records import add_session, add_turn
 from turnwire import store
 
 WRITERS = 4
-SECONDS = 2
+SECONDS = 1.5
 TURNS = 100
 
 

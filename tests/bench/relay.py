@@ -4,6 +4,7 @@ It is given every advantage: uvloop and httptools, orjson, raw bytes instead of 
 write for each read, a reused upstream connection, and no heartbeats, timeouts, middleware or log.
 """
 
+import gc
 import os
 import uuid
 from contextlib import asynccontextmanager
@@ -25,6 +26,7 @@ waiting = {}
 
 @asynccontextmanager
 async def lifespan(_):
+    gc.freeze()
     async with gateway:
         yield
 

@@ -66,8 +66,6 @@ class Rig:
         `cpu` covers the whole round, so it includes what a server puts off until the others run.
         """
         found = [defaultdict(list) for _ in servers]
-        for server in servers:
-            await load(server)  # to warm up
         for _ in range(self.size.rounds):
             before = [cpu_seconds(server) for server in servers]
             results = [await load(server) or {} for server in servers]

@@ -13,6 +13,7 @@ ROWS = {
     for row in (
         against_relay.paced,
         against_relay.bursts,
+        against_relay.neighbours,
         against_relay.turns,
         against_relay.replay,
         crowds.held,
