@@ -2,10 +2,15 @@
 
 import _socket
 import socket
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from flask import request
+
+#: The most that is spent on the rest of a refused request's body.
+DISCARD_BYTES = 32 * 2**20
+DISCARD_SECONDS = 3
 
 
 class Connection:
@@ -15,20 +20,30 @@ class Connection:
         environ = request.environ
         self._socket: socket.socket | None = environ.get("gunicorn.socket") or environ.get("werkzeug.socket")
         self._timeout = timeout
+        self._body = environ["wsgi.input"] if environ.get("wsgi.input_terminated") else None
 
     @contextmanager
-    def impatient(self) -> Iterator[None]:
+    def impatient(self, seconds: float | None = None) -> Iterator[None]:
         """Inside this block, a read or write that the client stalls raises `TimeoutError`."""
         if self._socket is None:
             yield
             return
         before = self._socket.gettimeout()
-        self._socket.settimeout(self._timeout)
+        self._socket.settimeout(seconds or self._timeout)
         try:
             yield
         finally:
             if self._socket.fileno() >= 0:
                 self._socket.settimeout(before)
+
+    def discard_body(self) -> None:
+        """Closing on unread bytes resets the connection, and nginx then sends a 502 for our answer."""
+        if self._body is None:
+            return
+        left, deadline = DISCARD_BYTES, time.monotonic() + DISCARD_SECONDS
+        with suppress(OSError), self.impatient(DISCARD_SECONDS):
+            while left > 0 and time.monotonic() < deadline and (piece := self._body.read(65536)):
+                left -= len(piece)
 
     def hung_up(self) -> bool:
         if self._socket is None:

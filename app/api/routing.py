@@ -145,7 +145,9 @@ class Protocol(Blueprint):
 
     def _envelop(self, call: Call, problem: Problem) -> Response:
         call.headers |= problem.headers
-        return responses.json_response(call.connection, self.envelope(problem), problem.status)
+        response = responses.json_response(call.connection, self.envelope(problem), problem.status)
+        response.call_on_close(call.connection.discard_body)
+        return response
 
 
 def spend_allowance(call: Call) -> None:

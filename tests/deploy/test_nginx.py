@@ -134,12 +134,15 @@ def test_hanging_up_reaches_turnwire(ada):
     wait_for(lambda: ada.get("/api/chat/active").json() == [])
 
 
-def test_the_longest_prompt_passes_and_too_large_a_body_gets_turnwires_answer(ada):
+def test_the_longest_prompt_passes(ada):
     text = "é" * 1_000_000  # sent as six bytes each
     assert ada.turn(text).text == text
-    response = ada.post("/api/chat/prompt", {"text": "x" * 9 * 2**20})
-    assert response.status_code == 413
-    assert "max_body_bytes" in response.json()["detail"]
+
+
+def test_a_refusal_gets_through_while_a_large_body_is_still_on_its_way(ada):
+    for _ in range(10):
+        for client, status in ((ada, 413), (ada.outsider(), 401)):
+            assert client.post("/api/chat/prompt", data=b"x" * 9 * 2**20).status_code == status
 
 
 def test_the_sites_own_pages_are_not_taken_for_foreign_ones(ada):

@@ -27,6 +27,8 @@ def before_call(context, case, kwargs):
         real = _prepare(case, {*case.path_parameters, *body})
         for fields in (case.path_parameters, body):
             fields |= {name: real[name] for name in fields if name in real and type(fields[name]) is str}
+        if case.path == "/api/chat/prompt" and body.get("text", "") == "":
+            body["text"] = "Hello"
         if isinstance(body.get("messages"), list):
             body["messages"] = [*body["messages"], {"role": "user", "content": "The last word"}]
 
