@@ -23,7 +23,7 @@ SPARE_CONNECTIONS = 1000
 #: After the drain's deadline, interrupting the last turns may take this long.
 INTERRUPT_SECONDS = 6
 #: A connection that was just accepted has this long to send its request before the worker exits.
-REQUEST_SECONDS = 1
+REQUEST_SECONDS = 3
 
 
 class ClientSocket(gevent.socket.socket):
@@ -39,13 +39,12 @@ class ClientSocket(gevent.socket.socket):
 class Worker(GeventWorker):  # type: ignore[misc]
     engines: Sequence["Engine"] = ()
     requests_in_flight = 0
-    last_accepted = -math.inf
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.connections = 0
-        #: Those that wait for a request, the longest idle first.
-        self.idle: dict[socket.socket, None] = {}
+        #: Those that wait for a request, the longest idle first, and until when a drain waits for it.
+        self.idle: dict[socket.socket, float] = {}
 
     def load_wsgi(self) -> None:
         """Start the engines with the worker, so that a dead one's turns end without waiting for a request."""
@@ -55,11 +54,10 @@ class Worker(GeventWorker):  # type: ignore[misc]
         self.worker_connections: int = max(self.cfg.worker_connections, streams + SPARE_CONNECTIONS)
         turns = sum(engine.settings.max_running_turns for engine in self.engines)
         _allow_open_files(self.worker_connections + turns + SPARE_CONNECTIONS)
+        patience = max((engine.settings.write_timeout_seconds for engine in self.engines), default=0)
+        for listener in self.sockets:
+            _drop_vanished_clients(listener, patience)
         gc.freeze()  # or each full collection would walk every imported module, while all streams wait
-        for listener in self.sockets if self.engines else ():
-            _drop_vanished_clients(
-                listener, max(each.settings.write_timeout_seconds for each in self.engines)
-            )
 
     def run(self) -> None:
         try:
@@ -80,10 +78,9 @@ class Worker(GeventWorker):  # type: ignore[misc]
     def handle(self, listener: socket.socket, client: Any, address: Any) -> None:
         if type(client) is gevent.socket.socket:  # and not one with TLS
             client.__class__ = ClientSocket
-        self.last_accepted = time.monotonic()
         self.connections += 1
         try:
-            self._note_idle(client)
+            self._note_idle(client, time.monotonic() + REQUEST_SECONDS)
             super().handle(listener, client, address)
         finally:
             self.connections -= 1
@@ -100,14 +97,14 @@ class Worker(GeventWorker):  # type: ignore[misc]
             self.requests_in_flight -= 1
         self._note_idle(client)
 
-    def _note_idle(self, client: socket.socket) -> None:
+    def _note_idle(self, client: socket.socket, awaited_until: float = -math.inf) -> None:
         """A full pool accepts nobody, so when it is nearly full the connection longest idle makes way."""
         if self.idle and self.connections > self.worker_connections - SPARE_CONNECTIONS // 10:
             del self.idle[oldest := next(iter(self.idle))]
             # Through a copy, or gevent would raise in its reader. A request that has arrived is still read.
             with suppress(OSError), socket.fromfd(oldest.fileno(), oldest.family, oldest.type) as copy:
                 copy.shutdown(socket.SHUT_RD)
-        self.idle[client] = None
+        self.idle[client] = awaited_until
 
     def _start_engines(self) -> None:
         """Wait out a database that is away: if one worker fails to boot, gunicorn stops them all."""
@@ -130,7 +127,7 @@ class Worker(GeventWorker):  # type: ignore[misc]
         raise SystemExit
 
     def serving(self) -> bool:
-        return bool(self.requests_in_flight) or time.monotonic() < self.last_accepted + REQUEST_SECONDS
+        return bool(self.requests_in_flight) or time.monotonic() < max(self.idle.values(), default=-math.inf)
 
     def siblings(self) -> set[int]:
         try:

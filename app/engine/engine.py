@@ -2,11 +2,12 @@
 
 import threading
 import time
+from contextlib import suppress
 from functools import partial
 
 from .. import store
 from ..settings import Settings
-from ..store import StoreError
+from ..store import StoreError, StoreFull
 from ..store.turns import TurnRow
 from . import housekeeping
 from .admission import Admission
@@ -53,7 +54,8 @@ class Engine:
 
         try:
             worker.signals.start()
-            leases.renew()
+            with suppress(StoreFull):  # history can still be read, and the lease follows when there is room
+                leases.renew()
         except StoreError:
             self._close()
             raise

@@ -7,6 +7,7 @@ successful beats, so neither skew nor a database outage takes a lease away.
 import logging
 import os
 import socket
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -55,7 +56,7 @@ class Leases:
         self._strays: set[int] = set()
 
     def renew(self) -> None:
-        worker, viewers = self._worker, self._runner.viewers.count
+        worker, viewers, began = self._worker, self._runner.viewers.count, time.monotonic()
         with worker.db.transaction(vital=True) as sql:
             if self._resigned:
                 return
@@ -63,6 +64,8 @@ class Leases:
                 row = WorkerRow(worker.id, self._machine, os.getpid(), draining=worker.draining)
                 store.workers.insert(sql, row)
         self._renewals += 1
+        # Another worker's first beat may follow ours at once.
+        worker.leased_until = began + worker.settings.lease_seconds * (1 - 1 / BEATS_PER_LEASE)
 
     def resign(self) -> None:
         self._resigned = True
@@ -85,8 +88,9 @@ class Leases:
             exited = other.machine == self._machine and has_exited(other.pid)
             if exited or renewals - since >= BEATS_PER_LEASE:
                 with self._worker.db.transaction() as sql:
-                    if store.workers.evict(sql, other):
-                        log.warning("worker %s (pid %d) lost its lease", other.id, other.pid)
+                    evicted = store.workers.evict(sql, other)
+                if evicted:
+                    log.warning("worker %s (pid %d) lost its lease", other.id, other.pid)
             else:
                 beats[other.id] = (other.beat, since)
         self._beats = beats

@@ -47,7 +47,7 @@ class Runner:
 
     def may_begin(self, sql: store.Sql, session: Session) -> bool:
         """A session's turn goes to the worker that has its warm process, if that one takes turns."""
-        if self._worker.draining:
+        if not self._worker.takes_turns:
             return False
         warm_worker = session.warm_worker
         return warm_worker in (None, self._worker.id) or not store.workers.takes_turns(sql, warm_worker or "")
@@ -61,7 +61,7 @@ class Runner:
 
     def claim(self, session_id: str, *, overdue: bool = False) -> None:
         """Begin the session's first waiting turn here, if that is allowed and there is room."""
-        if self._worker.draining:
+        if not self._worker.takes_turns:
             return
         with ExitStack() as undo:
             with self._worker.db.transaction() as sql:

@@ -2,7 +2,9 @@
 
 import hashlib
 import logging
+import math
 import secrets
+import time
 from collections.abc import Callable, Sequence
 
 from .. import store
@@ -33,8 +35,15 @@ class Worker:
         self.tag = f"{hashlib.sha256(self.db.name.encode()).hexdigest()[:12]}/{self.id}"
         #: It is shutting down, and begins no more turns.
         self.draining = False
+        #: Until then, by `time.monotonic`, nobody can have taken its lease.
+        self.leased_until = -math.inf
         self.stopped = new_flag()
         self._session_listeners: list[Callable[[str], object]] = []
+
+    @property
+    def takes_turns(self) -> bool:
+        """A turn that began without a lease would be taken for a dead worker's, and interrupted."""
+        return not self.draining and time.monotonic() < self.leased_until
 
     def on_session_change(self, listener: Callable[[str], object]) -> None:
         """Hear, from any worker, that a session's messages changed or one of its turns began or ended."""

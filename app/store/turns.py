@@ -58,10 +58,6 @@ def live(sql: Sql, session_id: str) -> list[TurnRow]:
     return table.all(sql, f"{LIVE} AND session_id = ? ORDER BY id", session_id)
 
 
-def latest(sql: Sql, session_id: str) -> TurnRow | None:
-    return table.one(sql, "WHERE id = (SELECT max(id) FROM turns WHERE session_id = ?)", session_id)
-
-
 def active(sql: Sql, owner: str) -> list[tuple[str, str, bool]]:
     """Stream id, session id, and whether it waits for an answer, for each of a user's live turns."""
     rows = sql.run(

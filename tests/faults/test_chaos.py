@@ -11,6 +11,7 @@ from contextlib import suppress
 from tests.faults.clients import CUT_OFF, Reader
 from tests.support.client import wait_for
 from tests.support.scripted import counted, script
+from turnwire.store import StoreUnavailable
 
 SEED = int(os.environ.get("CHAOS_SEED", "1"))
 ROUNDS = int(os.environ.get("CHAOS_ROUNDS", "1"))
@@ -26,16 +27,23 @@ def insist(nodes, chance, path, body, **options):
     return wait_for(attempt, 120)
 
 
-def converse(nodes, session, calm):
+def is_opened(cluster, ids):
+    """Until then, an abort would also drop the stream."""
+    with suppress(StoreUnavailable):
+        return cluster.turn(ids).attention == "opened"
+
+
+def converse(cluster, session, calm):
     """Returns each prompt that it sent, with the answer that it was shown."""
-    chance, shown = random.Random(f"{SEED}/{session}"), []
+    nodes, chance, shown = cluster.nodes, random.Random(f"{SEED}/{session}"), []
     while not calm.is_set():
         length = chance.randint(1, 80)
         body = {"text": script(["count", length, chance.choice([0, 0.01])]), "session_id": session}
         key = {"Idempotency-Key": f"{session}/{len(shown)}"}
         ids = insist(nodes, chance, "/api/chat/prompt", body, headers=key)
         reader = Reader(chance.sample(nodes, 2), ids, seed=chance.random(), hang_up_within=40)
-        if chance.random() < 0.3:
+        next(reader)
+        if chance.random() < 0.3 and is_opened(cluster, ids):
             insist(nodes, chance, "/api/chat/abort", {"stream_id": ids["stream_id"], "cancel": True})
         whole = reader.finish().last.data.get("finish_reason") == "stop"
         assert reader.text == counted(length if whole else len(reader.text.split()))
@@ -69,7 +77,7 @@ def test_through_any_mix_of_faults_history_is_exactly_what_clients_sent_and_saw(
     faults = [kill, reload, freeze, lock, kill, lock if cluster.on_sqlite else crash_database] * ROUNDS
     chance.shuffle(faults)
     with ThreadPoolExecutor(5) as pool:
-        talks = {name: pool.submit(converse, cluster.nodes, name, calm) for name in "abcde"}
+        talks = {name: pool.submit(converse, cluster, name, calm) for name in "abcde"}
         try:
             for fault in faults:
                 time.sleep(chance.uniform(0.2, 1))

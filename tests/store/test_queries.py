@@ -133,7 +133,7 @@ def test_a_session_cannot_have_two_running_turns(db, session, turn):
         write(db, store.turns.update, replace(waiting), status="running")
 
     assert store.turns.live(db, session.id) == [turn, waiting]
-    assert store.turns.latest(db, session.id) == store.turns.by_stream(db, waiting.stream_id) == waiting
+    assert store.turns.by_stream(db, waiting.stream_id) == waiting
     assert store.turns.count_live(db) == {"running": 1, "waiting": 1}
 
 
