@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal
 
 from .shell_reads import operands_if_read_only
 from .turn import Permission, Turn
@@ -25,9 +24,7 @@ EXECUTED = frozenset(
 def edit_permission(turn: Turn, call_id: str, tool: str, arguments: Json, paths: list[str]) -> Permission:
     """An edit that would run code later is of the kind "other", so that `auto_edit` asks about it."""
     harmless = paths and not any(_is_executed(path, turn.workspace) for path in paths)
-    # `plan` refuses every edit, but would ask about an "other".
-    kind: Literal["edit", "other"] = "edit" if harmless or turn.mode == "plan" else "other"
-    return Permission(call_id, tool, kind, paths or [tool], arguments)
+    return Permission(call_id, tool, "edit" if harmless else "other", paths or [tool], arguments)
 
 
 def command_permission(turn: Turn, call_id: str, tool: str, arguments: Json) -> Permission:

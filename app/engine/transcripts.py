@@ -1,5 +1,6 @@
 """Reads the JSON-lines transcripts of Claude Code, Codex and OpenClaw into messages."""
 
+import re
 from codecs import BOM_UTF8
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -16,6 +17,13 @@ NO_RESULT = "The transcript holds no result for this call."
 
 # Claude Code's marks on lines that neither the user nor the main agent said.
 _NOT_SAID = ("isSidechain", "isMeta", "isCompactSummary", "isApiErrorMessage")
+# What it files under the user without such a mark: a note of its own, and a command in markup.
+_NOTE = re.compile(r"\[Request interrupted by user[a-z ]*\]\Z|<local-command-std(out|err)>")
+_COMMAND = re.compile(
+    r"(?:<command-message>[^<]*</command-message>\s*)?<command-name>([^<]*)</command-name>"
+    r"(?:\s*<command-message>[^<]*</command-message>)?(?:\s*<command-args>(.*)</command-args>)?",
+    re.DOTALL,
+)
 
 
 def read_messages(lines: Iterable[bytes]) -> list[tuple[int, Message]]:
@@ -84,8 +92,14 @@ def _said(message: object, at: int) -> Iterator[Message]:
             # Claude Code files tool results under the user.
             if results := [part for part in _parts(content, at) if isinstance(part, ToolResult)]:
                 yield Message("assistant", [*results])
-            if text := _text(content):
+            if text := _as_typed(_text(content)):
                 yield Message("user", [Text(text)])
+
+
+def _as_typed(text: str) -> str:
+    if command := _COMMAND.fullmatch(text):
+        return " ".join(filter(None, command.groups()))
+    return "" if _NOTE.match(text) else text
 
 
 def _parts(content: object, at: int) -> Iterator[Part]:
@@ -107,11 +121,15 @@ def _text(content: object) -> str:
 
 
 def _settled(parts: list[Part]) -> Iterator[Part]:
-    """`parts` with exactly one result for each call, straight after it, and no other results."""
+    """`parts` as a turn stores them: a paragraph for each text, and exactly one result after each call."""
     results = {part.call_id: part for part in parts if isinstance(part, ToolResult)}
     seen = set()
+    separator = ""
     for part in parts:
-        if isinstance(part, Text | Reasoning):
+        if isinstance(part, Text):
+            yield Text(separator + part.text)
+            separator = "\n\n"
+        elif isinstance(part, Reasoning):
             yield part
         elif isinstance(part, ToolCall) and part.call_id not in seen:
             seen.add(part.call_id)

@@ -32,12 +32,6 @@ def test_an_edit_that_would_run_code_later_is_not_an_ordinary_one(turn, paths, k
     assert edit_permission(turn, "id", "Write", {}, paths).kind == kind
 
 
-def test_in_plan_mode_every_edit_is_one_to_refuse(turn):
-    turn.mode = "plan"
-
-    assert edit_permission(turn, "id", "Write", {}, [".git/config"]).kind == "edit"
-
-
 @pytest.mark.parametrize(
     "command",
     [

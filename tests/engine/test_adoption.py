@@ -199,6 +199,27 @@ def test_openclaws_lines_for_one_answer_become_one_message():
     ) == [ANSWER]
 
 
+def test_a_command_reads_as_it_was_typed_and_claudes_own_notes_are_left_out():
+    name, message = "<command-name>/greet</command-name>", "<command-message>greet</command-message>"
+    texts = [
+        f"{message}\n{name}\n<command-args>Ann <3\nBo</command-args>",
+        f"{name}\n  {message}\n  <command-args></command-args>",
+        "<local-command-stdout>Total cost: $0</local-command-stdout>",
+        "[Request interrupted by user for tool use]",
+        f"What is {name}?",
+    ]
+
+    messages = said(*(line("user", text) for text in texts))
+
+    assert [message.text for message in messages] == ["/greet Ann <3\nBo", "/greet", texts[-1]]
+
+
+def test_an_answers_texts_are_paragraphs():
+    [answer] = said(line("assistant", "Let me look."), line("assistant", "Done."))
+
+    assert answer.text == "Let me look.\n\nDone."
+
+
 def test_a_call_without_a_result_fails_and_a_result_without_a_call_is_dropped():
     assert said(
         line("user", [{"type": "tool_result", "tool_use_id": "stray"}]),
