@@ -22,6 +22,9 @@ Id = Annotated[str | None, BeforeValidator(lambda value: value if isinstance(val
 
 
 class PromptBody(Body):
+    # A missing text is refused with the words for an empty one, so the model lets it through.
+    model_config = ConfigDict(json_schema_extra={"required": ["text"]})
+
     text: str = ""
     session_id: Trimmed | None = None
     agent_name: Trimmed | None = None
