@@ -6,6 +6,7 @@ successful beats, so neither skew nor a database outage takes a lease away.
 
 import logging
 import os
+import random
 import socket
 import time
 from contextlib import suppress
@@ -16,7 +17,7 @@ import psutil
 from .. import store
 from ..adapters.orphans import end_orphans
 from ..concurrency import breathe, spawn
-from ..store import Conflict
+from ..store import Conflict, StoreError
 from ..store.workers import WorkerRow
 from . import lifecycle
 from .events import Ended
@@ -52,7 +53,8 @@ class Leases:
         self._renewals = 0
         self._resigned = False
         #: Each other worker's last beat, and our count of renewals when we first saw it.
-        self._beats: dict[str, tuple[int, int]] | None = None
+        self._beats: dict[str, tuple[int, int]] = {}
+        self._orphans_likely = True
         self._strays: set[int] = set()
 
     def renew(self) -> None:
@@ -69,13 +71,18 @@ class Leases:
 
     def resign(self) -> None:
         self._resigned = True
-        with self._worker.db.transaction(timeout=1) as sql:
+        with self._worker.db.transaction(timeout=1, vital=True) as sql:
             store.workers.delete(sql, self._worker.id)
 
     def patrol(self) -> None:
         self._reconcile()
         self._evict_the_dead()
-        for turn_id in store.turns.unheld(self._worker.db):
+
+    def end_unheld_turns(self) -> None:
+        """There may be thousands. Each worker takes them in an order of its own, so they share the work."""
+        turn_ids = store.turns.unheld(self._worker.db)
+        random.shuffle(turn_ids)
+        for turn_id in turn_ids:
             self._interrupt(turn_id)
             breathe()
 
@@ -83,7 +90,7 @@ class Leases:
         renewals, before, beats = self._renewals, self._beats, {}
         others = [other for other in store.workers.everyone(self._worker.db) if other.id != self._worker.id]
         for other in others:
-            last, since = (before or {}).get(other.id, (-1, 0))
+            last, since = before.get(other.id, (-1, 0))
             since = since if other.beat == last else self._renewals
             exited = other.machine == self._machine and has_exited(other.pid)
             if exited or renewals - since >= BEATS_PER_LEASE:
@@ -94,8 +101,15 @@ class Leases:
             else:
                 beats[other.id] = (other.beat, since)
         self._beats = beats
-        if before is None or len(beats) < len(others) or before.keys() - beats.keys():
-            spawn(lambda: end_orphans(self._is_dead))
+        if self._orphans_likely or len(beats) < len(others) or before.keys() - beats.keys():
+            self._orphans_likely = False
+            spawn(self._end_orphans)
+
+    def _end_orphans(self) -> None:
+        try:
+            end_orphans(self._is_dead)
+        except StoreError:
+            self._orphans_likely = True
 
     def _is_dead(self, tag: str) -> bool:
         database, _, worker = tag.partition("/")
@@ -118,10 +132,11 @@ class Leases:
             self._interrupt(turn_id)
 
     def _interrupt(self, turn_id: int) -> None:
-        with suppress(Conflict):  # its worker wrote an event at this very moment; the next patrol decides
+        if (turn := store.turns.get(self._worker.db, turn_id)) is None or turn.ended:
+            return
+        with suppress(Conflict):  # its worker wrote an event at this very moment; the next look decides
             with self._worker.db.transaction() as sql:
-                turn = store.turns.get(sql, turn_id)
-                if not (locked := turn and lifecycle.lock(sql, turn)):
+                if not (locked := lifecycle.lock(sql, turn)):
                     return
                 ended = (
                     Ended("cancelled") if locked[1].cancel_requested else Ended("interrupted", INTERRUPTED)

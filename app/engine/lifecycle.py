@@ -152,6 +152,11 @@ def end(
     return Ending(session, turn, batch, ended, joined, store.turns.any_live(sql, session.id))
 
 
+def is_stored(sql: Sql, ending: Ending) -> bool:
+    """Whether the commit of a begun turn's ending worked, though it seemed to fail."""
+    return store.messages.get(sql, ending.session.id, ending.ended.message_id or "") is not None
+
+
 def _report(answer: StoredMessage, *, unprompted: bool) -> str:
     """What the inbox gets. A background turn has no history to show its failure in, so that goes there."""
     if answer.outcome == "cancelled":

@@ -131,7 +131,7 @@ class Runner:
         """Find a worker for the session's next turn."""
         try:
             self.claim(session_id)
-        except StoreUnavailable:
+        except (StoreUnavailable, Conflict):
             return  # the next beat finds it
         self._worker.signals.send("waiting", [session_id])
 
@@ -156,26 +156,28 @@ class Runner:
             self.capacity.release(run.agent)
             self.journal.followed.discard(run.row.id)
             del self.runs[run.row.id]
-        if ending:
-            self.announce(ending)
-        elif not self._worker.stopped.is_set():
-            self.capacity.drop([run.session.id])
-            self.viewers.refresh(run.row.id)
-        if self._short_of_room:
-            with suppress(StoreUnavailable):  # the next beat finds them
+        with suppress(StoreUnavailable, Conflict):  # the next beat makes up for it
+            if ending:
+                self.announce(ending)
+            elif not self._worker.stopped.is_set():
+                self.capacity.drop([run.session.id])
+                self.viewers.refresh(run.row.id)
+            if self._short_of_room:
                 self._claim_all(store.turns.ready(self._worker.db))
 
     def _end(self, run: Run, *, warm: bool) -> Ending | None:
-        """Commit the ending, however long the database is away. None if the turn had one already."""
+        """Commit the ending, however long the database is away. None if another worker ended the turn."""
         ended, settings, last = run.ended, self._worker.settings, run.log.last
         whole = run.state_at == run.log.size and not run.log.error
         if run.log.error:
             ended.outcome, ended.error = "failed", run.log.error
+        ending = None
         while not self._worker.stopped.is_set():
             try:
                 with self._worker.db.transaction() as sql:
-                    locked = lifecycle.lock(sql, run.row)
-                    return locked and lifecycle.end(
+                    if not (locked := lifecycle.lock(sql, run.row)):
+                        return ending if ending and lifecycle.is_stored(sql, ending) else None
+                    ending = lifecycle.end(
                         sql, settings, *locked, ended, state=run.state, whole=whole, warm=warm, last=last
                     )
             except StoreFull as error:
@@ -184,6 +186,8 @@ class Runner:
                 self._worker.signals.send("disk full", [run.row.id])
             except (StoreUnavailable, Conflict):
                 pass
+            else:
+                return ending
             self._worker.stopped.wait(0.5)
         return None
 
