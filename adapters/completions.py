@@ -28,6 +28,30 @@ class Call:
         return mend("".join(self.fragments))
 
 
+class Envelope:
+    """What a chunk has around its text. Most servers repeat it, so only the text needs parsing."""
+
+    def __init__(self, before: str, after: str) -> None:
+        self._before, self._after = before, after
+        self._inside = slice(len(before), -len(after))
+
+    @classmethod
+    def around(cls, text: str, chunk: str) -> "Envelope | None":
+        before, found, after = chunk.partition(f'"content":{orjson.dumps(text).decode()}')
+        return cls(f'{before}"content":', after) if found and chunk.count('"content"') == 1 else None
+
+    def open(self, chunk: str) -> str | None:
+        """The text, if the chunk differs from the first in nothing else."""
+        if chunk.startswith(self._before) and chunk.endswith(self._after):
+            try:
+                text = orjson.loads(chunk[self._inside])
+            except orjson.JSONDecodeError:
+                return None
+            if type(text) is str:
+                return text
+        return None
+
+
 class Completion:
     """One reply. Its `calls` are whole once `events` has ended."""
 
@@ -39,6 +63,7 @@ class Completion:
         self._finish_reason: str | None = None
         self._usage: Usage | None = None
         self._half = ""
+        self._envelope: Envelope | None = None
 
     def events(self, body: Iterable[bytes]) -> Iterator[Output]:
         """One event for each delta. Raises `UpstreamError` unless the reply reaches its end."""
@@ -65,32 +90,33 @@ class Completion:
                     raise UpstreamError(f"failed: {explain(frame.data)}")
                 if frame.event != "message" or not frame.data:
                     continue
-                try:
-                    try:
-                        chunk, strict = orjson.loads(frame.data), True
-                    except orjson.JSONDecodeError:
-                        if frame.data.strip() == "[DONE]":
-                            return True
-                        chunk, strict = json.loads(frame.data), False
-                    if chunk.get("error"):
-                        raise UpstreamError(f"failed: {explain(frame.data)}")
-                    thought, text = self._read(chunk)
-                except (
-                    ValueError,
-                    TypeError,
-                    AttributeError,
-                    LookupError,
-                    OverflowError,
-                    RecursionError,
-                ) as error:
-                    raise UpstreamError(f"sent a malformed chunk: {frame.data[:200]!r}") from error
-                if thought:
-                    yield Reasoning(thought if strict else mend(thought))
-                if text and (self._half or not strict):
-                    text = self._pair_up(text)
+                if not (text := self._envelope and self._envelope.open(frame.data)):
+                    if frame.data.strip() == "[DONE]":
+                        return True
+                    thought, text = self._parse(frame.data)
+                    if thought:
+                        yield Reasoning(thought)
                 if text:
                     yield Text(text)
         return False
+
+    def _parse(self, data: str) -> tuple[str, str]:
+        """The chunk's reasoning and its text."""
+        try:
+            try:
+                chunk, strict = orjson.loads(data), True
+            except orjson.JSONDecodeError:
+                chunk, strict = json.loads(data), False
+            if chunk.get("error"):
+                raise UpstreamError(f"failed: {explain(data)}")
+            thought, text = self._read(chunk)
+        except (ValueError, TypeError, AttributeError, LookupError, OverflowError, RecursionError) as error:
+            raise UpstreamError(f"sent a malformed chunk: {data[:200]!r}") from error
+        if self._half or not strict:
+            self._envelope = None
+            return mend(thought), text and self._pair_up(text)
+        self._envelope = Envelope.around(text, data) if text and not (thought or self.calls) else None
+        return thought, text
 
     def _read(self, chunk: dict[str, Any]) -> tuple[str, str]:
         """Note all else that the chunk says, and return its reasoning and its text."""

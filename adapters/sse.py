@@ -1,8 +1,13 @@
 """An incremental parser of Server-Sent Events, by the WHATWG rules: bytes in, frames out, no I/O."""
 
+import re
 from codecs import BOM_UTF8
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+
+#: What nearly every read from a model holds: one whole frame of one line.
+_LONE_FRAME = re.compile(rb"data: (.*)\n\n")
+_CR = ord("\r")
 
 
 class FrameTooLarge(ValueError):
@@ -25,12 +30,19 @@ class Parser:
         self._unended = bytearray()
         self._after_cr = False
         self._at_start = True
+        self._between_frames = False
         self._data: bytes | bytearray | None = None
         self._event = ""
         self._id = ""
 
-    def feed(self, received: bytes) -> Iterator[Frame]:
+    def feed(self, received: bytes) -> Iterable[Frame]:
         """The frames that `received` completes. Take them all before feeding more."""
+        lone = self._between_frames and _LONE_FRAME.fullmatch(received)
+        if lone and _CR not in received and len(received) <= self._max_bytes:
+            return (Frame(lone[1].decode("utf-8", "replace"), "message", self._id),)
+        return self._walk(received)
+
+    def _walk(self, received: bytes) -> Iterator[Frame]:
         for line in self._split(received):
             if len(line) > self._max_bytes:
                 raise self._too_large()
@@ -44,6 +56,8 @@ class Parser:
                 self._read_field(line)
         if len(self._unended) > self._max_bytes:
             raise self._too_large()
+        midway = self._at_start or self._after_cr or self._unended or self._event or self._data is not None
+        self._between_frames = not midway
 
     def _split(self, received: bytes) -> list[bytes]:
         if not received:

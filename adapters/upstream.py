@@ -20,7 +20,7 @@ from .interruptible import interruptibly
 from .response import Response, Unanswered, UpstreamError
 from .turn import Cancel
 
-MAX_IDLE_CONNECTIONS = 64
+MAX_IDLE_CONNECTIONS = 256
 # Routers forget a quiet connection without telling either end.
 MAX_IDLE_SECONDS = 60.0
 PROBE_SECONDS = 5.0

@@ -29,11 +29,16 @@ def iso(milliseconds: int) -> str:
     return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
-def frame(event: bytes | None, data: Any) -> bytes:
+def json_line(data: Any) -> bytes:
     line = orjson.dumps(data)
     if not line.isascii():
         for char, escape in FALSE_LINE_ENDS.items():
             line = line.replace(char, escape)
+    return line
+
+
+def frame(event: bytes | None, data: Any) -> bytes:
+    line = json_line(data)
     return b"event: %b\ndata: %b\n\n" % (event, line) if event else b"data: %b\n\n" % line
 
 
@@ -48,7 +53,7 @@ def numbered(number: int, frames: bytes) -> bytes:
 def relay(
     viewer: Viewer, render: Render, *, ids: bool = False, heartbeat: bytes = COMMENT
 ) -> Iterator[bytes]:
-    """A viewer's events as frames: one chunk for all that is ready."""
+    """A viewer's events as frames: one chunk for all that is ready. With `ids`, one frame to an event."""
     key = frozenset((render, ids))  # unlike a tuple, it remembers its hash
     for batches in viewer:
         if not batches:
@@ -65,10 +70,12 @@ def relay(
 
 
 def _render(batch: Batch, render: Render, ids: bool) -> bytes:
+    if not (ids and batch.first):
+        return b"".join(filter(None, map(render, batch.events)))
     rendered = []
     for number, event in enumerate(batch.events, batch.first):
-        if frames := render(event):
-            rendered.append(numbered(number, frames) if ids and batch.first else frames)
+        if one_frame := render(event):
+            rendered.append(b"id: %d\n%b" % (number, one_frame))
     return b"".join(rendered)
 
 

@@ -31,7 +31,7 @@ class IndexFile:
 
     def take(self, session_ids: set[str]) -> dict[str, tuple[str, Any]]:
         """Read the file, and take out each of these sessions' key and row. Raises `ValueError` for junk."""
-        taken = {}
+        taken: dict[str, tuple[str, Any]] = {}
         for rows, text in _slices(offload(self._read)):
             keys = {
                 session_id: key

@@ -34,6 +34,41 @@ def test_deltas_that_arrive_together_stay_apart():
     assert events(*frames, DONE) == [Text("a"), Text("b")]
 
 
+#: What may stand after `"content":` in a chunk that is otherwise like the one before it.
+CONTENTS = [
+    '"a"',
+    '"b"',
+    '""',
+    r'"\"\n"',
+    '"é"',
+    r'"\u00e9"',
+    r'"\ud83d"',
+    r'"\ude00"',
+    "null",
+    "7",
+    '"a',
+    "",
+]
+CONTENTS += ['"a","reasoning":"hm"', '"a","tool_calls":[{"function":{"arguments":"x"}}]', '"","refusal":"a"']
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=500)
+@given(st.lists(st.sampled_from(CONTENTS), max_size=6))
+def test_chunks_that_repeat_their_envelope_mean_the_same_as_ones_that_do_not(contents):
+    def outcome(ids):
+        template = 'data: {"id":%d,"choices":[{"delta":{"content":%s}}]}\n\n'
+        frames = [(template % pair).encode() for pair in zip(ids, contents, strict=False)]
+        completion, seen = Completion(1000), []
+        try:
+            for event in completion.events([*frames, DONE]):
+                seen.append(event)
+        except UpstreamError:
+            seen.append("malformed")
+        return seen, completion.calls
+
+    assert outcome([1] * 6) == outcome(range(6))
+
+
 def test_reasoning_is_read_under_both_of_its_names():
     frames = delta(reasoning="a"), delta(reasoning_content="b", content="c")
     assert events(*frames, DONE) == [Reasoning("a"), Reasoning("b"), Text("c")]

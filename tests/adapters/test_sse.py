@@ -63,6 +63,17 @@ def test_any_stream_split_anywhere_parses_as_the_standard_says(stream, cuts):
     assert parse(stream) == parse(*pieces) == by_the_standard(stream)
 
 
+@seeded
+@given(st.lists(st.just(b"data: a\n\n") | streams | streams.map(b"data: %b\n\n".__mod__), max_size=6))
+def test_a_read_that_looks_like_one_whole_frame_parses_as_the_standard_says(reads):
+    assert parse(*reads) == by_the_standard(b"".join(reads))
+
+
+def test_a_lone_frame_is_held_to_the_limit_too():
+    with pytest.raises(FrameTooLarge):
+        parse(b"data: a\n\n", b"data: 12345\n\n", max_bytes=10)
+
+
 def test_a_line_may_be_as_long_as_the_limit():
     assert parse(b"data: 1234", b"\n\n", max_bytes=10) == [Frame("1234")]
 

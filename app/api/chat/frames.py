@@ -1,13 +1,14 @@
 """The chat API's events."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, NotRequired
 
 from typing_extensions import TypedDict
 
 from ...adapters import File, Handoff, Permission, Question, Reasoning, Text, ToolCall, ToolResult
 from ...engine.events import Ended, Event, PermissionResolved, QuestionResolved, SessionCreated, TextReset
-from ..responses import frame
+from ..responses import frame, json_line
 
 HEARTBEAT = frame(b"heartbeat", {})
 DESYNC = frame(b"desync", {})
@@ -17,7 +18,7 @@ def stream_error(message: str) -> bytes:
     return frame(b"error", {"error_message": message})
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Frames:
     """Renders one turn. It is equal for all of that turn's viewers, so they share its work."""
 
@@ -26,11 +27,9 @@ class Frames:
     deltas_name_session: bool
 
     def __call__(self, event: Event) -> bytes:
+        if isinstance(event, Text):
+            return self._delta_opening + json_line(event.text) + b"}\n\n"
         match event:
-            case Text():
-                if self.deltas_name_session:
-                    return frame(b"text-delta", {"session_id": self.session_id, "text": event.text})
-                return frame(b"text-delta", {"text": event.text})
             case Reasoning(text):
                 return frame(b"reasoning-delta", {"text": text})
             case TextReset(text):
@@ -60,6 +59,12 @@ class Frames:
                 return frame(b"agent-error", {"error_message": event.error})
             case Ended():
                 return frame(b"done", self._done(event))
+
+    @cached_property
+    def _delta_opening(self) -> bytes:
+        """All that comes before the text. Nearly every event is a delta, so it is made once."""
+        fields = {"session_id": self.session_id} if self.deltas_name_session else {}
+        return frame(b"text-delta", fields | {"text": ""}).removesuffix(b'""}\n\n')
 
     def _done(self, ended: Ended) -> "Done":
         usage, cancelled = ended.usage, ended.outcome == "cancelled"
