@@ -1,6 +1,7 @@
 """The rows with many connections, and with viewers on other workers."""
 
 import asyncio
+import time
 from functools import partial
 from itertools import pairwise
 
@@ -41,8 +42,10 @@ async def held(rig):
         return reply
 
     replies = await opened(rig, server, count, hold)
+    cpu, began = cpu_seconds(server), time.perf_counter()
     for reply in replies:
         await reply.wait_for(b"heartbeat", HEARTBEATS)
+    busy = (cpu_seconds(server) - cpu) / (time.perf_counter() - began)
     grown = worker.memory_info().rss - before
     gate.set()
 
@@ -54,6 +57,7 @@ async def held(rig):
         ]
     load = f"{count:,} turns held open"
     yield Figure(f"{load}: memory per turn and its viewer", "KiB", [grown / count], at_most=100)
+    yield Figure(f"{load}: share of a core while they wait", "%", [busy])
     yield Figure(f"{load}: the latest heartbeat is late by", "ms", [max(silences) - heartbeat], at_most=1000)
 
 

@@ -54,6 +54,7 @@ class Gateway:
     """It shares the client's process and clock, which leaves the server a core of its own."""
 
     def __init__(self):
+        self.transports = set()
         self._answers = {}
         self._numbers = itertools.count()
         self._deltas = []
@@ -66,6 +67,9 @@ class Gateway:
 
     async def __aexit__(self, *_):
         self._server.close()
+        for transport in list(self.transports):
+            transport.abort()
+        await asyncio.sleep(0.01)  # a transport finishes closing on a later pass of the loop
 
     def prompt_for(self, answer):
         """The text that will be given this answer."""
@@ -101,6 +105,10 @@ class _Connection(asyncio.Protocol):
 
     def connection_made(self, transport):
         self._transport = transport
+        self._gateway.transports.add(transport)
+
+    def connection_lost(self, error):
+        self._gateway.transports.discard(self._transport)
 
     def data_received(self, data):
         self._parser.feed_data(data)

@@ -1,9 +1,10 @@
 """The baseline: a relay with the same prompt-then-stream flow that stores nothing.
 
 It is given every advantage: uvloop and httptools, orjson, raw bytes instead of decoded lines, one
-write for each read, a reused upstream connection, and no heartbeats, timeouts, middleware or log.
+write for all that has arrived, a reused upstream connection, and no heartbeats, timeouts, middleware or log.
 """
 
+import asyncio
 import gc
 import os
 import uuid
@@ -56,7 +57,7 @@ async def prompt(body: Prompt):
 async def stream(stream_id: str):
     if stream_id not in waiting:
         raise HTTPException(404, "Stream not found")
-    frames = relay(*waiting.pop(stream_id))
+    frames = gathered(relay(*waiting.pop(stream_id)))
     return StreamingResponse(frames, media_type="text/event-stream", headers={"Cache-Control": "no-cache"})
 
 
@@ -78,6 +79,28 @@ async def relay(session_id, text):
             if frames:
                 yield b"".join(frames)
     yield frame(number + 1, b"done", {"finish_reason": "stop", "session_id": session_id})
+
+
+async def gathered(frames):
+    """httpx gives one HTTP chunk at a time. A task that reads ahead lets a burst go out in one write."""
+    pending, ready = [], asyncio.Event()
+
+    async def read():
+        async for each in frames:
+            pending.append(each)
+            ready.set()
+
+    reader = asyncio.create_task(read())
+    reader.add_done_callback(lambda _: ready.set())
+    try:
+        while pending or not reader.done():
+            await ready.wait()
+            ready.clear()
+            chunk, pending = b"".join(pending), []
+            yield chunk
+        reader.result()
+    finally:
+        reader.cancel()
 
 
 def frame(number, event, data):

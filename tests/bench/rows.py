@@ -33,11 +33,11 @@ def run(name, size, folder):
             return [figure async for figure in ROWS[name](rig)]
 
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(
-        resource.RLIMIT_NOFILE, (max(soft, OPEN_FILES if hard < 0 else min(OPEN_FILES, hard)), hard)
-    )
+    wanted = OPEN_FILES if hard == resource.RLIM_INFINITY else min(OPEN_FILES, hard)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
     gc.disable()  # a pause in this process would count as the server's delay
     try:
         return uvloop.run(figures())
     finally:
         gc.enable()
+        resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
