@@ -55,6 +55,8 @@ def _origin(value: str) -> str:
     url = urlsplit(value.lower())
     if value != "*" and not (url.scheme and url.netloc and url.path in ("", "/")):
         raise ValueError(f"expected an origin such as https://app.example.com, not {value!r}")
+    if "*" in url.netloc:
+        raise ValueError(f"{value!r} is a pattern; name each origin")
     default_port = {"http": ":80", "https": ":443"}.get(url.scheme, "")
     return value if value == "*" else f"{url.scheme}://{url.netloc.removesuffix(default_port)}"
 

@@ -54,6 +54,7 @@ def test_origins_are_taken_as_people_write_them():
         ("heartbeat_seconds = 0", "heartbeat_seconds: Input should be greater than 0"),
         ('database_url = "mysql://db"', "database_url: expected sqlite:///PATH or postgresql://"),
         ('allowed_origins = ["example.com"]', "allowed_origins: expected an origin such as"),
+        ('allowed_origins = ["https://*.example.com"]', "is a pattern; name each origin"),
         ('agent_name = "nobody"', "AGENT_NAME: unknown agent 'nobody'; expected one of"),
         ("[agents.a]", "agents.a.runtime: required"),
         ('[agents.a]\nruntime = "gpt"', "agents.a.runtime: "),

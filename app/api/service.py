@@ -2,6 +2,8 @@
 
 import atexit
 import os
+import signal
+import sys
 import threading
 import weakref
 from collections.abc import Callable
@@ -28,6 +30,7 @@ class Service:
         self._engines: dict[int, Engine] = {}
         self._starting: dict[int, threading.Lock] = {}
         SERVICES.add(self)
+        _exit_cleanly_under_flask_run()
 
     @property
     def engine(self) -> Engine:
@@ -45,6 +48,17 @@ class Service:
         if engine := self._engines.get(os.getpid()):
             patient = os.environ.get("SERVER_SOFTWARE", "").startswith("gunicorn")
             engine.drain(self.settings.drain_seconds if patient else 0)
+
+
+def _exit_cleanly_under_flask_run() -> None:
+    """Only with its reloader does the dev server make SIGTERM an exit, at which our agents are ended."""
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    if (
+        os.getenv("FLASK_RUN_FROM_CLI")
+        and on_main_thread
+        and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+    ):
+        signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
 
 
 def current_service() -> Service:

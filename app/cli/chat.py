@@ -1,5 +1,6 @@
 """`turnwire chat`: a conversation in the terminal, through the chat API."""
 
+import shlex
 import sys
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,7 @@ def chat(
 ) -> None:
     """Talk to an agent. Ctrl-C stops its turn.
 
-    With a MESSAGE, or one on stdin, it runs one turn: the answer goes to stdout, and the exit status
+    With a MESSAGE, stdin or both, it runs one turn: the answer goes to stdout, and the exit status
     is 0 if the turn completed, 1 if it failed and 130 if it was cancelled.
     """
     with plain_errors():
@@ -44,12 +45,19 @@ def chat(
         if session_id := fields["session_id"]:  # or a mistyped id would quietly start a new session
             remote.call("GET", f"sessions/{quote(session_id, safe='')}")
         if words or not terminal.interactive:
-            text = " ".join(words) if words else sys.stdin.buffer.read().decode("utf-8-sig", "replace")
+            text = f"{' '.join(words)}\n\n{terminal.piped(wait=not words)}"
             status = Exchange(remote, terminal, fields, text).watch()
         else:
             status = _converse(remote, terminal, fields)
     if fields["session_id"] and sys.stderr.isatty():
-        terminal.aside(f"To go on: turnwire chat --session {fields['session_id']}")
+        flags = {
+            "session": fields["session_id"],
+            "mode": fields["execution_mode"],
+            "url": url,
+            "config": config,
+        }
+        again = " ".join(f"--{flag} {shlex.quote(str(value))}" for flag, value in flags.items() if value)
+        terminal.note(f"To go on: turnwire chat {again}", dim=True)
     sys.exit(status)
 
 

@@ -1,6 +1,7 @@
 """Shows an agent's output in a terminal, or in a pipe. The answer alone goes to stdout."""
 
 import re
+import select
 import sys
 from typing import Any
 
@@ -9,6 +10,7 @@ import click
 #: Control characters but newline and tab, and the marks that reverse the direction of text.
 UNSAFE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 LINE_CHARACTERS = 200
+PIPE_SECONDS = 2
 
 
 def harmless(text: str) -> str:
@@ -39,6 +41,15 @@ class Terminal:
         """One dim line."""
         line = " ".join(text.split())
         self.note(line if len(line) <= LINE_CHARACTERS else f"{line[:LINE_CHARACTERS]}...", dim=True)
+
+    def piped(self, *, wait: bool) -> str:
+        """All of stdin, unless it is a terminal. Without `wait`, one that is open but silent is left."""
+        if self.interactive:
+            return ""
+        if not (wait or select.select([sys.stdin], [], [], PIPE_SECONDS)[0]):
+            self.aside(f"Going on without stdin, which was silent for {PIPE_SECONDS} seconds.")
+            return ""
+        return sys.stdin.buffer.read().decode("utf-8-sig", "replace")
 
     def read(self, prompt: str) -> str | None:
         """None at the end of input. Ctrl-C is left to the caller."""

@@ -11,7 +11,7 @@ from ..store.turns import TurnRow
 from . import history, lifecycle
 from .agents import Agent, Agents
 from .errors import Busy, Invalid, QueueFull, SessionNotFound
-from .keys import Caller
+from .keys import Caller, digest
 from .prompts import Prompt, Request
 from .runner import Runner
 from .sessions import Sessions
@@ -53,7 +53,7 @@ class Admission:
             with self._worker.db.transaction() as sql:
                 session = self._sessions.lock_if_any(sql, caller, prompt.session_id, prompt.alias)
                 if key and (receipt := store.turns.receipt(sql, caller.user, key, now_ms())):
-                    return Ticket(*receipt, turn=None)
+                    return _repeat(prompt, *receipt)
                 agent = self._agent(caller, prompt, session)
                 request = self._request(prompt, agent, session)
                 live = store.turns.live(sql, session.id) if session else []
@@ -73,7 +73,7 @@ class Admission:
                 )
                 if key:
                     expires_at = now_ms() + int(self._settings.idempotency_ttl_seconds * 1000)
-                    store.turns.keep_receipt(sql, key, turn, expires_at)
+                    store.turns.keep_receipt(sql, key, digest(prompt.text), turn, expires_at)
             undo.pop_all()
 
         if begins:
@@ -114,3 +114,10 @@ class Admission:
         if staying and sum(turn.status == "waiting" for turn in staying) >= limit:
             raise QueueFull(f"This session has {limit} turns waiting (max_waiting_turns)")
         return self._turns.request_stop(sql, session, replaced)
+
+
+def _repeat(prompt: Prompt, first_digest: str, stream_id: str, session_id: str) -> Ticket:
+    """The first ids. Giving them to another prompt would drop it, and tell its sender nothing."""
+    if digest(prompt.text) != first_digest or prompt.session_id not in (None, session_id):
+        raise Invalid("Idempotency-Key: it was used for another prompt; give each prompt a new one")
+    return Ticket(stream_id, session_id, turn=None)

@@ -119,21 +119,24 @@ def prune(sql: Sql, now: int, limit: int) -> list[str]:
     return [session_id for (session_id,) in sql.run(statement, now, limit)]
 
 
-def receipt(sql: Sql, owner: str, key: str, now: int) -> tuple[str, str] | None:
-    """The stream id and session id that an idempotency key was answered with."""
+def receipt(sql: Sql, owner: str, key: str, now: int) -> tuple[str, str, str] | None:
+    """The digest of the prompt that used an idempotency key, and the stream id and session id it got."""
     rows = sql.run(
-        "SELECT stream_id, session_id, expires_at FROM receipts WHERE owner = ? AND key = ?", owner, key
+        "SELECT expires_at, digest, stream_id, session_id FROM receipts WHERE owner = ? AND key = ?",
+        owner,
+        key,
     )
-    if rows and rows[0][2] < now:
+    if rows and rows[0][0] < now:
         sql.run("DELETE FROM receipts WHERE owner = ? AND key = ? AND expires_at < ?", owner, key, now)
         return None
-    return (rows[0][0], rows[0][1]) if rows else None
+    return rows[0][1:] if rows else None
 
 
-def keep_receipt(sql: Sql, key: str, turn: TurnRow, expires_at: int) -> None:
+def keep_receipt(sql: Sql, key: str, digest: str, turn: TurnRow, expires_at: int) -> None:
     sql.run(
-        "INSERT INTO receipts (owner, key, stream_id, session_id, expires_at) VALUES (?, ?, ?, ?, ?)",
-        *(turn.owner, key, turn.stream_id, turn.session_id, expires_at),
+        "INSERT INTO receipts (owner, key, digest, stream_id, session_id, expires_at)"
+        " VALUES (?, ?, ?, ?, ?, ?)",
+        *(turn.owner, key, digest, turn.stream_id, turn.session_id, expires_at),
     )
 
 

@@ -66,6 +66,18 @@ def test_the_message_can_come_on_stdin(server):
     assert chat(server, text="\ufeffgrüße\nzwei").stdout == "grüße\nzwei\n"
 
 
+def test_stdin_follows_the_message(server):
+    assert chat(server, "sum up", text="the data\n").stdout == "sum up\n\nthe data\n"
+
+
+def test_a_stdin_that_stays_open_and_silent_is_not_waited_for(server):
+    reading, writing = os.pipe()
+    with open(reading) as stdin, open(writing, "w"):
+        done = server.cli("chat", "hi", stdin=stdin)
+    assert done.stdout == "hi\n"
+    assert "without stdin" in done.stderr
+
+
 def test_a_failed_turn_exits_with_1(server):
     done = chat(server, script("partly", ["fail", "no luck"]))
     assert (done.stdout, done.stderr, done.returncode) == ("partly\n", "Error: no luck\n", 1)
@@ -124,7 +136,7 @@ def test_an_agent_cannot_send_escape_codes(server):
 
 
 def test_a_conversation_with_an_approval_a_question_and_ctrl_c(server):
-    with on_a_terminal(server, "--agent", "demo") as screen:
+    with on_a_terminal(server, "--agent", "demo", "--mode", "approval") as screen:
         screen.expect("> ")
         screen.type("approval\n")
         screen.expect("rm -r build/ && make test")
@@ -141,7 +153,7 @@ def test_a_conversation_with_an_approval_a_question_and_ctrl_c(server):
         screen.expect("> ")
         screen.type("\x04")
         session_id = latest_session(server)
-        screen.expect(f"turnwire chat --session {session_id}")
+        screen.expect(f"turnwire chat --session {session_id} --mode approval")
         assert screen.process.wait(30) == 0
     answers = server.messages(session_id)[1::2]
     assert [answer["data"]["finish"] for answer in answers] == ["stop", "stop", "cancelled"]

@@ -78,6 +78,15 @@ def test_ctrl_c_ends_the_server_and_keeps_what_was_shown(way, tmp_path):
         assert (replay.frames[:5], replay.last.event) == (shown, "agent-error")
 
 
+@pytest.mark.parametrize("way", ["flask", "host on flask run"])
+def test_sigterm_to_the_dev_server_stops_its_turns_first(way, tmp_path):
+    with build(way, tmp_path) as server:
+        stream = server.start(script("begun", ["sleep", 60]))
+        stream.until("text-delta")
+        server.stop()
+        assert stream.finish().last.event == "agent-error"
+
+
 @pytest.mark.parametrize("way", ["host on gevent", "host on threads"])
 def test_a_hosts_gunicorn_lets_an_unwatched_turn_finish(way, tmp_path):
     with build(way, tmp_path) as server:

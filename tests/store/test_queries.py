@@ -182,14 +182,14 @@ def test_the_id_of_a_pruned_turn_is_never_used_again(db, session):
 
 
 def test_a_receipt_is_its_owners_until_it_expires(db, session, turn):
-    write(db, store.turns.keep_receipt, "key", turn, 10)
+    write(db, store.turns.keep_receipt, "key", "digest", turn, 10)
     with pytest.raises(Conflict):
-        write(db, store.turns.keep_receipt, "key", turn, 10)
+        write(db, store.turns.keep_receipt, "key", "digest", turn, 10)
 
-    assert write(db, store.turns.receipt, "ann", "key", 10) == (turn.stream_id, session.id)
+    assert write(db, store.turns.receipt, "ann", "key", 10) == ("digest", turn.stream_id, session.id)
     assert write(db, store.turns.receipt, "bob", "key", 10) is None
     assert write(db, store.turns.receipt, "ann", "key", 11) is None
-    write(db, store.turns.keep_receipt, "key", turn, 20)
+    write(db, store.turns.keep_receipt, "key", "digest", turn, 20)
 
 
 def test_the_journal_is_read_from_the_row_that_holds_the_next_event(db, turn):

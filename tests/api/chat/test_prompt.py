@@ -165,6 +165,15 @@ def test_repeats_of_an_idempotency_key_start_one_turn(server):
     assert server.history(ids["session_id"]) == [("user", "once"), ("assistant", "once")]
 
 
+@pytest.mark.parametrize("change", [{"text": "two"}, {"session_id": "another"}])
+def test_an_idempotency_key_is_refused_for_another_prompt(server, change):
+    headers = {"Idempotency-Key": str(uuid.uuid4())}
+    server.post(PROMPT, {"text": "one"}, headers=headers)
+    refused = server.post(PROMPT, {"text": "one"} | change, headers=headers)
+    assert refused.status_code == 400
+    assert "used for another prompt" in refused.json()["detail"]
+
+
 def test_the_agent_list_says_what_is_missing(server):
     agents = {agent["name"]: agent for agent in server.get("/api/chat/agents").json()}
     assert [name for name, agent in agents.items() if agent["is_default"]] == ["scripted"]

@@ -152,6 +152,7 @@ def turns() -> None:
         "receipts",
         text("owner", primary_key=True),
         text("key", primary_key=True),
+        text("digest"),
         text("stream_id"),
         text("session_id"),
         number("expires_at", index=True),
