@@ -90,18 +90,20 @@ def test_an_agent_that_gets_a_session_back_is_told_what_another_said(rig, chat, 
     assert rig.told("first-prompt", "first-answer", "other-other-") == [1, 1, 1]
 
 
-@pytest.mark.needs("rewinds", "spawns_process")
-def test_a_turn_that_a_killed_server_cut_off_is_told_once(rig, chat_with, model):
+def test_a_turn_that_a_killed_server_cut_off_is_told_with_the_next(rig, chat_with, model):
     chat = chat_with(lease_seconds=2)
     chat.say("first-prompt")
     model.reply("partial-answer", Pause())
     with chat.start("second-prompt") as stream:
         read_until(stream, "partial-answer")
-    [orphan] = chat.processes
+    orphans = chat.processes
+    assert len(orphans) == rig.can("spawns_process")
 
     chat.server.kill()
     chat.server.launch()
 
     assert chat.say("third-prompt").text == "OK"
-    assert rig.told("first-prompt", "second-prompt", "partial-answer") == [1, 1, 1]
-    wait_for(lambda: not alive(orphan), 60)
+    told = rig.told("first-prompt", "second-prompt", "partial-answer")
+    # A runtime that cannot go back may have kept some of that turn as well.
+    assert told == [1, 1, 1] if rig.can("rewinds") else all(told)
+    wait_for(lambda: not any(map(alive, orphans)), 60)
