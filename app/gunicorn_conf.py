@@ -4,6 +4,7 @@ import math
 import sys
 
 from .gunicorn import INTERRUPT_SECONDS
+from .gunicorn_reload import guard_reloads
 from .settings import ConfigError, load_settings
 
 try:
@@ -17,3 +18,4 @@ worker_class = "turnwire.gunicorn.Worker"
 graceful_timeout = math.ceil(_settings.drain_seconds) + INTERRUPT_SECONDS + 2
 keepalive = 75  # longer than proxies keep an idle connection, so that it is they who close it
 control_socket_disable = True
+when_ready = guard_reloads

@@ -139,9 +139,7 @@ class Cluster:
                 other.execute("BEGIN IMMEDIATE")
                 yield
         else:
-            with psycopg.connect(self.database_url) as other:
-                # In the order that the server's transactions take them, or the two would deadlock.
-                other.execute(f"LOCK {', '.join(GROWING_TABLES)}, workers IN EXCLUSIVE MODE")
+            with self._tables_locked("EXCLUSIVE"):
                 yield
 
     @contextmanager
@@ -170,15 +168,24 @@ class Cluster:
                 for worker, limit in limits.items():
                     worker.rlimit(resource.RLIMIT_FSIZE, limit)
         else:
-            with psycopg.connect(self.database_url, autocommit=True) as other:
-                with other.transaction():
-                    other.execute(f"LOCK {', '.join(GROWING_TABLES)}; {REFUSE_WRITES}")
-                    for table in GROWING_TABLES:
-                        other.execute(
-                            f"CREATE TRIGGER jam BEFORE INSERT ON {table} EXECUTE FUNCTION no_room()"
-                        )
-                try:
-                    yield
-                finally:
-                    with other.transaction():
-                        other.execute(f"LOCK {', '.join(GROWING_TABLES)}; DROP FUNCTION no_room CASCADE")
+            with self._tables_locked("ACCESS EXCLUSIVE") as other:
+                other.execute(REFUSE_WRITES)
+                for table in GROWING_TABLES:
+                    other.execute(f"CREATE TRIGGER jam BEFORE INSERT ON {table} EXECUTE FUNCTION no_room()")
+            try:
+                yield
+            finally:
+                with self._tables_locked("ACCESS EXCLUSIVE") as other:
+                    other.execute("DROP FUNCTION no_room CASCADE")
+
+    @contextmanager
+    def _tables_locked(self, mode):
+        def lock():
+            """It backs off quickly, since it may be in a deadlock with a server."""
+            with suppress(psycopg.errors.LockNotAvailable, psycopg.errors.DeadlockDetected):
+                return other.execute(f"LOCK {', '.join(GROWING_TABLES)}, workers IN {mode} MODE")
+            return other.rollback()
+
+        with psycopg.connect(self.database_url, options="-c lock_timeout=200") as other:
+            wait_for(lock, 60)
+            yield other

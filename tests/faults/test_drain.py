@@ -5,12 +5,13 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
+import pytest
 
 from tests.faults.clients import Reader, ask_fake
 from tests.support.client import wait_for
 from tests.support.databases import only_postgres
 from tests.support.scripted import counted, script
-from tests.support.server import alive
+from tests.support.server import GUNICORN, SERVE, alive, free_port
 
 BUSY = "say(str(os.getpid())); time.sleep(300)"
 
@@ -103,6 +104,37 @@ def test_reloads_under_load_fail_no_request_and_no_turn(launch):
 
     for session, turns in conversations.items():
         assert len(node.history(session)) == 2 * turns.result()
+
+
+@pytest.mark.parametrize("command", [GUNICORN, SERVE], ids=["gunicorn", "turnwire serve"])
+def test_a_reload_that_could_not_start_is_refused_and_the_old_workers_go_on(serve, gate, command):
+    server = serve(command=command)
+    sound, [worker] = dict(server.settings), server.workers
+    bot = {"runtime": "openai", "base_url": server.url, "model": "x", "tools": ["nosuch:tool"]}
+    mistakes = {
+        "did you mean heartbeat_seconds": {"heartbeat_secs": 5},
+        "nosuch": {"agents": sound["agents"] | {"bot": bot}},
+        "cannot connect to PostgreSQL": {"database_url": f"postgresql://127.0.0.1:{free_port()}/away"},
+    }
+
+    def reload(**changes):
+        server.settings = dict(sound)
+        server.configure(**changes)
+        server.process.send_signal(signal.SIGHUP)
+
+    with server.start(gate.between()) as stream:
+        for refusals, (reason, mistake) in enumerate(mistakes.items(), 1):
+            reload(**mistake)
+            wait_for(lambda: server.log.count("reload is refused") == refusals, 90)  # noqa: B023
+            assert reason in server.log
+        gate.open()
+        assert stream.finish().text == "before after"
+    assert server.workers == [worker]
+
+    reload(max_prompt_characters=3)
+
+    wait_for(lambda: not alive(worker), 90)
+    assert "max_prompt_characters" in server.post("/api/chat/prompt", {"text": "four"}).text
 
 
 def test_an_interrupt_stops_the_server_without_waiting_for_its_turns(launch):

@@ -78,13 +78,13 @@ def test_past_max_warm_processes_the_longest_idle_one_is_ended(launch):
 
 def test_a_process_is_kept_for_warm_seconds_and_no_longer(launch):
     [node] = launch(nodes=1, warm_seconds=2)
-    began = time.monotonic()
-    session, process = warm_process(node)
+    answer = ask_fake(node, "say(f'{os.getpid()} {time.time()}')").finish()
+    pid, answered_at = answer.text.split()
 
-    wait_for(lambda: not alive(process))
+    wait_for(lambda: not psutil.pid_exists(int(pid)))
 
-    assert time.monotonic() - began >= 2
-    assert ask_fake(node, "say('cold')", session_id=session).finish().text == "cold"
+    assert time.time() - float(answered_at) >= 2
+    assert ask_fake(node, "say('cold')", session_id=answer.session_id).finish().text == "cold"
 
 
 def test_housekeeping_leaves_only_history_and_what_is_still_in_use(launch, gate):
