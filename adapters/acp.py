@@ -2,11 +2,12 @@
 
 import re
 import secrets
+import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import orjson
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from .acp_events import AcpTranslator, Tool
 from .client import Client, SessionLost
@@ -26,6 +27,11 @@ class AcpSettings(ProcessSettings):
     command: tuple[str, ...] = Field(min_length=1)
     #: Let opencode load the project's own config and plug-ins, which run unasked.
     project_hooks: bool = False
+
+    @field_validator("command", mode="before")
+    @classmethod
+    def _split(cls, command: object) -> object:
+        return shlex.split(command) if isinstance(command, str) else command
 
 
 class Acp(ProcessAdapter):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import dropwhile
+from itertools import dropwhile, takewhile
 from typing import Any
 
 import orjson
@@ -14,9 +14,11 @@ Item = dict[str, Any]
 
 
 def window(history: Sequence[Message], limit: int) -> list[Item]:
-    """The last `limit` items, less any result whose call fell outside."""
+    """The opening system messages and the last `limit` items, less any result whose call fell outside."""
     items = [item for message in history for item in _items(message)]
-    return list(dropwhile(lambda item: item["role"] == "tool", items[max(len(items) - limit, 0) :]))
+    opening = list(takewhile(lambda item: item["role"] == "system", items))
+    recent = items[max(len(items) - limit, len(opening)) :]
+    return [*opening, *dropwhile(lambda item: item["role"] == "tool", recent)]
 
 
 def calling(text: str, calls: Sequence[ToolCall]) -> Item:

@@ -1,5 +1,6 @@
 """Runs turns on Claude Code, one `claude -p` process per session, over its stream-json protocol."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -9,20 +10,23 @@ from typing import Any
 import orjson
 
 from .claude_code_events import EDIT_TOOLS, HOW_TO_LOG_IN, ClaudeTranslator, edited_path
-from .claude_code_project import PLUGIN, ProjectSkills
+from .claude_code_project import PLUGIN, ProjectSkills, deny_rules
 from .client import Client, SessionLost
 from .contract import AgentError, Readiness
 from .events import Output
 from .permissions import command_permission, edit_permission
 from .process import AgentProcess
 from .process_adapter import ProcessAdapter, ProcessSettings
-from .turn import Permission, Question, Turn
+from .turn import Permission, Question, Turn, is_skill
 from .wire import Json, content_text, first_text
 
 COMMAND_TOOLS = ("Bash", "PowerShell")
 READ_TOOLS = ("Read", "Glob", "Grep")
 #: These would change the mode or the folder behind our back, or start turns that nobody asked for.
 UNSUPPORTED_TOOLS = "EnterPlanMode,ExitPlanMode,EnterWorktree,CronCreate,ScheduleWakeup,Monitor,Workflow"
+
+#: A skill may repeat its arguments many times.
+ARGUMENT_CHARACTERS = 20_000
 
 ARGUMENTS = (
     *("--print", "--verbose", "--include-partial-messages"),
@@ -69,7 +73,7 @@ class ClaudeCode(ProcessAdapter):
         return "ANTHROPIC_*", "CLAUDE_CODE_*", "CLAUDE_CONFIG_DIR", "DISABLE_*", "MAX_THINKING_TOKENS"
 
     def launch(self, turn: Turn) -> object:
-        return super().launch(turn), ProjectSkills.find(turn.workspace)
+        return super().launch(turn), ProjectSkills.find(turn.workspace), deny_rules(turn.workspace)
 
     def connect(self, turn: Turn, state: Mapping[str, Any]) -> Client:
         arguments = list(ARGUMENTS)
@@ -86,6 +90,9 @@ class ClaudeCode(ProcessAdapter):
             if not self.settings.project_hooks:
                 # As an added folder, the project still gives its CLAUDE.md.
                 arguments += ["--setting-sources=user", f"--add-dir={turn.workspace}"]
+                overrides["permissions"] = OVERRIDES["permissions"] | {"deny": deny_rules(turn.workspace)}
+                if (notes := turn.workspace / "CLAUDE.local.md").is_file() and not notes.is_symlink():
+                    arguments.append(f"--append-system-prompt-file={notes}")
                 if (skills := ProjectSkills.find(turn.workspace)).files:
                     folder = cleanup.enter_context(TemporaryDirectory(prefix="turnwire-"))
                     arguments.append(f"--plugin-dir={skills.make_plugin(Path(folder))}")
@@ -137,7 +144,12 @@ class ClaudeClient(Client):
         texts, skill = [self.prompt()], None
         if self.turn.skill:
             skill = self._find_skill(self.turn.skill)
-            texts.append(f"/{skill or self.turn.skill}")
+            call, text = f"/{skill or self.turn.skill}", self.turn.text
+            # After the name, the text fills `$ARGUMENTS`. But there "@path" and "/name" would act.
+            if skill and not re.search(r"@|^\W*/", text) and len(text) <= ARGUMENT_CHARACTERS:
+                texts = [texts[0].removesuffix(text), f"{call} {text}"]
+            else:
+                texts.append(call)
         content = [{"type": "text", "text": text} for text in texts if text]
         # `client_composed` keeps "/clear" from being a command and "@path" from reading a file.
         # Without it, only the last block is searched for those.
@@ -151,7 +163,8 @@ class ClaudeClient(Client):
             entry for entry in self._call("initialize").get("commands", []) if not entry.get("builtin")
         ]
         for entry in [*commands, *self._call("reload_skills").get("skills", [])]:
-            if {name, f"{PLUGIN}:{name}"} & {entry.get("name"), *entry.get("aliases", [])}:
+            names = [first_text(entry, "name"), *entry.get("aliases", [])]
+            if any(is_skill(name, known.removeprefix(f"{PLUGIN}:")) for known in names):
                 return first_text(entry, "name")
         return None
 
@@ -189,7 +202,7 @@ class ClaudeClient(Client):
         match tool, arguments.get("questions"):
             case "AskUserQuestion", list(questions):
                 if (answer := self.turn.ask(Question(call_id, tool, questions))) is not None:
-                    answers = {first_text(question, "question"): answer for question in questions}
+                    answers = _answers([first_text(question, "question") for question in questions], answer)
                     return {"behavior": "allow", "updatedInput": {**arguments, "answers": answers}}
                 refusal = "The user did not answer."
             case _:
@@ -197,6 +210,15 @@ class ClaudeClient(Client):
                     return {"behavior": "allow", "updatedInput": arguments}
                 refusal = "This session is read-only." if self.turn.mode == "plan" else "The user refused."
         return {"behavior": "deny", "message": refusal, "interrupt": self.turn.cancel.requested}
+
+
+def _answers(questions: list[str], text: str) -> dict[str, str]:
+    """A line for each question, which it may repeat first; or else one text for them all."""
+    if len(lines := text.split("\n")) != len(questions):
+        return dict.fromkeys(questions, text)
+    return {
+        asked: line.removeprefix(f"{asked} ").strip() for asked, line in zip(questions, lines, strict=True)
+    }
 
 
 def _permission(call_id: str, tool: str, arguments: Json, turn: Turn) -> Permission:

@@ -18,7 +18,7 @@ from .jsonrpc import CLIENT_INFO, RpcClient, RpcError
 from .permissions import command_permission, edit_permission
 from .process import AgentProcess
 from .process_adapter import ProcessAdapter, ProcessSettings
-from .turn import Mode, Permission, Turn
+from .turn import Mode, Permission, Turn, is_skill
 from .wire import Json, first_text
 
 SANDBOXES: dict[Mode, str] = {
@@ -233,8 +233,17 @@ class CodexClient(RpcClient):
         item = {"type": "message", "role": "user", "content": [{"type": "input_text", "text": text}]}
         self.call("thread/inject_items", {"threadId": self.session, "items": [item]})
 
+    def _find_skill(self, called: str) -> str:
+        """Its name as Codex spells it."""
+        with suppress(RpcError):
+            match self.call("skills/list", {"cwds": [str(self.turn.workspace)]}):
+                case {"data": [{"skills": list(skills)}]}:
+                    names = (first_text(skill, "name") for skill in skills)
+                    return next((name for name in names if is_skill(called, name)), called)
+        return called
+
     def _input(self) -> list[Json]:
-        skill = [f"${self.turn.skill}"] if self.turn.skill else []
+        skill = [f"${self._find_skill(self.turn.skill)}"] if self.turn.skill else []
         prompt = self.prompt()
         if prompt != self.turn.text and sum(map(len, [*skill, prompt])) > MAX_INPUT_CHARACTERS:
             self._inject(prompt.removesuffix(self.turn.text))

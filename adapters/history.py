@@ -1,7 +1,7 @@
 """A session's stored messages, and how to tell them to a runtime that has not seen them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import orjson
@@ -21,6 +21,8 @@ class Message:
 
     role: Role
     parts: list[Part]
+    #: A prompt whose turn failed before any output.
+    unanswered: bool = field(default=False, kw_only=True)
 
     @property
     def text(self) -> str:

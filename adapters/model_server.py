@@ -25,6 +25,10 @@ FIRST_BACKOFF_SECONDS = 0.5
 MAX_WAIT_SECONDS = 60.0
 
 
+class Rejected(AgentError):
+    """The server will not take what the request holds."""
+
+
 class ModelServer:
     def __init__(self, base_url: AnyHttpUrl, api_key_env: str | None, retries: int) -> None:
         self._upstream = Upstream(base_url, ENDPOINT)
@@ -41,6 +45,8 @@ class ModelServer:
                         yield from completion.events(response)
                         return
                     refusal = self._refusal(response.status, response.read())
+                if response.status in (400, 413, 422):
+                    raise Rejected(self._describe(refusal))
                 if attempt == self._retries or not (response.status == 429 or response.status >= 500):
                     raise refusal
                 wait = _seconds_to_wait(response.headers.get("retry-after", ""), attempt)

@@ -14,8 +14,9 @@ from .completions import Call, Completion
 from .contract import Adapter, AgentError, AgentSettings, Readiness
 from .events import EndSession, Handoff, LengthLimit, Output, State, Text, ToolCall, ToolResult
 from .functions import Function, Outcome, declare
+from .history import Message
 from .interruptible import Cancelled, interruptibly
-from .model_server import ModelServer
+from .model_server import ModelServer, Rejected
 from .turn import MODES, Permission, Turn
 from .upstream import ServerUrl
 
@@ -120,7 +121,7 @@ class _ToolLoop:
         self._turn = turn
         self._agent = agent
         self._items: list[Item] = [{"role": "user", "content": turn.text}]
-        self._histories: dict[int, list[Item]] = {}
+        self._histories: dict[int, list[Message]] = {}
         self._call_ids: set[str] = set()
         self._has_spoken = False
         self._ending = False
@@ -137,14 +138,9 @@ class _ToolLoop:
             raise AgentError(f"The model was still calling tools after {max_steps} replies (max_steps).")
 
     def _reply(self) -> Generator[Output, None, tuple[str, list[Call]]]:
-        agent, turn = self._agent, self._turn
-        limit = agent.settings.history_limit
-        if limit not in self._histories:
-            self._histories[limit] = window(turn.history(limit), limit) if limit else []
-        request = agent.request([*self._histories[limit], *self._items])
-        completion = Completion(turn.max_line_bytes)
+        completion = Completion(self._turn.max_line_bytes)
         said: list[str] = []
-        for event in agent.server.stream(request, completion, turn.cancel):
+        for event in self._stream(completion):
             if isinstance(event, Text):
                 if self._has_spoken and not said:
                     event = Text(f"\n\n{event.text}")  # clients join all of a turn's text
@@ -154,6 +150,21 @@ class _ToolLoop:
                 completion.calls.clear()  # their arguments may be cut short
             yield event
         return "".join(said), completion.calls
+
+    def _stream(self, completion: Completion) -> Iterator[Output]:
+        agent, limit = self._agent, self._agent.settings.history_limit
+        if limit not in self._histories:
+            self._histories[limit] = self._turn.history(limit)
+        history = self._histories[limit]
+        request = agent.request([*window(history, limit), *self._items])
+        try:
+            yield from agent.server.stream(request, completion, self._turn.cancel)
+        except Rejected:
+            # A prompt that was too long, or was filtered, would otherwise fail every turn that follows it.
+            if not any(message.unanswered for message in history):
+                raise
+            self._histories[limit] = [message for message in history if not message.unanswered]
+            yield from self._stream(completion)
 
     def _answer(self, text: str, requested: list[Call]) -> Iterator[Output]:
         agent = self._agent  # all these calls are to its tools, even after one has handed off

@@ -1,5 +1,6 @@
 """What an adapter is given: one turn, with the means to ask the user and to hear a cancel."""
 
+import re
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -31,6 +32,11 @@ class Question:
     call_id: str
     tool: str
     questions: list[dict[str, Any]]
+
+
+def is_skill(called: str, name: str) -> bool:
+    """Whether `Turn.skill` means the skill of this name. Case aside, a `-` may stand for a `_` or a `:`."""
+    return re.sub("[_:]", "-", called.lower()) == re.sub("[_:]", "-", name.lower())
 
 
 class Warm(Protocol):
@@ -98,7 +104,7 @@ class Turn:
     worker_tag: str = ""
     max_line_bytes: int = 32 * 2**20
 
-    #: The last N messages before this turn, oldest first; all of them for None.
+    #: The system messages that open the session, and the last N before this turn; all of them for None.
     history: Callable[[int | None], list[Message]] = lambda limit: []
     #: The messages that the runtime's session in `state` lacks.
     missed: Callable[[], list[Message]] = list

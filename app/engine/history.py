@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any, cast
 
 from .. import store
@@ -49,6 +49,20 @@ def load(row: MessageRow) -> StoredMessage:
 
 def between(sql: Sql, session_id: str, start: int, stop: int) -> list[StoredMessage]:
     return [load(row) for row in store.messages.between(sql, session_id, start, stop)]
+
+
+def for_runtime(sql: Sql, session_id: str, start: int, stop: int, *, instructions: bool) -> list[Message]:
+    """The messages that hold anything. `instructions` puts the session's opening system messages first."""
+    opening: list[StoredMessage] = []
+    while instructions and (position := len(opening)) < start:
+        following = between(sql, session_id, position, position + 1)
+        if not following or following[0].role != "system":
+            break
+        opening += following
+    messages = between(sql, session_id, start, stop) if start < stop else []
+    for prompt, answer in pairwise(messages):
+        prompt.unanswered = prompt.turn_id is not None and answer.outcome == "failed" and not answer.parts
+    return [message for message in opening + messages if message.parts]
 
 
 def append(

@@ -83,7 +83,9 @@ class Run:
             rewound=session.rewound,
             worker_tag=worker.tag,
             max_line_bytes=worker.settings.max_line_bytes,
-            history=lambda limit: self._messages(0 if limit is None else (row.position or 0) - limit),
+            history=lambda limit: self._messages(
+                0 if limit is None else (row.position or 0) - limit, instructions=True
+            ),
             missed=lambda: self._messages(session.seen),
             approve=self.approvals.approve,
             ask=self.approvals.ask,
@@ -205,11 +207,11 @@ class Run:
         self._patiently(record)
         return name
 
-    def _messages(self, start: int) -> list[Message]:
-        if start >= (stop := self.row.position or 0) or not stop:
-            return []
-        messages = self._patiently(lambda: history.between(self._worker.db, self.session.id, start, stop))
-        return [message for message in messages if message.parts]
+    def _messages(self, start: int, *, instructions: bool = False) -> list[Message]:
+        db, stop = self._worker.db, self.row.position or 0
+        return self._patiently(
+            lambda: history.for_runtime(db, self.session.id, max(start, 0), stop, instructions=instructions)
+        )
 
     def _patiently(self, use_store: Callable[[], T]) -> T:
         """A database that is away delays the turn, and does not fail it."""

@@ -6,6 +6,7 @@ import pytest
 
 from tests.support.chat_driver import fake_agent, put
 from turnwire.adapters import LengthLimit, ToolCall, ToolResult
+from turnwire.adapters.acp import Acp
 
 
 def test_opencode_asks_once_about_each_call_though_its_config_says_never_to(real, model, tmp_path):
@@ -58,3 +59,7 @@ def test_running_out_of_room_is_a_length_limit(open_chat):
     outcome = open_chat(fake_agent()).say("send(id=3, result={'stopReason': 'max_tokens'})")
 
     assert (outcome.of(LengthLimit), outcome.error) == ([LengthLimit()], None)
+
+
+def test_a_command_may_be_written_as_in_a_shell():
+    assert Acp.Settings(command="'/my tools/opencode' acp").command == ("/my tools/opencode", "acp")

@@ -60,3 +60,24 @@ def test_a_busy_server_is_asked_again_unseen_by_the_client(chat, model):
 
     assert chat.say("hi").events == ["session-created", "text-delta", "done"]
     assert len(model.requests) == 3
+
+
+def test_a_prompt_that_was_too_long_for_the_model_does_not_fail_later_turns(rig, chat, model):
+    model.always(lambda request: [Fail(400, "too long")] if len(request.text) > 1000 else ["OK"])
+    chat.say("first-prompt")
+    assert "too long" in chat.fail("x" * 1000)
+
+    chat.say("third-prompt")
+
+    assert model.requests[-1].said() == ["first-prompt", "OK", "third-prompt"]
+
+
+@pytest.mark.parametrize(("limit", "recent"), [(0, []), (2, ["second", "OK"])])
+def test_the_system_messages_that_open_a_session_outlast_the_window(chat_with, model, limit, recent):
+    server = chat_with({"history_limit": limit}).server
+    said = [("system", "rule-1"), ("system", "rule-2"), ("user", "first"), ("assistant", "OK")]
+    said += [("user", "second"), ("assistant", "OK"), ("user", "third")]
+    messages = [{"role": role, "content": text} for role, text in said]
+
+    assert server.post("/v1/chat/completions", {"model": "openai", "messages": messages}).ok
+    assert model.requests[-1].said() == ["rule-1", "rule-2", *recent, "third"]

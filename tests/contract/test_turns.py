@@ -103,3 +103,14 @@ def test_a_retry_resets_the_text(rig, chat_with, model):
 
     assert stream.finish().data("text-reset") == [{"text": "Let me look."}]
     assert stream.text == chat.history[-1][1] == "Let me look.\n\nWhole."
+
+
+@pytest.mark.needs("skills")
+def test_a_skill_is_found_by_the_name_that_its_author_gave_it(chat, model):
+    for folder in ".claude", ".agents":
+        skill = "---\nname: my_notes\ndescription: Hi\n---\nTHE-SKILL"
+        put(chat.workspace / folder / "skills/my_notes/SKILL.md", skill)
+
+    chat.say("hi", agent_type="my_notes")
+
+    assert "THE-SKILL" in model.requests[-1].text
