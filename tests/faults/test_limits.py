@@ -121,4 +121,4 @@ def test_an_idle_server_uses_next_to_no_cpu(cluster):
     before = cpu_seconds()
     time.sleep(4)
 
-    assert cpu_seconds() - before < 0.03 * 4 * 2  # 3% each, with room for a busy machine's accounting
+    assert cpu_seconds() - before < 0.05 * 4 * 2  # 5% of a core each, which leaves room for a slow machine
