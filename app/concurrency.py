@@ -78,7 +78,7 @@ def new_flag() -> Flag:
 def breathe() -> None:
     """Let other greenlets run, in a long loop that never has to wait. SQLite never makes it."""
     if patched():
-        time.sleep(0)
+        time.sleep(1e-6)  # after `sleep(0)` gevent would come back without looking at any socket
 
 
 def offload(work: Callable[[], T]) -> T:

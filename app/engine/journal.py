@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from .. import store
-from ..concurrency import Queue, new_flag, new_queue, spawn, take_all
+from ..concurrency import Queue, breathe, new_flag, new_queue, spawn, take_all
 from ..store import Conflict, Sql, StoreFull, StoreUnavailable
 from ..store.journal import Entry
 from .events import Event, decode, encode, mended
@@ -111,6 +111,7 @@ class Log:
             self._journal.queue.put(self)
         if len(self._encoded) >= PENDING_EVENTS or self.size - self._committed_size >= PENDING_BYTES:
             self.flush(patient=False)
+            breathe()
 
     def expedite(self) -> None:
         """Have what was appended committed without a pause."""

@@ -11,7 +11,7 @@ A prompt that can run at once is accepted and begun together. Nothing leads back
 turn runs at most once, and nothing leads on from an ending.
 """
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .. import store
@@ -127,8 +127,9 @@ def end(
         answer.outcome, answer.error = ended.outcome, ended.error
         answer.usage, answer.cut_short = ended.usage, ended.cut_short
         ended = replace(ended, message_id=answer.id)
+        usage = Usage(**session.usage) + ended.usage
         changes: dict[str, Any] = {
-            "usage": asdict(Usage(**session.usage) + ended.usage),
+            "usage": {name: getattr(usage, name) for name in Usage.__slots__},
             "warm_turn": turn.id if warm else None,
             "warm_worker": turn.worker if warm else None,
         }

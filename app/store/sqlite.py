@@ -17,6 +17,8 @@ from .sqlite_signals import SocketSignals
 if TYPE_CHECKING:
     import sqlalchemy
 
+#: A commit writes a whole page for each turn that it holds a token of. This is a quarter of the usual.
+PAGE_BYTES = 1024
 # The log is moved into the database, and starts over, once it is this long or this old.
 LOG_BYTES = 32 * 2**20
 LOG_SECONDS = 60
@@ -28,6 +30,7 @@ class Connection:
         self.raw = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
         try:
             self.raw.executescript(
+                f"PRAGMA page_size = {PAGE_BYTES};"
                 f"PRAGMA journal_mode = WAL; PRAGMA foreign_keys = ON; PRAGMA synchronous = {synchronous};"
                 f"PRAGMA wal_autocheckpoint = 0; PRAGMA journal_size_limit = {LOG_BYTES}"
             )

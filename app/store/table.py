@@ -1,6 +1,8 @@
 """Moves a dataclass in and out of the table that has a column for each of its fields."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import fields
+from operator import attrgetter
 from typing import Any, Generic, TypeVar, get_origin
 
 import orjson
@@ -10,11 +12,15 @@ from .database import Row, Sql
 R = TypeVar("R")
 
 
-def _column(value: Any) -> Any:
-    kind = type(value)
-    if kind is dict or kind is list:
-        return orjson.dumps(value).decode()
-    return int(value) if kind is bool else value
+def _json(value: Any) -> str:
+    return orjson.dumps(value).decode()
+
+
+ENCODERS: dict[type, Callable[[Any], Any]] = {dict: _json, list: _json, bool: int}
+
+
+def _columns(values: Iterable[Any]) -> list[Any]:
+    return [ENCODERS[type(value)](value) if type(value) in ENCODERS else value for value in values]
 
 
 class Table(Generic[R]):
@@ -27,9 +33,10 @@ class Table(Generic[R]):
         self.select = f"SELECT {', '.join(names)} FROM {name}"
         self._record = record
         self._key = names[0]
-        self._given = names[generated:]
+        given = names[generated:]
+        self._given_values = attrgetter(*given)
         self._insert = (
-            f"INSERT INTO {name} ({', '.join(self._given)}) VALUES ({', '.join('?' * len(self._given))})"
+            f"INSERT INTO {name} ({', '.join(given)}) VALUES ({', '.join('?' * len(given))})"
             f" RETURNING {self._key}"
         )
         self._decoders = [
@@ -51,7 +58,7 @@ class Table(Generic[R]):
         return next(iter(self.all(sql, clauses, *parameters)), None)
 
     def insert(self, sql: Sql, record: R) -> R:
-        [(key,)] = sql.run(self._insert, *[_column(getattr(record, name)) for name in self._given])
+        [(key,)] = sql.run(self._insert, *_columns(self._given_values(record)))
         setattr(record, self._key, key)
         return record
 
@@ -60,6 +67,6 @@ class Table(Generic[R]):
         for name, value in changes.items():
             setattr(record, name, value)
         assignments = ", ".join([f"{name} = ?" for name in changes])
-        values = [_column(value) for value in changes.values()]
+        values = _columns(changes.values())
         key = getattr(record, self._key)
         sql.run(f"UPDATE {self.name} SET {assignments} WHERE {self._key} = ?", *values, key)
