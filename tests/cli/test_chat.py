@@ -72,7 +72,7 @@ def test_stdin_follows_the_message(server):
 
 def test_a_stdin_that_stays_open_and_silent_is_not_waited_for(server):
     reading, writing = os.pipe()
-    with open(reading) as stdin, open(writing, "w"):
+    with os.fdopen(reading) as stdin, os.fdopen(writing, "w"):
         done = server.cli("chat", "hi", stdin=stdin)
     assert done.stdout == "hi\n"
     assert "without stdin" in done.stderr
