@@ -60,9 +60,9 @@ class Turns:
     def open(self, turn: TurnRow) -> None:
         """Note that a client reads the stream. A database that is away does not keep the client waiting."""
 
-        def note() -> bool:
+        def note(timeout: float | None = None) -> bool:
             try:
-                with self._db.transaction(timeout=0.5) as sql:
+                with self._db.transaction(timeout=timeout) as sql:
                     store.sessions.lock(sql, turn.session_id)
                     lifetime = int(self._worker.settings.stream_ttl_seconds * 1000)
                     store.turns.note_opened(sql, turn.id, now_ms() + lifetime)
@@ -74,7 +74,7 @@ class Turns:
             while not (self._worker.stopped.wait(0.5) or note()):
                 continue
 
-        if turn.attention != "opened" and not note():
+        if turn.attention != "opened" and not note(0.5):
             spawn(keep_trying)
 
     def forget(self, turn: TurnRow, *, cancel: bool) -> None:

@@ -32,9 +32,9 @@ class StreamQuery(Query):
 def stream(call: Call, stream_id: str, query: StreamQuery) -> Response:
     """A turn's events. The stream id is the credential."""
     engine = call.engine
+    engine.viewers.check_room()
     if (turn := engine.turns.by_stream(stream_id)) is None:
         return call.stream([stream_error("Stream not found")])
-    engine.viewers.check_room()
     agent = call.agents.find(turn.agent)
     frames = Frames(turn.session_id, agent is not None and agent.runtime == "openclaw")
 
