@@ -5,8 +5,10 @@ every token. Here one `recv` takes all that has arrived, and llhttp strips the f
 """
 
 import socket
-from collections.abc import Iterator
-from contextlib import suppress
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from functools import partial
 
 import httptools
 
@@ -88,17 +90,19 @@ class Response:
 
     def __iter__(self) -> Iterator[bytes]:
         message, pieces = self._message, self._message.pieces
-        while True:
-            if pieces:
-                body = b"".join(pieces)
-                pieces.clear()
-                yield body
-            if message.complete:
-                return
-            if not self._receive():
-                if "content-length" in self.headers or "transfer-encoding" in self.headers:
-                    raise CutShort("closed the connection in the middle of its answer")
-                return
+        with _waiting(self._connection) as wait:
+            while True:
+                if pieces:
+                    body = b"".join(pieces)
+                    pieces.clear()
+                    yield body
+                if message.complete:
+                    return
+                wait()
+                if not self._receive():
+                    if "content-length" in self.headers or "transfer-encoding" in self.headers:
+                        raise CutShort("closed the connection in the middle of its answer")
+                    return
 
     def read(self, limit: int = 2**20) -> bytes:
         """As much of the body as arrives, up to `limit` bytes."""
@@ -137,3 +141,16 @@ class Response:
         except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
             raise UpstreamError(f"sent something that is not HTTP ({error})") from error
         return len(received)
+
+
+@contextmanager
+def _waiting(connection: socket.socket) -> Iterator[Callable[[], object]]:
+    """A call that waits for bytes. gevent's `recv` tries first, and between two tokens that always fails."""
+    green = sys.modules.get("gevent.socket")
+    if green and type(connection) is green.socket and connection.gettimeout() is None:
+        from gevent import get_hub
+
+        with closing(get_hub().loop.io(connection.fileno(), 1)) as readable:
+            yield partial(green.wait, readable)
+    else:  # TLS may hold bytes that the socket no longer has
+        yield lambda: None
