@@ -34,6 +34,7 @@ class Envelope:
     def __init__(self, before: str, after: str) -> None:
         self._before, self._after = before, after
         self._inside = slice(len(before), -len(after))
+        self._closing, self._opening = f"{after}\n\n".encode(), f"data: {before}".encode()
 
     @classmethod
     def around(cls, text: str, chunk: str) -> "Envelope | None":
@@ -50,6 +51,17 @@ class Envelope:
             if type(text) is str:
                 return text
         return None
+
+    def open_burst(self, received: bytes) -> tuple[bytes, list[str], bytes] | None:
+        """Its start, the texts of the frames in the middle, and its end; if they differ in nothing else."""
+        if len(pieces := received.split(self._closing + self._opening)) < 3:
+            return None
+        first, *inner, last = pieces
+        try:
+            texts = list(map(orjson.loads, inner))
+        except orjson.JSONDecodeError:
+            return None
+        return (first + self._closing, texts, self._opening + last) if {*map(type, texts)} == {str} else None
 
 
 class Completion:
@@ -83,21 +95,37 @@ class Completion:
             raise UpstreamError(f"stopped the answer early ({self._finish_reason})")
 
     def _deltas(self, body: Iterable[bytes]) -> Generator[Output, None, bool]:
+        """True if the stream said that it was done."""
         parser = sse.Parser(self._max_bytes)
         for received in body:
-            for frame in parser.feed(received):
-                if frame.event == "error":
-                    raise UpstreamError(f"failed: {explain(frame.data)}")
-                if frame.event != "message" or not frame.data:
-                    continue
-                if not (text := self._envelope and self._envelope.open(frame.data)):
-                    if frame.data.strip() == "[DONE]":
-                        return True
-                    thought, text = self._parse(frame.data)
-                    if thought:
-                        yield Reasoning(thought)
-                if text:
-                    yield Text(text)
+            envelope = self._envelope
+            if envelope and len(received) <= self._max_bytes and (burst := envelope.open_burst(received)):
+                head, texts, tail = burst
+                if (yield from self._translate(parser.feed(head))):
+                    return True
+                if self._envelope is envelope:
+                    yield from map(Text, filter(None, texts))
+                    received = tail
+                else:  # such as half an emoji, which changes what the next text means
+                    received = received[len(head) :]
+            if (yield from self._translate(parser.feed(received))):
+                return True
+        return False
+
+    def _translate(self, frames: Iterable[sse.Frame]) -> Generator[Output, None, bool]:
+        for frame in frames:
+            if frame.event == "error":
+                raise UpstreamError(f"failed: {explain(frame.data)}")
+            if frame.event != "message" or not frame.data:
+                continue
+            if not (text := self._envelope and self._envelope.open(frame.data)):
+                if frame.data.strip() == "[DONE]":
+                    return True
+                thought, text = self._parse(frame.data)
+                if thought:
+                    yield Reasoning(thought)
+            if text:
+                yield Text(text)
         return False
 
     def _parse(self, data: str) -> tuple[str, str]:

@@ -3,8 +3,10 @@
 import uuid
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from itertools import groupby, pairwise
+from itertools import chain, groupby, pairwise
 from typing import Any, cast
+
+import orjson
 
 from .. import store
 from ..adapters import Message, Reasoning, Text, ToolCall, ToolResult, Usage
@@ -13,7 +15,7 @@ from ..store import Sql
 from ..store.messages import MessageRow
 from ..store.sessions import Session
 from ..store.turns import Outcome
-from .events import Event, TextReset, decode, pack, unpack
+from .events import Event, TextReset, pack, unpack
 
 TITLE_CHARACTERS = 80
 
@@ -93,8 +95,13 @@ def append(
     store.sessions.update(sql, session, message_count=row.position + 1, updated_at=now_ms(), **changes)
 
 
-def journal_of(sql: Sql, turn_id: int) -> list[Event]:
-    return [event for array in store.journal.read_all(sql, turn_id) for event in decode(array)]
+def answer_so_far(sql: Sql, turn_id: int) -> tuple[list[Part], int]:
+    """What a turn's journal folds into, and how many events it has."""
+    packed = list(chain.from_iterable(map(orjson.loads, store.journal.read_all(sql, turn_id))))
+    joined: list[Any] = []
+    for kind, run in groupby(packed, type):  # text is joined first, which spares an object for each delta
+        joined += ["".join(run)] if kind is str else run
+    return fold(unpack(joined)), len(packed)
 
 
 def fold(events: Iterable[Event]) -> list[Part]:

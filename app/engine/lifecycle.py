@@ -118,12 +118,12 @@ def end(
     was kept. `last` is the number of the last event that was committed.
     """
     last = store.journal.last(sql, turn.id) if last is None else last
-    events = history.journal_of(sql, turn.id)
-    if len(events) < last:
+    parts, stored = history.answer_so_far(sql, turn.id)
+    if stored < last:
         ended, whole = replace(ended, outcome="failed", error=journal.LOST), False
     joined: list[str] = []
     if turn.position is not None:
-        answer = StoredMessage("assistant", history.fold(events), turn_id=turn.id, agent=turn.agent)
+        answer = StoredMessage("assistant", parts, turn_id=turn.id, agent=turn.agent)
         answer.outcome, answer.error = ended.outcome, ended.error
         answer.usage, answer.cut_short = ended.usage, ended.cut_short
         ended = replace(ended, message_id=answer.id)
@@ -149,7 +149,7 @@ def end(
     unopened = turn.attention == "unopened"
     lifetime = settings.unopened_stream_ttl_seconds if unopened else settings.stream_ttl_seconds
     store.turns.update(sql, turn, status=ended.outcome, expires_at=now_ms() + int(lifetime * 1000))
-    batch = journal.append_now(sql, turn.id, max(last, len(events)) + 1, ended)
+    batch = journal.append_now(sql, turn.id, max(last, stored) + 1, ended)
     return Ending(session, turn, batch, ended, joined, store.turns.any_live(sql, session.id))
 
 

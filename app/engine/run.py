@@ -177,8 +177,8 @@ class Run:
                 self.log.append(File(self._announce(path)))
             case Retraction(length):
                 self.log.flush()
-                events = self._patiently(lambda: history.journal_of(self._worker.db, self.row.id))
-                text = Message("assistant", history.fold(events)).text
+                parts, _ = self._patiently(lambda: history.answer_so_far(self._worker.db, self.row.id))
+                text = Message("assistant", parts).text
                 if length > 0 and text:
                     self.log.append(TextReset(text[:-length]))
             case Usage():

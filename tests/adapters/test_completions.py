@@ -1,7 +1,8 @@
 import json
+from itertools import pairwise
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from turnwire.adapters import LengthLimit, Reasoning, Text, Usage
@@ -53,20 +54,25 @@ CONTENTS += ['"a","reasoning":"hm"', '"a","tool_calls":[{"function":{"arguments"
 
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=500)
-@given(st.lists(st.sampled_from(CONTENTS), max_size=6))
-def test_chunks_that_repeat_their_envelope_mean_the_same_as_ones_that_do_not(contents):
+@given(
+    st.lists(st.sampled_from(CONTENTS[:2]) | st.sampled_from(CONTENTS), max_size=12),
+    st.lists(st.integers(0, 600), max_size=3).map(sorted),
+)
+@example(['"a"', r'"\ud83d"', '"b"', '"b"', '"b"'], [57])
+def test_chunks_that_repeat_their_envelope_mean_the_same_as_ones_that_do_not(contents, cuts):
     def outcome(ids):
         template = 'data: {"id":%d,"choices":[{"delta":{"content":%s}}]}\n\n'
-        frames = [(template % pair).encode() for pair in zip(ids, contents, strict=False)]
+        body = "".join(template % pair for pair in zip(ids, contents, strict=False)).encode() + DONE
+        reads = [body[start:stop] for start, stop in pairwise([0, *cuts, None])]
         completion, seen = Completion(1000), []
         try:
-            for event in completion.events([*frames, DONE]):
+            for event in completion.events(reads):
                 seen.append(event)
         except UpstreamError:
             seen.append("malformed")
         return seen, completion.calls
 
-    assert outcome([1] * 6) == outcome(range(6))
+    assert outcome([1] * 12) == outcome(range(12))
 
 
 def test_reasoning_is_read_under_both_of_its_names():

@@ -11,8 +11,8 @@ from tests.support.databases import database_url, postgres  # noqa: F401
 from tests.support.records import add_session, add_turn
 from turnwire import store
 from turnwire.adapters import Text
-from turnwire.engine import history, journal, viewers
-from turnwire.engine.events import Ended, encode
+from turnwire.engine import journal, viewers
+from turnwire.engine.events import Ended, decode, encode
 from turnwire.engine.journal import PENDING_EVENTS, Batch, Journal, Log
 from turnwire.engine.viewers import Viewers
 from turnwire.engine.worker import Worker
@@ -127,7 +127,7 @@ class Writer:
         return Log(self.journal, new_turn(self.worker).id, 0, self.errors.append)
 
     def stored(self, log):
-        return history.journal_of(self.worker.db, log.turn_id)
+        return [event for row in store.journal.read_all(self.worker.db, log.turn_id) for event in decode(row)]
 
     def _publish(self, turn_id, batch):
         assert store.journal.last(self.worker.db, turn_id) >= batch.last, "published before its commit"
