@@ -100,7 +100,8 @@ def answer_so_far(sql: Sql, turn_id: int) -> tuple[list[Part], int]:
     packed = list(chain.from_iterable(map(orjson.loads, store.journal.read_all(sql, turn_id))))
     joined: list[Any] = []
     for kind, run in groupby(packed, type):  # text is joined first, which spares an object for each delta
-        joined += ["".join(run)] if kind is str else run
+        items = list(run)
+        joined += ["".join(items)] if kind is str else items
     return fold(unpack(joined)), len(packed)
 
 

@@ -50,7 +50,7 @@ class Belongings:
             stream.until("permission-request")
         self.waiting = owner.post(
             "/api/chat/prompt",
-            {"text": SECRET, "session_id": self.session_id},
+            {"text": TELL_ALL, "session_id": self.session_id},
             headers={"Idempotency-Key": self.name},
         ).json()
 
@@ -167,7 +167,7 @@ def test_a_second_user_can_list_read_change_cancel_or_approve_nothing(keyed, rou
     ]
     assert grace.respond(things.running, "call", False).ok
     assert grace.stream(things.running, 0).finish().text == f"{SECRET}refused "
-    assert grace.stream(things.waiting).finish().text == SECRET
+    assert SECRET in grace.stream(things.waiting).finish().text
 
 
 def test_a_stream_id_grants_reading_that_one_stream_and_nothing_more(keyed, ada, routes):

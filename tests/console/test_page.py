@@ -49,12 +49,12 @@ def test_earlier_messages_load_on_request(visit, server):
 def test_the_project_and_the_mode_reach_the_agent(tab, server):
     tab.picker("Execution mode").select_option(label="Plan")
     tab.picker("Project").select_option(label="New project…")
-    tab.dialog.get_by_role("textbox").fill("My Garden")
+    tab.dialog.get_by_role("textbox").fill("Herb Bed")
     tab.button("Use project").click()
     tab.ask(script(["describe"]))
     given = json.loads(server.history(tab.session_id)[-1][1])
-    assert (given["mode"], given["workspace"]) == ("plan", str(server.projects / "my-garden"))
-    expect(tab.picker("Project")).to_have_value("my-garden")
+    assert (given["mode"], given["workspace"]) == ("plan", str(server.projects / "herb-bed"))
+    expect(tab.picker("Project")).to_have_value("herb-bed")
 
 
 def test_a_prompt_sent_before_the_pickers_have_loaded_keeps_its_agent_and_mode(tab, server):

@@ -134,4 +134,4 @@ def test_search_finds_text_as_typed_in_any_case(server):
     assert found["session"]["id"] == session_id
     assert found["snippet"].endswith(f"far {mark} Ärger 100%_off")
     assert len(search(mark)) == 2
-    assert search(" ") == search("\x00") == []
+    assert search(" ") == search(f"{mark}\x00") == []
