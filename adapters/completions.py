@@ -54,14 +54,15 @@ class Envelope:
 
     def open_burst(self, received: bytes) -> tuple[bytes, list[str], bytes] | None:
         """Its start, the texts of the frames in the middle, and its end; if they differ in nothing else."""
-        if len(pieces := received.split(self._closing + self._opening)) < 3:
+        if len(pieces := received.split(self._closing)) < 3:
             return None
         first, *inner, last = pieces
+        opening, start = self._opening, len(self._opening)
         try:
-            texts = list(map(orjson.loads, inner))
+            texts = [piece[:start] == opening and orjson.loads(piece[start:]) for piece in inner]
         except orjson.JSONDecodeError:
             return None
-        return (first + self._closing, texts, self._opening + last) if {*map(type, texts)} == {str} else None
+        return (first + self._closing, texts, last) if {*map(type, texts)} == {str} else None
 
 
 class Completion:
