@@ -59,7 +59,7 @@ class Envelope:
         first, *inner, last = pieces
         opening, start = self._opening, len(self._opening)
         try:
-            texts = [piece[:start] == opening and orjson.loads(piece[start:]) for piece in inner]
+            texts: list[Any] = [piece[:start] == opening and orjson.loads(piece[start:]) for piece in inner]
         except orjson.JSONDecodeError:
             return None
         return (first + self._closing, texts, last) if {*map(type, texts)} == {str} else None

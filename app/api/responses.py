@@ -29,16 +29,15 @@ def iso(milliseconds: int) -> str:
     return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
-def json_line(data: Any) -> bytes:
-    line = orjson.dumps(data)
-    if not line.isascii():
+def _without_false_line_ends(frames: bytes) -> bytes:
+    if not frames.isascii():
         for char, escape in FALSE_LINE_ENDS.items():
-            line = line.replace(char, escape)
-    return line
+            frames = frames.replace(char, escape)
+    return frames
 
 
 def frame(event: bytes | None, data: Any) -> bytes:
-    line = json_line(data)
+    line = _without_false_line_ends(orjson.dumps(data))
     return b"event: %b\ndata: %b\n\n" % (event, line) if event else b"data: %b\n\n" % line
 
 
@@ -62,7 +61,7 @@ def relay(
         chunk = b""
         for batch in batches:
             if (frames := batch.rendered.get(key)) is None:
-                frames = batch.rendered[key] = _render(batch, render, ids)
+                frames = batch.rendered[key] = _without_false_line_ends(_render(batch, render, ids))
             chunk += frames
         if chunk:
             viewer.quiet_since = time.monotonic()
@@ -70,13 +69,10 @@ def relay(
 
 
 def _render(batch: Batch, render: Render, ids: bool) -> bytes:
-    if not (ids and batch.first):
-        return b"".join(filter(None, map(render, batch.events)))
-    rendered = []
-    for number, event in enumerate(batch.events, batch.first):
-        if one_frame := render(event):
-            rendered.append(b"id: %d\n%b" % (number, one_frame))
-    return b"".join(rendered)
+    rendered = map(render, batch.events)
+    if ids and batch.first:
+        return b"".join([b"id: %d\n%b" % pair for pair in enumerate(rendered, batch.first) if pair[1]])
+    return b"".join(filter(None, rendered))
 
 
 def event_stream(connection: Connection, chunks: Iterable[bytes]) -> Response:

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NotRequired
 
+import orjson
 from typing_extensions import TypedDict
 
 from ...adapters import File, Handoff, Permission, Question, Reasoning, Text, ToolCall, ToolResult
 from ...engine.events import Ended, Event, PermissionResolved, QuestionResolved, SessionCreated, TextReset
-from ..responses import frame, json_line
+from ..responses import frame
 
 HEARTBEAT = frame(b"heartbeat", {})
 DESYNC = frame(b"desync", {})
@@ -28,7 +29,7 @@ class Frames:
 
     def __call__(self, event: Event) -> bytes:
         if isinstance(event, Text):
-            return self._delta_opening + json_line(event.text) + b"}\n\n"
+            return self._delta_opening + orjson.dumps(event.text) + b"}\n\n"
         match event:
             case Reasoning(text):
                 return frame(b"reasoning-delta", {"text": text})
