@@ -71,7 +71,7 @@ def relay(
 def _render(batch: Batch, render: Render, ids: bool) -> bytes:
     rendered = map(render, batch.events)
     if ids and batch.first:
-        return b"".join([b"id: %d\n%b" % pair for pair in enumerate(rendered, batch.first) if pair[1]])
+        return b"".join([b"id: %d\n%b" % (n, one) for n, one in enumerate(rendered, batch.first) if one])
     return b"".join(filter(None, rendered))
 
 
