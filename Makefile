@@ -23,10 +23,10 @@ bench: .venv/installed-test
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: setup.cfg | $(BIN)/pip
+.venv/installed: setup.cfg setup.py | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
-.venv/installed-%: setup.cfg | $(BIN)/pip
+.venv/installed-%: setup.cfg setup.py | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
 	@touch $@
