@@ -12,8 +12,8 @@ from pydantic import ConfigDict, Field, PydanticUserError, ValidationError, crea
 from pydantic_core import to_json
 
 from .events import File
+from .reading.json_values import mend
 from .turn import Turn
-from .wire import mend
 
 P = ParamSpec("P")
 T = TypeVar("T")

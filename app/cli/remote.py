@@ -11,7 +11,7 @@ import orjson
 import requests
 import urllib3
 
-from ..adapters import sse
+from ..adapters.upstream import sse
 from ..api.access import is_loopback
 from .terminal import harmless
 

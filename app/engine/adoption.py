@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..adapters import Message
-from ..adapters.wire import tokens
+from ..adapters.reading.json_values import tokens
 from .project_index import USAGE
 from .transcripts import parse_object, read_messages
 

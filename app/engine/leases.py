@@ -15,7 +15,7 @@ from pathlib import Path
 import psutil
 
 from .. import store
-from ..adapters.orphans import end_orphans
+from ..adapters.process.orphans import end_orphans
 from ..concurrency import breathe, spawn
 from ..store import Conflict, StoreError
 from ..store.workers import WorkerRow

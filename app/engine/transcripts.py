@@ -11,7 +11,7 @@ import orjson
 
 from ..adapters import Message, Reasoning, Text, ToolCall, ToolResult
 from ..adapters.events import Part
-from ..adapters.wire import content_text, parse
+from ..adapters.reading.json_values import content_text, parse
 
 NO_RESULT = "The transcript holds no result for this call."
 

@@ -6,8 +6,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from turnwire.adapters import LengthLimit, Reasoning, Text, Usage
-from turnwire.adapters.completions import Completion, explain
-from turnwire.adapters.response import UpstreamError
+from turnwire.adapters.upstream.completions import Completion, explain
+from turnwire.adapters.upstream.response import UpstreamError
 
 DONE = b"data: [DONE]\n\n"
 

@@ -2,7 +2,7 @@ import uuid
 
 from tests.support.chat_driver import STUBBORN, fake_agent, stubborn_processes
 from tests.support.server import alive
-from turnwire.adapters.orphans import end_orphans
+from turnwire.adapters.process.orphans import end_orphans
 
 
 def test_only_the_processes_of_a_dead_worker_are_ended(open_chat):

@@ -1,7 +1,7 @@
 import pytest
 
 from turnwire.adapters import Turn
-from turnwire.adapters.permissions import command_permission, edit_permission
+from turnwire.adapters.process.permissions import command_permission, edit_permission
 
 
 @pytest.fixture

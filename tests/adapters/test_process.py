@@ -17,7 +17,7 @@ from turnwire.adapters import State, Text, Turn
 from turnwire.adapters.acp import Acp
 from turnwire.adapters.claude_code import ClaudeCode
 from turnwire.adapters.codex import Codex
-from turnwire.adapters.wire import parse
+from turnwire.adapters.reading.json_values import parse
 
 RUN_STUBBORN = f"subprocess.Popen({STUBBORN!r}, shell=True)"
 
@@ -134,7 +134,7 @@ def test_a_missing_workspace_is_named(chat, tmp_path):
 
 
 def test_a_check_gives_up_on_an_agent_that_never_answers(monkeypatch):
-    monkeypatch.setattr("turnwire.adapters.process_adapter.CHECK_SECONDS", 0.1)
+    monkeypatch.setattr("turnwire.adapters.process.adapter.CHECK_SECONDS", 0.1)
 
     assert "did not answer" in Acp(Acp.Settings(command=["sleep", "300"])).check().detail
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from turnwire.adapters.sse import Frame, FrameTooLarge, Parser
+from turnwire.adapters.upstream.sse import Frame, FrameTooLarge, Parser
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
 

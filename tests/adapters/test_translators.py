@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 
 from turnwire.adapters import AgentError, File, Reasoning, Retraction, Text, ToolCall, ToolResult, Usage
-from turnwire.adapters.acp_events import AcpTranslator
-from turnwire.adapters.answer import Answer
-from turnwire.adapters.claude_code_events import ClaudeTranslator
-from turnwire.adapters.codex_events import CodexTranslator
+from turnwire.adapters.acp.translate import AcpTranslator
+from turnwire.adapters.claude_code.translate import ClaudeTranslator
+from turnwire.adapters.codex.translate import CodexTranslator
+from turnwire.adapters.process.answer_text import Answer
 
 
 def recorded(runtime):

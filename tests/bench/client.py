@@ -7,7 +7,7 @@ import httptools
 import orjson
 
 from tests.bench.gateway import text_of
-from turnwire.adapters import sse
+from turnwire.adapters.upstream import sse
 
 
 class Reply:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from .wire import parse
+from ..reading.json_values import parse
 
 #: The plug-in's name, and so the prefix of its skills.
 PLUGIN = "project"

@@ -9,16 +9,16 @@ from typing import Any
 import orjson
 from pydantic import Field, ImportString
 
+from ..contract import Adapter, AgentError, AgentSettings, Readiness
+from ..events import EndSession, Handoff, LengthLimit, Output, State, Text, ToolCall, ToolResult
+from ..functions import Function, Outcome, declare
+from ..history import Message
+from ..turn import MODES, Permission, Turn
+from ..upstream.completions import Call, Completion
+from ..upstream.connections import ServerUrl
+from ..upstream.interruptible import Cancelled, interruptibly
 from .chat_messages import Item, answering, calling, window
-from .completions import Call, Completion
-from .contract import Adapter, AgentError, AgentSettings, Readiness
-from .events import EndSession, Handoff, LengthLimit, Output, State, Text, ToolCall, ToolResult
-from .functions import Function, Outcome, declare
-from .history import Message
-from .interruptible import Cancelled, interruptibly
 from .model_server import ModelServer, Rejected
-from .turn import MODES, Permission, Turn
-from .upstream import ServerUrl
 
 END_CHAT = "end_chat"
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import orjson
 
+from ..events import LengthLimit, Output, Reasoning, Text, Usage
+from ..reading.json_values import mend
 from . import sse
-from .events import LengthLimit, Output, Reasoning, Text, Usage
 from .response import UpstreamError
-from .wire import mend
 
 EXCERPT_CHARACTERS = 1_000
 

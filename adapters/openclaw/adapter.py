@@ -6,15 +6,15 @@ from collections.abc import Iterator
 
 from pydantic import AnyHttpUrl, SecretStr
 
-from .completions import Completion, explain
-from .contract import Adapter, AgentError, AgentSettings, Readiness
-from .dialer import Unreachable
-from .events import Output, State
-from .interruptible import Cancelled
-from .response import CutShort, UpstreamError
-from .turn import Turn
-from .upstream import ServerUrl, Upstream
-from .wire import parse
+from ..contract import Adapter, AgentError, AgentSettings, Readiness
+from ..events import Output, State
+from ..reading.json_values import parse
+from ..turn import Turn
+from ..upstream.completions import Completion, explain
+from ..upstream.connections import ServerUrl, Upstream
+from ..upstream.dialer import Unreachable
+from ..upstream.interruptible import Cancelled
+from ..upstream.response import CutShort, UpstreamError
 
 ENDPOINT = "/v1/chat/completions"
 DEFAULT_AGENT = "main"

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from itertools import count
 from typing import Any
 
-from .client import Client
-from .contract import AgentError
-from .process import AgentProcess
-from .wire import Json
+from ..contract import AgentError
+from ..reading.json_values import Json
+from .driver import Client
+from .pipes import AgentProcess
 
 CLIENT_INFO = {"name": "turnwire", "version": "1"}
 METHOD_NOT_FOUND = -32601

@@ -11,14 +11,14 @@ from typing import Any
 
 from pydantic import AnyHttpUrl
 
-from .completions import Completion, explain
-from .contract import AgentError, Readiness
-from .dialer import Unreachable
-from .events import Output
-from .interruptible import Cancelled
-from .response import UpstreamError
-from .turn import Cancel
-from .upstream import Upstream
+from ..contract import AgentError, Readiness
+from ..events import Output
+from ..turn import Cancel
+from ..upstream.completions import Completion, explain
+from ..upstream.connections import Upstream
+from ..upstream.dialer import Unreachable
+from ..upstream.interruptible import Cancelled
+from ..upstream.response import UpstreamError
 
 ENDPOINT = "/chat/completions"
 FIRST_BACKOFF_SECONDS = 0.5

@@ -11,12 +11,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, ClassVar
 
-from .client import Client, SessionLost, Stopped
-from .contract import Adapter, AgentError, AgentSettings, Readiness
-from .events import Output
+from ..contract import Adapter, AgentError, AgentSettings, Readiness
+from ..events import Output
+from ..turn import Turn
+from .driver import Client, SessionLost, Stopped
 from .orphans import WORKER_VARIABLE
-from .process import AgentProcess
-from .turn import Turn
+from .pipes import AgentProcess
 
 #: All that an agent, and so its tools, may see of the server's environment by default.
 INHERITED = (

@@ -22,9 +22,9 @@ from pathlib import Path
 import orjson
 import psutil
 
-from .contract import AgentError
-from .process_tree import end_tree, freeze_unless_using
-from .wire import Json, parse
+from ..contract import AgentError
+from ..reading.json_values import Json, parse
+from .tree import end_tree, freeze_unless_using
 
 #: Tells one agent process's tools from those of the worker's other agents.
 TREE_VARIABLE = "TURNWIRE_PROCESS_TAG"

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from .answer import Answer
-from .contract import AgentError
-from .events import File, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
-from .wire import Json, content_text, first_text, tokens
+from ..contract import AgentError
+from ..events import File, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
+from ..process.answer_text import Answer
+from ..reading.json_values import Json, content_text, first_text, tokens
 
 
 @dataclass

@@ -15,10 +15,10 @@ from urllib.parse import urlsplit
 import orjson
 from pydantic import AfterValidator, AnyHttpUrl
 
+from ..turn import Cancel
 from .dialer import Dialer
 from .interruptible import interruptibly
 from .response import Response, Unanswered, UpstreamError
-from .turn import Cancel
 
 MAX_IDLE_CONNECTIONS = 256
 # Routers forget a quiet connection without telling either end.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from .events import Retraction, Text
+from ..events import Retraction, Text
 
 
 class Answer:

@@ -5,10 +5,10 @@ import shlex
 from collections.abc import Iterator
 from contextlib import suppress
 
-from .answer import Answer
-from .contract import AgentError
-from .events import File, Handoff, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
-from .wire import Json, content_text, first_text, parse, tokens
+from ..contract import AgentError
+from ..events import File, Handoff, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
+from ..process.answer_text import Answer
+from ..reading.json_values import Json, content_text, first_text, parse, tokens
 
 HOW_TO_LOG_IN = "Run `codex login` as the server's user, or set the key that its config.toml names."
 

@@ -10,16 +10,16 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from .client import Client, SessionLost
-from .codex_events import HOW_TO_LOG_IN, CodexTranslator, changed_paths, command_arguments
-from .contract import AgentError, Readiness
-from .events import Output
-from .jsonrpc import CLIENT_INFO, RpcClient, RpcError
-from .permissions import command_permission, edit_permission
-from .process import AgentProcess
-from .process_adapter import ProcessAdapter, ProcessSettings
-from .turn import Mode, Permission, Turn, is_skill
-from .wire import Json, first_text
+from ..contract import AgentError, Readiness
+from ..events import Output
+from ..process.adapter import ProcessAdapter, ProcessSettings
+from ..process.driver import Client, SessionLost
+from ..process.jsonrpc import CLIENT_INFO, RpcClient, RpcError
+from ..process.permissions import command_permission, edit_permission
+from ..process.pipes import AgentProcess
+from ..reading.json_values import Json, first_text
+from ..turn import Mode, Permission, Turn, is_skill
+from .translate import HOW_TO_LOG_IN, CodexTranslator, changed_paths, command_arguments
 
 SANDBOXES: dict[Mode, str] = {
     "plan": "read-only",

@@ -5,13 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from .answer import Answer
-from .contract import AgentError, Readiness
-from .events import Output, State, Text
-from .history import Message, with_transcript
-from .process import AgentProcess
-from .turn import Turn
-from .wire import Json
+from ..contract import AgentError, Readiness
+from ..events import Output, State, Text
+from ..history import Message, with_transcript
+from ..reading.json_values import Json
+from ..turn import Turn
+from .answer_text import Answer
+from .pipes import AgentProcess
 
 #: How soon a cancel, or the death of an agent whose pipes are still open, is noticed.
 TICK_SECONDS = 0.1

@@ -9,15 +9,15 @@ from typing import Any
 import orjson
 from pydantic import Field, field_validator
 
-from .acp_events import AcpTranslator, Tool
-from .client import Client, SessionLost
-from .contract import AgentError, Readiness
-from .events import Output, State
-from .jsonrpc import CLIENT_INFO, RpcClient, RpcError
-from .permissions import edit_permission
-from .process_adapter import ProcessAdapter, ProcessSettings
-from .turn import Permission, Turn
-from .wire import Json, first_text
+from ..contract import AgentError, Readiness
+from ..events import Output, State
+from ..process.adapter import ProcessAdapter, ProcessSettings
+from ..process.driver import Client, SessionLost
+from ..process.jsonrpc import CLIENT_INFO, RpcClient, RpcError
+from ..process.permissions import edit_permission
+from ..reading.json_values import Json, first_text
+from ..turn import Permission, Turn
+from .translate import AcpTranslator, Tool
 
 PROTOCOL_VERSION = 1
 LOGIN_REQUIRED = -32000

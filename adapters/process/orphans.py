@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from functools import cache
 
-from .process_tree import end_tree
+from .tree import end_tree
 
 #: Holds `Turn.worker_tag` in the environment of every agent process, and so of its tools.
 WORKER_VARIABLE = "TURNWIRE_WORKER_TAG"

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-from .answer import Answer
-from .contract import AgentError
-from .events import File, Handoff, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
-from .wire import Json, content_text, first_text, tokens
+from ..contract import AgentError
+from ..events import File, Handoff, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
+from ..process.answer_text import Answer
+from ..reading.json_values import Json, content_text, first_text, tokens
 
 EDIT_TOOLS = ("Edit", "MultiEdit", "NotebookEdit", "Write")
 SUBAGENT_TOOLS = ("Agent", "Task")

@@ -9,16 +9,16 @@ from typing import Any
 
 import orjson
 
-from .claude_code_events import EDIT_TOOLS, HOW_TO_LOG_IN, ClaudeTranslator, edited_path
-from .claude_code_project import PLUGIN, ProjectSkills, deny_rules
-from .client import Client, SessionLost
-from .contract import AgentError, Readiness
-from .events import Output
-from .permissions import command_permission, edit_permission
-from .process import AgentProcess
-from .process_adapter import ProcessAdapter, ProcessSettings
-from .turn import Permission, Question, Turn, is_skill
-from .wire import Json, content_text, first_text
+from ..contract import AgentError, Readiness
+from ..events import Output
+from ..process.adapter import ProcessAdapter, ProcessSettings
+from ..process.driver import Client, SessionLost
+from ..process.permissions import command_permission, edit_permission
+from ..process.pipes import AgentProcess
+from ..reading.json_values import Json, content_text, first_text
+from ..turn import Permission, Question, Turn, is_skill
+from .project import PLUGIN, ProjectSkills, deny_rules
+from .translate import EDIT_TOOLS, HOW_TO_LOG_IN, ClaudeTranslator, edited_path
 
 COMMAND_TOOLS = ("Bash", "PowerShell")
 READ_TOOLS = ("Read", "Glob", "Grep")

@@ -3,9 +3,9 @@
 from contextlib import suppress
 from pathlib import Path
 
+from ..reading.json_values import Json, first_text
+from ..turn import Permission, Turn
 from .shell_reads import operands_if_read_only
-from .turn import Permission, Turn
-from .wire import Json, first_text
 
 UNRESOLVABLE = OSError, RuntimeError, ValueError  # a loop of links, or a NUL
 

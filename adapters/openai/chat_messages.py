@@ -7,8 +7,8 @@ from typing import Any
 
 import orjson
 
-from .events import Text, ToolCall, ToolResult
-from .history import Message
+from ..events import Text, ToolCall, ToolResult
+from ..history import Message
 
 Item = dict[str, Any]
 

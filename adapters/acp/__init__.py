@@ -1,0 +1,8 @@
+"""The runtime for any agent that speaks the Agent Client Protocol, such as opencode.
+
+Start with `adapter.py`, which starts the agent and talks to it. `translate.py` turns its messages into events.
+"""
+
+from .adapter import Acp, AcpSettings
+
+__all__ = ["Acp", "AcpSettings"]

@@ -1,0 +1,6 @@
+"""What the runtimes that run as a child process share.
+
+Start with `adapter.py`, their base class, which starts a process, reuses it and ends it. A `Driver`
+(`driver.py`) speaks one runtime's protocol over the process's `pipes.py`. `tree.py` and `orphans.py` end
+everything that a process started, and `permissions.py` describes its tool calls for approval.
+"""
