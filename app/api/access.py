@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 from flask import request
 
-from ..engine.keys import LOCAL, Caller
+from ..engine.users.keys import LOCAL, Caller
 from .problems import Problem
 from .service import Service
 

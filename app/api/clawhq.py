@@ -13,12 +13,12 @@ from typing_extensions import TypedDict
 from ..adapters import Text
 from ..adapters.history import Role
 from ..engine.agents import Agent
-from ..engine.answers import Unanswered, await_output, completed, reason
 from ..engine.errors import Overloaded, UnknownAgent
-from ..engine.events import Ended, Event
-from ..engine.keys import Caller
+from ..engine.journal.answers import Unanswered, await_output, completed, reason
+from ..engine.journal.stored_events import Ended, Event
+from ..engine.journal.viewers import Viewer
 from ..engine.prompts import NewSession, Prompt
-from ..engine.viewers import Viewer
+from ..engine.users.keys import Caller
 from ..store.sessions import Session
 from ..store.turns import TurnRow
 from .access import KEY, Access

@@ -9,11 +9,11 @@ from pydantic import Field
 from typing_extensions import TypedDict
 
 from ..adapters import Text
-from ..engine.answers import DISMISSED, AppendOnly, Unanswered, completed, reason
 from ..engine.errors import Invalid, UnknownAgent
-from ..engine.events import Ended, Event
+from ..engine.journal.answers import DISMISSED, AppendOnly, Unanswered, completed, reason
+from ..engine.journal.stored_events import Ended, Event
+from ..engine.journal.viewers import Viewer
 from ..engine.prompts import Prompt, Skill
-from ..engine.viewers import Viewer
 from ..store.turns import TurnRow
 from .parsing import Body
 from .problems import Fault, Malformed, Problem

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from ..engine.answers import DISMISSED, AppendOnly
-from ..engine.events import Ended, Event
-from ..engine.viewers import Viewer
+from ..engine.journal.answers import DISMISSED, AppendOnly
+from ..engine.journal.stored_events import Ended, Event
+from ..engine.journal.viewers import Viewer
 from .responses import Render, relay
 
 #: What a viewer is told in place of an ending, when its worker shuts down first.

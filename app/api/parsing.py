@@ -8,7 +8,7 @@ from flask import request
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from werkzeug.exceptions import RequestEntityTooLarge
 
-from ..engine.events import plain
+from ..engine.journal.stored_events import plain
 from ..settings import Settings
 from .connection import Connection
 from .problems import Fault, Malformed, Problem

@@ -8,9 +8,9 @@ from typing import Any
 import orjson
 from flask import Response
 
-from ..engine.events import Event
-from ..engine.journal import Batch
-from ..engine.viewers import Viewer
+from ..engine.journal.stored_events import Event
+from ..engine.journal.viewers import Viewer
+from ..engine.journal.writer import Batch
 from .connection import Connection
 
 #: A protocol's vocabulary: the frames for an event, or None. Equal renderers share their work.

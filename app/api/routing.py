@@ -13,7 +13,7 @@ from werkzeug.routing import Rule
 
 from ..engine.engine import Engine
 from ..engine.errors import RateLimited
-from ..engine.keys import Caller
+from ..engine.users.keys import Caller
 from . import access, parsing, responses
 from .connection import Connection
 from .problems import Problem, Statuses, diagnose

@@ -7,12 +7,12 @@ from pydantic import Field
 from typing_extensions import TypedDict
 
 from ..adapters import Handoff, Message, Text, ToolCall, ToolResult
-from ..engine.answers import input_tokens, reason
 from ..engine.errors import Invalid
-from ..engine.events import Ended, Event
 from ..engine.history import StoredMessage
-from ..engine.keys import Caller
+from ..engine.journal.answers import input_tokens, reason
+from ..engine.journal.stored_events import Ended, Event
 from ..engine.prompts import NewSession, Prompt
+from ..engine.users.keys import Caller
 from .access import KEY, Access, bearer, unauthorized
 from .narration import narrate
 from .parsing import Body

@@ -10,8 +10,8 @@ import click
 
 from ..adapters import Text
 from ..adapters.turn import MODES
-from ..engine.answers import AppendOnly
-from ..engine.events import TextReset
+from ..engine.journal.answers import AppendOnly
+from ..engine.journal.stored_events import TextReset
 from ..settings import load_settings
 from .options import config_option, plain_errors
 from .remote import Refused, Remote, Stream

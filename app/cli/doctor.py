@@ -10,7 +10,7 @@ import click
 
 from ..adapters import Readiness
 from ..engine import checkup
-from ..engine.keys import Keys
+from ..engine.users.keys import Keys
 from ..engine.worker import open_store
 from ..settings import ConfigError, Settings, config_file, load_settings
 from ..store import StoreError

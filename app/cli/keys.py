@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from ..engine.keys import Keys
+from ..engine.users.keys import Keys
 from ..engine.worker import open_store
 from ..settings import load_settings
 from .options import config_option, load_agents, plain_errors

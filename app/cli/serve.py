@@ -12,7 +12,7 @@ import click
 from ..api.access import MAKE_A_KEY, is_loopback
 from ..engine import checkup
 from ..engine.agents import Agents
-from ..engine.keys import Keys
+from ..engine.users.keys import Keys
 from ..engine.worker import open_store
 from ..settings import Settings, load_settings, variable
 from .doctor import readiness_table

@@ -8,14 +8,15 @@ from ..adapters.events import now_ms
 from ..store import Conflict, Sql
 from ..store.sessions import Session
 from ..store.turns import TurnRow
-from . import history, lifecycle
+from . import history
 from .agents import Agent, Agents
 from .errors import Busy, Invalid, QueueFull, SessionNotFound
-from .keys import Caller, digest
 from .prompts import Prompt, Request
-from .runner import Runner
 from .sessions import Sessions
-from .turns import Stopping, Turns
+from .turns import lifecycle
+from .turns.control import Stopping, Turns
+from .turns.runner import Runner
+from .users.keys import Caller, digest
 from .worker import Worker
 
 

@@ -13,7 +13,7 @@ from ..adapters.registry import adapter_class
 from ..adapters.turn import MODES, Mode
 from ..settings import ConfigError, Settings, explain, variable
 from .errors import AgentDisabled, Invalid, UnknownAgent
-from .keys import Caller
+from .users.keys import Caller
 
 BUILT_IN = ("openclaw", "claude_code", "codex", "demo")
 ID_NAMESPACE = uuid.UUID("6f1d3c5e-8a47-4b0c-9d52-7e3b1a9c4f60")

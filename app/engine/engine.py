@@ -12,17 +12,17 @@ from ..store.turns import TurnRow
 from . import housekeeping
 from .admission import Admission
 from .agents import Agents
-from .drain import Drain, Server
-from .files import Files
-from .inbox import Inbox
-from .keys import Caller, Keys
-from .leases import BEATS_PER_LEASE, Leases
-from .project_index import ProjectIndex
+from .history.files import Files
+from .history.inbox import Inbox
+from .projects.index import ProjectIndex
 from .prompts import Prompt
-from .runner import Runner
+from .session_tokens import Tokens
 from .sessions import Sessions
-from .tokens import Tokens
-from .turns import Turns
+from .turns.control import Turns
+from .turns.drain import Drain, Server
+from .turns.leases import BEATS_PER_LEASE, Leases
+from .turns.runner import Runner
+from .users.keys import Caller, Keys
 from .watches import Watches
 from .worker import Worker
 

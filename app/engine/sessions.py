@@ -12,16 +12,18 @@ from ..adapters.history import Role
 from ..store import Sql
 from ..store.sessions import Session
 from ..store.turns import TurnRow
-from . import adoption, history, lifecycle, projects
+from . import history
 from .agents import Agent, Agents
-from .capacity import Capacity
 from .errors import Busy, Invalid, NotFound, SessionNotFound
 from .history import StoredMessage
-from .keys import LOCAL, Caller
-from .project_index import ProjectIndex
+from .projects import adoption, folders
+from .projects.index import ProjectIndex
 from .prompts import NewSession
-from .run import GRACE_SECONDS
-from .turns import Turns
+from .turns import lifecycle
+from .turns.capacity import Capacity
+from .turns.control import Turns
+from .turns.run import GRACE_SECONDS
+from .users.keys import LOCAL, Caller
 from .worker import Worker
 
 ID = re.compile(r"[A-Za-z0-9][\w.:@+=-]{0,127}", re.ASCII)
@@ -192,7 +194,7 @@ class Sessions:
     ) -> Session:
         if session_id is not None and not ID.fullmatch(session_id):
             raise Invalid("session_id: a new id is up to 128 letters, digits and the marks . _ - : @ + =")
-        project, directory = projects.place(self._worker.settings, new.project, agent.settings.workspace)
+        project, directory = folders.place(self._worker.settings, new.project, agent.settings.workspace)
         session = Session(session_id or history.new_id(), caller.user, agent.name, str(directory), alias)
         session.project = project if new.indexed else None
         session.temporary, session.title, session.metadata = new.temporary, new.title, new.metadata
@@ -212,7 +214,7 @@ class Sessions:
         found = adoption.find(session_id, projects_root=settings.xo_projects_root, home=Path.home())
         if found is None:
             return None
-        directory = found.directory or projects.place(settings, found.project, None)[1]
+        directory = found.directory or folders.place(settings, found.project, None)[1]
         session = Session(session_id, LOCAL.user, found.agent, str(directory), project=found.project)
         session.model, session.state, session.usage = found.model, found.state, found.usage
         session.seen = len(found.messages) if found.state else 0

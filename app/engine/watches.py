@@ -16,12 +16,12 @@ from ..store import StoreUnavailable
 from ..store.sessions import Session
 from ..store.turns import TurnRow
 from . import history
-from .answers import AppendOnly
 from .errors import NotFound, SessionNotFound
-from .events import Event
 from .history import StoredMessage
-from .keys import Caller, Keys
-from .viewers import Viewer, Viewers
+from .journal.answers import AppendOnly
+from .journal.stored_events import Event
+from .journal.viewers import Viewer, Viewers
+from .users.keys import Caller, Keys
 from .worker import Worker
 
 MESSAGES_PER_READ = 100

@@ -1,10 +1,10 @@
 """Has an agent write its own greeting."""
 
 from .agents import Agent
-from .answers import completed
 from .engine import Engine
-from .keys import Caller
+from .journal.answers import completed
 from .prompts import NewSession, Prompt
+from .users.keys import Caller
 
 INSTRUCTION = (
     "A user has just opened a new conversation with you. Welcome them in one or two sentences,"

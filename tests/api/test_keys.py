@@ -10,8 +10,8 @@ import pytest
 
 from tests.support.client import Client, wait_for
 from tests.support.server import Server
-from turnwire.engine import keys as keys_module
-from turnwire.engine.keys import LOCAL, Caller, Keys
+from turnwire.engine.users import keys as keys_module
+from turnwire.engine.users.keys import LOCAL, Caller, Keys
 
 
 @pytest.fixture(scope="module")

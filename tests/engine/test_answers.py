@@ -3,8 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from turnwire.adapters import Text
-from turnwire.engine.answers import AppendOnly
-from turnwire.engine.events import TextReset
+from turnwire.engine.journal.answers import AppendOnly
+from turnwire.engine.journal.stored_events import TextReset
 
 
 def shown(*events):

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from turnwire.engine import index_file
-from turnwire.engine.index_file import IndexFile
+from turnwire.engine.projects import index_file
+from turnwire.engine.projects.index_file import IndexFile
 
 seeded = settings(
     derandomize=True, database=None, deadline=None, max_examples=200, suppress_health_check=list(HealthCheck)

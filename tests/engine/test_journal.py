@@ -11,10 +11,11 @@ from tests.support.databases import database_url, postgres  # noqa: F401
 from tests.support.records import add_session, add_turn
 from turnwire import store
 from turnwire.adapters import Text
-from turnwire.engine import journal, viewers
-from turnwire.engine.events import Ended, decode, encode
-from turnwire.engine.journal import PENDING_EVENTS, Batch, Journal, Log
-from turnwire.engine.viewers import Viewers
+from turnwire.engine.journal import viewers
+from turnwire.engine.journal import writer as journal
+from turnwire.engine.journal.stored_events import Ended, decode, encode
+from turnwire.engine.journal.viewers import Viewers
+from turnwire.engine.journal.writer import PENDING_EVENTS, Batch, Journal, Log
 from turnwire.engine.worker import Worker
 from turnwire.settings import Settings
 from turnwire.store import StoreFull, StoreUnavailable

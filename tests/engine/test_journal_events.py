@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from tests.support.event_strategies import answers, events, texts
 from turnwire.adapters import Message, Reasoning, Text, ToolCall, ToolResult
-from turnwire.engine.events import CLASSES, Event, TextReset, decode, encode, mended
 from turnwire.engine.history import fold
+from turnwire.engine.journal.stored_events import CLASSES, Event, TextReset, decode, encode, mended
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 

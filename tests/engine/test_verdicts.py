@@ -4,7 +4,7 @@ import pytest
 
 from turnwire.adapters import Permission
 from turnwire.adapters.turn import MODES
-from turnwire.engine.approvals import verdict
+from turnwire.engine.turns.approvals import verdict
 
 FATES = {True: "runs", None: "asks", False: "refused"}
 

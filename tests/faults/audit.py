@@ -8,8 +8,9 @@ import psutil
 from tests.support.client import wait_for
 from turnwire import store
 from turnwire.adapters import Message
-from turnwire.engine import history, journal
-from turnwire.engine.events import Ended
+from turnwire.engine import history
+from turnwire.engine.journal import writer as journal
+from turnwire.engine.journal.stored_events import Ended
 
 
 def audit(cluster):

@@ -11,11 +11,11 @@ from tests.support.client import wait_for
 from tests.support.databases import only_sqlite
 from turnwire import store
 from turnwire.adapters import Adapter, Text
-from turnwire.engine import answers
 from turnwire.engine.agents import Agents
 from turnwire.engine.engine import Engine
-from turnwire.engine.keys import LOCAL
+from turnwire.engine.journal import answers
 from turnwire.engine.prompts import Prompt
+from turnwire.engine.users.keys import LOCAL
 from turnwire.settings import Settings
 
 

@@ -13,7 +13,13 @@ from turnwire.adapters import (
     ToolResult,
     Usage,
 )
-from turnwire.engine.events import Ended, PermissionResolved, QuestionResolved, SessionCreated, TextReset
+from turnwire.engine.journal.stored_events import (
+    Ended,
+    PermissionResolved,
+    QuestionResolved,
+    SessionCreated,
+    TextReset,
+)
 
 texts = st.text(st.characters(codec="utf-8"), min_size=1, max_size=8)
 numbers = st.integers(0, 2**53)

@@ -9,7 +9,7 @@ from tests.support.client import Client, wait_for
 from tests.support.mock_model import MockModel
 from tests.support.server import Server
 from turnwire import store
-from turnwire.engine.keys import Keys
+from turnwire.engine.users.keys import Keys
 
 GREETING = "Welcome to the shop!"
 _numbers = itertools.count(1)

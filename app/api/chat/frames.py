@@ -8,7 +8,14 @@ import orjson
 from typing_extensions import TypedDict
 
 from ...adapters import File, Handoff, Permission, Question, Reasoning, Text, ToolCall, ToolResult
-from ...engine.events import Ended, Event, PermissionResolved, QuestionResolved, SessionCreated, TextReset
+from ...engine.journal.stored_events import (
+    Ended,
+    Event,
+    PermissionResolved,
+    QuestionResolved,
+    SessionCreated,
+    TextReset,
+)
 from ..responses import frame
 
 HEARTBEAT = frame(b"heartbeat", {})

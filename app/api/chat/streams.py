@@ -8,7 +8,7 @@ from flask import Response, request
 
 from ...adapters import Permission, Question
 from ...engine.engine import Engine
-from ...engine.events import Ended, PermissionResolved, QuestionResolved, SessionCreated
+from ...engine.journal.stored_events import Ended, PermissionResolved, QuestionResolved, SessionCreated
 from ...store.turns import TurnRow
 from ..access import STREAM
 from ..parsing import Query

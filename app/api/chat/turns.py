@@ -8,8 +8,9 @@ from pydantic import BeforeValidator, ConfigDict, StringConstraints, model_valid
 from typing_extensions import TypedDict
 
 from ...adapters.turn import Mode
-from ...engine import checkup, projects
+from ...engine import checkup
 from ...engine.errors import Invalid, NotFound
+from ...engine.projects import folders
 from ...engine.prompts import NewSession, OnBusy, Prompt, Skill
 from ..parsing import Body
 from ..routing import Call
@@ -82,8 +83,8 @@ def _new_session(call: Call, body: PromptBody) -> NewSession | None:
         if call.agents.get(call.caller, body.agent_name or call.agents.default).runtime == "openclaw":
             return None
     if body.agent_id and not body.agent_id.isspace():
-        return NewSession(project=projects.named(call.settings, body.agent_id), indexed=True)
-    return NewSession(project=projects.hinted(call.settings, body.workspace or ""), indexed=True)
+        return NewSession(project=folders.named(call.settings, body.agent_id), indexed=True)
+    return NewSession(project=folders.hinted(call.settings, body.workspace or ""), indexed=True)
 
 
 class AnyBody(Body):
@@ -181,4 +182,4 @@ def agents(call: Call) -> list[AgentChoice]:
 @blueprint.operation("GET", "/api/chat/projects")
 def list_projects(call: Call) -> list[str]:
     """The folders that `agent_id` can name."""
-    return projects.existing(call.settings)
+    return folders.existing(call.settings)

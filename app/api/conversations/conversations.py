@@ -7,7 +7,7 @@ from typing_extensions import TypedDict
 
 from ...adapters import Usage
 from ...adapters.events import now_ms
-from ...engine.answers import input_tokens
+from ...engine.journal.answers import input_tokens
 from ...engine.prompts import NewSession
 from ...store.sessions import Session
 from ..parsing import Body

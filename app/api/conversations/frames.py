@@ -7,9 +7,9 @@ from typing_extensions import TypedDict
 
 from ...adapters import Permission, Text, ToolCall, ToolResult
 from ...adapters.history import Role
-from ...engine.answers import input_tokens, reason
-from ...engine.events import Ended, Event
 from ...engine.history import StoredMessage
+from ...engine.journal.answers import input_tokens, reason
+from ...engine.journal.stored_events import Ended, Event
 from ..responses import frame, iso
 
 ErrorCode = Literal["agent_error", "rate_limit", "cancelled", "interrupted", "not_found"]

@@ -10,7 +10,7 @@ from typing_extensions import TypedDict
 from ...adapters.history import Role
 from ...engine import welcome
 from ...engine.errors import SessionNotFound
-from ...engine.events import Event
+from ...engine.journal.stored_events import Event
 from ...engine.prompts import Prompt
 from ...engine.watches import Said, Watch
 from ..narration import narrate

@@ -2,8 +2,8 @@
 
 from typing_extensions import TypedDict
 
-from ...engine.answers import Unanswered
 from ...engine.errors import AlreadySettled
+from ...engine.journal.answers import Unanswered
 from ..problems import Problem
 from ..routing import Protocol
 from ..vocabulary import code

@@ -8,7 +8,7 @@ from typing_extensions import TypedDict
 
 from ...adapters.history import Role
 from ...engine.agents import Agent
-from ...engine.answers import DISMISSED
+from ...engine.journal.answers import DISMISSED
 from ...engine.prompts import Prompt
 from ...store.sessions import Session
 from ...store.turns import TurnRow

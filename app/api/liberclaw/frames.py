@@ -5,8 +5,8 @@ from typing import Any, Literal
 from urllib.parse import quote
 
 from ...adapters import File, Text, ToolCall, ToolResult
-from ...engine.answers import AppendOnly
-from ...engine.events import Ended, Event
+from ...engine.journal.answers import AppendOnly
+from ...engine.journal.stored_events import Ended, Event
 from ..responses import frame, numbered
 
 #: An id is its turn's number times this, plus its event's: the route names no turn, so the cursor must.

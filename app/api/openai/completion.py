@@ -6,9 +6,9 @@ from typing import Any, Literal
 from typing_extensions import TypedDict
 
 from ...adapters import Reasoning, Text, Usage
-from ...engine.answers import Answer, input_tokens, reason
 from ...engine.errors import UnknownAgent
-from ...engine.events import Ended, Event
+from ...engine.journal.answers import Answer, input_tokens, reason
+from ...engine.journal.stored_events import Ended, Event
 from ...store.turns import TurnRow
 from ..problems import Malformed, Problem
 from ..responses import frame

@@ -8,9 +8,9 @@ from flask import Response, request
 from typing_extensions import TypedDict
 
 from ...engine.agents import Agent
-from ...engine.answers import Unanswered, completed
+from ...engine.journal.answers import Unanswered, completed
+from ...engine.journal.viewers import Viewer
 from ...engine.prompts import NewSession, Prompt
-from ...engine.viewers import Viewer
 from ...store.turns import TurnRow
 from ..narration import narrate
 from ..routing import Call, Protocol

@@ -8,8 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .. import store
-from ..adapters import (
+from ... import store
+from ...adapters import (
     AgentError,
     EndSession,
     File,
@@ -26,19 +26,19 @@ from ..adapters import (
     Turn,
     Usage,
 )
-from ..adapters.events import now_ms
-from ..adapters.turn import Warm
-from ..concurrency import spawn
-from ..store import StoreFull, StoreUnavailable
-from ..store.sessions import Session
-from ..store.turns import Outcome, TurnRow
-from . import history
-from .agents import Agent
+from ...adapters.events import now_ms
+from ...adapters.turn import Warm
+from ...concurrency import spawn
+from ...store import StoreFull, StoreUnavailable
+from ...store.sessions import Session
+from ...store.turns import Outcome, TurnRow
+from .. import history
+from ..agents import Agent
+from ..journal.stored_events import Ended, TextReset, plain
+from ..journal.writer import NOT_STORED, Journal, Log, LogClosed
+from ..prompts import Request
+from ..worker import Worker
 from .approvals import Approvals, inside
-from .events import Ended, TextReset, plain
-from .journal import NOT_STORED, Journal, Log, LogClosed
-from .prompts import Request
-from .worker import Worker
 
 T = TypeVar("T")
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..adapters import Message
-from ..adapters.reading.json_values import tokens
-from .project_index import USAGE
+from ...adapters import Message
+from ...adapters.reading.json_values import tokens
+from .index import USAGE
 from .transcripts import parse_object, read_messages
 
 _PLAIN_NAME = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,127}"

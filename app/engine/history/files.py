@@ -5,10 +5,10 @@ import stat
 from contextlib import ExitStack
 from typing import BinaryIO
 
-from .. import store
-from ..store import Database
-from .errors import NotFound
-from .keys import Caller
+from ... import store
+from ...store import Database
+from ..errors import NotFound
+from ..users.keys import Caller
 
 
 class Files:

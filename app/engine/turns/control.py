@@ -3,20 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from .. import store
-from ..adapters.events import now_ms
-from ..concurrency import spawn
-from ..store import Sql, StoreUnavailable
-from ..store.approvals import Response
-from ..store.sessions import Session
-from ..store.turns import TurnRow
+from ... import store
+from ...adapters.events import now_ms
+from ...concurrency import spawn
+from ...store import Sql, StoreUnavailable
+from ...store.approvals import Response
+from ...store.sessions import Session
+from ...store.turns import TurnRow
+from ..errors import AlreadySettled, Invalid, NotFound
+from ..journal.stored_events import Ended
+from ..users.keys import Caller
+from ..worker import Worker
 from . import lifecycle
-from .errors import AlreadySettled, Invalid, NotFound
-from .events import Ended
-from .keys import Caller
 from .lifecycle import Ending
 from .runner import Runner
-from .worker import Worker
 
 
 @dataclass(slots=True)

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from ..adapters import Text, Usage
-from .errors import Overloaded, Refusal
-from .events import Ended, Event, SessionCreated, TextReset
+from ...adapters import Text, Usage
+from ..errors import Overloaded, Refusal
+from .stored_events import Ended, Event, SessionCreated, TextReset
 from .viewers import Viewer
 
 DISMISSED = "The server is restarting. The prompt is stored, and its answer will be in the history"

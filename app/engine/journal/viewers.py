@@ -11,15 +11,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Literal
 
-from .. import store
-from ..concurrency import Queue, breathe, new_queue
-from ..store import StoreUnavailable
-from ..store.turns import TurnRow
-from . import journal
-from .errors import Overloaded
-from .events import Ended
-from .journal import Batch
-from .worker import Worker
+from ... import store
+from ...concurrency import Queue, breathe, new_queue
+from ...store import StoreUnavailable
+from ...store.turns import TurnRow
+from ..errors import Overloaded
+from ..worker import Worker
+from . import writer as journal
+from .stored_events import Ended
+from .writer import Batch
 
 QUEUED_BATCHES = 32
 

@@ -4,8 +4,8 @@ import os
 import re
 from pathlib import Path
 
-from ..settings import Settings
-from .errors import Invalid
+from ...settings import Settings
+from ..errors import Invalid
 
 DEFAULT = "default"
 NAME_BYTES = 255

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import orjson
 
-from .. import store
-from ..adapters import Text
-from ..store import Sql, StoreUnavailable
-from ..store.turns import TurnRow
-from . import history
-from .history import StoredMessage
-from .worker import Worker
+from ... import store
+from ...adapters import Text
+from ...store import Sql, StoreUnavailable
+from ...store.turns import TurnRow
+from ..worker import Worker
+from .messages import StoredMessage, append
 
 
 @dataclass(slots=True)
@@ -29,7 +28,7 @@ def deliver(sql: Sql, owner: str, agent: str, content: str, source: str) -> list
     leave(sql, owner, agent, content, source)
     sessions = store.sessions.lock_human(sql, owner, agent)
     for session in sessions:
-        history.append(sql, session, StoredMessage("assistant", [Text(content)]))
+        append(sql, session, StoredMessage("assistant", [Text(content)]))
     return [session.id for session in sessions]
 
 

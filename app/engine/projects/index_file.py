@@ -8,7 +8,7 @@ from typing import Any
 
 import orjson
 
-from ..concurrency import breathe, offload
+from ...concurrency import breathe, offload
 
 SLICE_BYTES = 64 * 1024
 #: Where one row ends and the next begins, as `save` lays the file out.

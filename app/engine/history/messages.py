@@ -8,14 +8,14 @@ from typing import Any, cast
 
 import orjson
 
-from .. import store
-from ..adapters import Message, Reasoning, Text, ToolCall, ToolResult, Usage
-from ..adapters.events import Part, now_ms
-from ..store import Sql
-from ..store.messages import MessageRow
-from ..store.sessions import Session
-from ..store.turns import Outcome
-from .events import Event, TextReset, pack, unpack
+from ... import store
+from ...adapters import Message, Reasoning, Text, ToolCall, ToolResult, Usage
+from ...adapters.events import Part, now_ms
+from ...store import Sql
+from ...store.messages import MessageRow
+from ...store.sessions import Session
+from ...store.turns import Outcome
+from ..journal.stored_events import Event, TextReset, pack, unpack
 
 TITLE_CHARACTERS = 80
 

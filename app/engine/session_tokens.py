@@ -7,8 +7,8 @@ from .. import store
 from ..adapters.events import now_ms
 from ..store.sessions import Session
 from ..store.tokens import Token
-from .keys import Caller, digest
 from .sessions import Sessions
+from .users.keys import Caller, digest
 from .worker import Worker
 
 

@@ -7,16 +7,16 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from .. import store
-from ..adapters import Permission, Question
-from ..adapters.turn import Mode
-from ..concurrency import new_flag
-from ..store import StoreUnavailable
-from ..store.approvals import Kind, Response
-from .events import PermissionResolved, QuestionResolved
-from .journal import Log
-from .prompts import Request
-from .worker import Worker
+from ... import store
+from ...adapters import Permission, Question
+from ...adapters.turn import Mode
+from ...concurrency import new_flag
+from ...store import StoreUnavailable
+from ...store.approvals import Kind, Response
+from ..journal.stored_events import PermissionResolved, QuestionResolved
+from ..journal.writer import Log
+from ..prompts import Request
+from ..worker import Worker
 
 
 def inside(workspace: Path, path: str) -> Path | None:

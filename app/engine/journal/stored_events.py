@@ -11,8 +11,8 @@ from typing import Any
 
 import orjson
 
-from ..adapters import File, Handoff, Permission, Question, Reasoning, Text, ToolCall, ToolResult, Usage
-from ..store.turns import Outcome
+from ...adapters import File, Handoff, Permission, Question, Reasoning, Text, ToolCall, ToolResult, Usage
+from ...store.turns import Outcome
 
 
 @dataclass(slots=True)

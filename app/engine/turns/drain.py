@@ -10,13 +10,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
-from .. import store
-from ..concurrency import new_flag, spawn
-from ..store import StoreError
+from ... import store
+from ...concurrency import new_flag, spawn
+from ...store import StoreError
+from ..worker import Worker
 from .leases import INTERRUPTED, Leases
 from .run import GRACE_SECONDS
 from .runner import Runner
-from .worker import Worker
 
 log = logging.getLogger("turnwire")
 

@@ -8,11 +8,11 @@ import string
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .. import store
-from ..adapters.events import now_ms
-from ..store import Database
-from ..store.keys import Key
-from .errors import Invalid, NotFound
+from ... import store
+from ...adapters.events import now_ms
+from ...store import Database
+from ...store.keys import Key
+from ..errors import Invalid, NotFound
 
 ID_LENGTH = 12
 MINUTE_MS = 60_000

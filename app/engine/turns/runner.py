@@ -5,24 +5,24 @@ import time
 from collections.abc import Container, Iterator
 from contextlib import ExitStack, suppress
 
-from .. import store
-from ..adapters.events import now_ms
-from ..adapters.turn import Warm
-from ..concurrency import breathe, spawn
-from ..store import Conflict, StoreFull, StoreUnavailable
-from ..store.sessions import Session
-from ..store.turns import TurnRow
+from ... import store
+from ...adapters.events import now_ms
+from ...adapters.turn import Warm
+from ...concurrency import breathe, spawn
+from ...store import Conflict, StoreFull, StoreUnavailable
+from ...store.sessions import Session
+from ...store.turns import TurnRow
+from ..agents import Agent, Agents
+from ..errors import Overloaded
+from ..journal.stored_events import Ended
+from ..journal.viewers import Viewers
+from ..journal.writer import NOT_STORED, Journal
+from ..projects.index import ProjectIndex
+from ..worker import Worker
 from . import lifecycle
-from .agents import Agent, Agents
 from .capacity import Capacity
-from .errors import Overloaded
-from .events import Ended
-from .journal import NOT_STORED, Journal
 from .lifecycle import Ending
-from .project_index import ProjectIndex
 from .run import Run
-from .viewers import Viewers
-from .worker import Worker
 
 log = logging.getLogger("turnwire")
 

@@ -14,12 +14,12 @@ from typing import Any
 
 from filelock import FileLock
 
-from .. import store
-from ..concurrency import breathe
-from ..store.sessions import Session
-from .agents import Agents
+from ... import store
+from ...concurrency import breathe
+from ...store.sessions import Session
+from ..agents import Agents
+from ..worker import Worker
 from .index_file import SLICE_BYTES, IndexFile
-from .worker import Worker
 
 log = logging.getLogger("turnwire")
 

@@ -14,15 +14,15 @@ from pathlib import Path
 
 import psutil
 
-from .. import store
-from ..adapters.process.orphans import end_orphans
-from ..concurrency import breathe, spawn
-from ..store import Conflict, StoreError
-from ..store.workers import WorkerRow
+from ... import store
+from ...adapters.process.orphans import end_orphans
+from ...concurrency import breathe, spawn
+from ...store import Conflict, StoreError
+from ...store.workers import WorkerRow
+from ..journal.stored_events import Ended
+from ..worker import Worker
 from . import lifecycle
-from .events import Ended
 from .runner import Runner
-from .worker import Worker
 
 log = logging.getLogger("turnwire")
 

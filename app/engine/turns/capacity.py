@@ -6,13 +6,13 @@ import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from .. import store
-from ..adapters.turn import Warm
-from ..concurrency import spawn
-from ..store.sessions import Session
-from .agents import Agent
-from .errors import Overloaded
-from .worker import Worker
+from ... import store
+from ...adapters.turn import Warm
+from ...concurrency import spawn
+from ...store.sessions import Session
+from ..agents import Agent
+from ..errors import Overloaded
+from ..worker import Worker
 
 log = logging.getLogger("turnwire")
 

@@ -9,12 +9,12 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from .. import store
-from ..concurrency import Queue, breathe, new_flag, new_queue, spawn, take_all
-from ..store import Conflict, Sql, StoreFull, StoreUnavailable
-from ..store.journal import Entry
-from .events import Event, decode, encode, mended
-from .worker import Worker
+from ... import store
+from ...concurrency import Queue, breathe, new_flag, new_queue, spawn, take_all
+from ...store import Conflict, Sql, StoreFull, StoreUnavailable
+from ...store.journal import Entry
+from ..worker import Worker
+from .stored_events import Event, decode, encode, mended
 
 log = logging.getLogger("turnwire")
 

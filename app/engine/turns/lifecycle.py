@@ -14,18 +14,19 @@ turn runs at most once, and nothing leads on from an ending.
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .. import store
-from ..adapters import Text, Usage
-from ..adapters.events import now_ms
-from ..settings import Settings
-from ..store import Sql
-from ..store.sessions import Session
-from ..store.turns import TurnRow
-from . import history, inbox, journal
-from .events import Ended, SessionCreated
-from .history import StoredMessage
-from .journal import Batch
-from .prompts import Request
+from ... import store
+from ...adapters import Text, Usage
+from ...adapters.events import now_ms
+from ...settings import Settings
+from ...store import Sql
+from ...store.sessions import Session
+from ...store.turns import TurnRow
+from .. import history
+from ..history import StoredMessage, inbox
+from ..journal import writer as journal
+from ..journal.stored_events import Ended, SessionCreated
+from ..journal.writer import Batch
+from ..prompts import Request
 
 
 @dataclass(slots=True)
