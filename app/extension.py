@@ -8,10 +8,10 @@ from typing import Any
 
 from flask import Flask, Request, request_started
 
-from .api import logs
-from .api.routing import Protocol, defer_to_host, refuse_unrouted
-from .api.service import Service
 from .settings import load_settings
+from .web import logs
+from .web.routing import Protocol, defer_to_host, refuse_unrouted
+from .web.service import Service
 
 
 class Turnwire:
@@ -63,7 +63,8 @@ def _mount(
     prefix = f"/{(url_prefix or '').strip('/')}".rstrip("/")
     app.extensions["turnwire"] = Service(settings, prefix, authenticate)
 
-    modules = [f"api.{name}" for name in dict.fromkeys(["health", "metrics", "openapi", *settings.protocols])]
+    modules = ["web.health", "web.metrics", "web.openapi"]
+    modules += [f"api.{name}" for name in dict.fromkeys(settings.protocols)]
     if "chat" in settings.protocols and (alone if settings.console is None else settings.console):
         modules.append("console")
     protocols: list[Protocol] = [import_module(f".{module}", __package__).blueprint for module in modules]

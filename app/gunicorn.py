@@ -108,8 +108,8 @@ class Worker(GeventWorker):  # type: ignore[misc]
 
     def _start_engines(self) -> None:
         """Wait out a database that is away: if one worker fails to boot, gunicorn stops them all."""
-        from .api.service import SERVICES  # these import `ssl`, which has to follow gevent's patching
         from .store import StoreError, StoreUnavailable
+        from .web.service import SERVICES  # these import `ssl`, which has to follow gevent's patching
 
         complaint = None
         while self.alive:

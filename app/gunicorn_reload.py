@@ -29,8 +29,8 @@ def _rehearse(arbiter: Arbiter) -> NoReturn:
         signal.alarm(REHEARSAL_SECONDS)
         arbiter.app.wsgi()
 
-        from .api.service import SERVICES
         from .engine.worker import open_store
+        from .web.service import SERVICES
 
         for service in SERVICES:
             open_store(service.settings).close()

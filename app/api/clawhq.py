@@ -21,14 +21,14 @@ from ..engine.prompts import NewSession, Prompt
 from ..engine.users.keys import Caller
 from ..store.sessions import Session
 from ..store.turns import TurnRow
-from .access import KEY, Access
-from .narration import narrate
-from .parsing import Body
-from .problems import Problem
-from .responses import frame, iso
-from .routing import Call, Protocol
-from .service import Service
-from .vocabulary import Paging, Words, code
+from ..web.access import KEY, Access
+from ..web.narration import narrate
+from ..web.parsing import Body
+from ..web.problems import Problem
+from ..web.responses import frame, iso
+from ..web.routing import Call, Protocol
+from ..web.service import Service
+from ..web.vocabulary import Paging, Words, code
 
 ALIAS = "clawhq:"
 PLANS = ("pro", "ultra")

@@ -15,10 +15,10 @@ from ..engine.journal.stored_events import Ended, Event
 from ..engine.journal.viewers import Viewer
 from ..engine.prompts import Prompt, Skill
 from ..store.turns import TurnRow
-from .parsing import Body
-from .problems import Fault, Malformed, Problem
-from .responses import frame, relay
-from .routing import Call, Protocol
+from ..web.parsing import Body
+from ..web.problems import Fault, Malformed, Problem
+from ..web.responses import frame, relay
+from ..web.routing import Call, Protocol
 
 ALIAS = "legacy:"
 DONE = frame(None, {"done": True})

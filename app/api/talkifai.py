@@ -13,14 +13,14 @@ from ..engine.journal.answers import input_tokens, reason
 from ..engine.journal.stored_events import Ended, Event
 from ..engine.prompts import NewSession, Prompt
 from ..engine.users.keys import Caller
-from .access import KEY, Access, bearer, unauthorized
-from .narration import narrate
-from .parsing import Body
-from .problems import Problem, detail
-from .responses import frame, iso
-from .routing import Call, Protocol
-from .service import Service
-from .vocabulary import Metadata, Paging, Words
+from ..web.access import KEY, Access, bearer, unauthorized
+from ..web.narration import narrate
+from ..web.parsing import Body
+from ..web.problems import Problem, detail
+from ..web.responses import frame, iso
+from ..web.routing import Call, Protocol
+from ..web.service import Service
+from ..web.vocabulary import Metadata, Paging, Words
 
 SESSIONS = "/v1/chat/sessions"
 MESSAGE_CHARACTERS = 10_000

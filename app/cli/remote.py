@@ -12,7 +12,7 @@ import requests
 import urllib3
 
 from ..adapters.upstream import sse
-from ..api.access import is_loopback
+from ..web.access import is_loopback
 from .terminal import harmless
 
 RECONNECT_SECONDS = 120

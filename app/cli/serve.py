@@ -9,12 +9,12 @@ from typing import NoReturn
 
 import click
 
-from ..api.access import MAKE_A_KEY, is_loopback
 from ..engine import checkup
 from ..engine.agents import Agents
 from ..engine.users.keys import Keys
 from ..engine.worker import open_store
 from ..settings import Settings, load_settings, variable
+from ..web.access import MAKE_A_KEY, is_loopback
 from .doctor import readiness_table
 from .options import config_option, load_agents, plain_errors
 

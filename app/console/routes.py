@@ -10,10 +10,10 @@ from flask import Response, send_from_directory
 from pydantic import Field, field_validator
 from typing_extensions import TypedDict
 
-from ..api.access import PUBLIC
-from ..api.parsing import Body
-from ..api.problems import Problem, detail
-from ..api.routing import Call, Protocol
+from ..web.access import PUBLIC
+from ..web.parsing import Body
+from ..web.problems import Problem, detail
+from ..web.routing import Call, Protocol
 from .renderer import Renderer
 
 STATIC = Path(__file__).with_name("static")

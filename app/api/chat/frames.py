@@ -16,7 +16,7 @@ from ...engine.journal.stored_events import (
     SessionCreated,
     TextReset,
 )
-from ..responses import frame
+from ...web.responses import frame
 
 HEARTBEAT = frame(b"heartbeat", {})
 DESYNC = frame(b"desync", {})

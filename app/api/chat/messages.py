@@ -7,7 +7,7 @@ from typing_extensions import TypedDict
 from ...adapters import Reasoning, Text, ToolCall, ToolResult
 from ...adapters.history import Role
 from ...engine.history import StoredMessage
-from ..responses import iso
+from ...web.responses import iso
 
 
 class Tokens(TypedDict):

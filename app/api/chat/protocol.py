@@ -5,8 +5,8 @@ from typing import Literal
 from typing_extensions import TypedDict
 
 from ...engine.errors import UnknownAgent
-from ..problems import detail
-from ..routing import Protocol
+from ...web.problems import detail
+from ...web.routing import Protocol
 
 blueprint = Protocol(
     "chat",

@@ -6,9 +6,9 @@ from pydantic import Field
 from typing_extensions import TypedDict
 
 from ...store.sessions import Session
-from ..parsing import LARGEST_NUMBER, Body, Limit, Offset, Query
-from ..responses import iso
-from ..routing import Call
+from ...web.parsing import LARGEST_NUMBER, Body, Limit, Offset, Query
+from ...web.responses import iso
+from ...web.routing import Call
 from .messages import ChatMessage, show
 from .protocol import OK, Ok, blueprint
 

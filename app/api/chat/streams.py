@@ -10,10 +10,10 @@ from ...adapters import Permission, Question
 from ...engine.engine import Engine
 from ...engine.journal.stored_events import Ended, PermissionResolved, QuestionResolved, SessionCreated
 from ...store.turns import TurnRow
-from ..access import STREAM
-from ..parsing import Query
-from ..responses import numbered, relay
-from ..routing import Call
+from ...web.access import STREAM
+from ...web.parsing import Query
+from ...web.responses import numbered, relay
+from ...web.routing import Call
 from .frames import DESYNC, EVENTS, HEARTBEAT, Frames, stream_error
 from .protocol import blueprint
 

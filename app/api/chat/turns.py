@@ -12,8 +12,8 @@ from ...engine import checkup
 from ...engine.errors import Invalid, NotFound
 from ...engine.projects import folders
 from ...engine.prompts import NewSession, OnBusy, Prompt, Skill
-from ..parsing import Body
-from ..routing import Call
+from ...web.parsing import Body
+from ...web.routing import Call
 from .protocol import OK, Ok, blueprint
 
 IDEMPOTENCY_KEY = re.compile(r".{1,255}")

@@ -10,10 +10,10 @@ from ...adapters.events import now_ms
 from ...engine.journal.answers import input_tokens
 from ...engine.prompts import NewSession
 from ...store.sessions import Session
-from ..parsing import Body
-from ..responses import iso
-from ..routing import Call
-from ..vocabulary import Metadata, Paging
+from ...web.parsing import Body
+from ...web.responses import iso
+from ...web.routing import Call
+from ...web.vocabulary import Metadata, Paging
 from . import frames
 from .protocol import blueprint
 

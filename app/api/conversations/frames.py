@@ -10,7 +10,7 @@ from ...adapters.history import Role
 from ...engine.history import StoredMessage
 from ...engine.journal.answers import input_tokens, reason
 from ...engine.journal.stored_events import Ended, Event
-from ..responses import frame, iso
+from ...web.responses import frame, iso
 
 ErrorCode = Literal["agent_error", "rate_limit", "cancelled", "interrupted", "not_found"]
 

@@ -13,11 +13,11 @@ from ...engine.errors import SessionNotFound
 from ...engine.journal.stored_events import Event
 from ...engine.prompts import Prompt
 from ...engine.watches import Said, Watch
-from ..narration import narrate
-from ..parsing import Body, Offset, Query
-from ..responses import COMMENT, frame
-from ..routing import Call, spend_allowance
-from ..vocabulary import Words
+from ...web.narration import narrate
+from ...web.parsing import Body, Offset, Query
+from ...web.responses import COMMENT, frame
+from ...web.routing import Call, spend_allowance
+from ...web.vocabulary import Words
 from . import frames
 from .protocol import blueprint
 

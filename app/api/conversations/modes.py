@@ -7,8 +7,8 @@ from typing_extensions import TypedDict
 from ...adapters.turn import Mode
 from ...engine.errors import NotFound
 from ...store.approvals import Response
-from ..parsing import Body
-from ..routing import Call
+from ...web.parsing import Body
+from ...web.routing import Call
 from .protocol import blueprint
 
 CONVERSATION = "/api/chat/conversations/<conversation_id>"

@@ -4,9 +4,9 @@ from typing_extensions import TypedDict
 
 from ...engine.errors import AlreadySettled
 from ...engine.journal.answers import Unanswered
-from ..problems import Problem
-from ..routing import Protocol
-from ..vocabulary import code
+from ...web.problems import Problem
+from ...web.routing import Protocol
+from ...web.vocabulary import code
 
 
 class ConversationsError(TypedDict):

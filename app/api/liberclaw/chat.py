@@ -12,9 +12,9 @@ from ...engine.journal.answers import DISMISSED
 from ...engine.prompts import Prompt
 from ...store.sessions import Session
 from ...store.turns import TurnRow
-from ..parsing import Body
-from ..responses import relay
-from ..routing import Call
+from ...web.parsing import Body
+from ...web.responses import relay
+from ...web.routing import Call
 from .frames import DONE, EVENTS, IDS_PER_TURN, KEEPALIVE, Frames, error
 from .protocol import CHAT, FILES, Message, any_agent, blueprint, running_agent
 

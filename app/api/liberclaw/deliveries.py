@@ -9,10 +9,10 @@ from pydantic import Field, model_validator
 from typing_extensions import TypedDict
 
 from ...engine.prompts import NewSession, Prompt
-from ..connection import Connection
-from ..parsing import Body
-from ..responses import WRITE_BYTES
-from ..routing import Call, spend_allowance
+from ...web.connection import Connection
+from ...web.parsing import Body
+from ...web.responses import WRITE_BYTES
+from ...web.routing import Call, spend_allowance
 from .protocol import CHAT, FILES, Message, any_agent, blueprint, running_agent
 
 ATTACHMENT = "application/octet-stream"

@@ -7,7 +7,7 @@ from urllib.parse import quote
 from ...adapters import File, Text, ToolCall, ToolResult
 from ...engine.journal.answers import AppendOnly
 from ...engine.journal.stored_events import Ended, Event
-from ..responses import frame, numbered
+from ...web.responses import frame, numbered
 
 #: An id is its turn's number times this, plus its event's: the route names no turn, so the cursor must.
 IDS_PER_TURN = 10**9

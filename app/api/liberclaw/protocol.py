@@ -7,10 +7,10 @@ from typing_extensions import TypedDict
 
 from ...engine.agents import Agent
 from ...engine.errors import Invalid
-from ..access import KEY
-from ..problems import Fault, Malformed, Problem
-from ..routing import Call, Protocol
-from ..vocabulary import Words, code
+from ...web.access import KEY
+from ...web.problems import Fault, Malformed, Problem
+from ...web.routing import Call, Protocol
+from ...web.vocabulary import Words, code
 
 CHAT = "/api/v1/chat/<agent_id>"
 FILES = "/api/v1/files"

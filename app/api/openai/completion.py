@@ -10,9 +10,9 @@ from ...engine.errors import UnknownAgent
 from ...engine.journal.answers import Answer, input_tokens, reason
 from ...engine.journal.stored_events import Ended, Event
 from ...store.turns import TurnRow
-from ..problems import Malformed, Problem
-from ..responses import frame
-from ..vocabulary import code
+from ...web.problems import Malformed, Problem
+from ...web.responses import frame
+from ...web.vocabulary import code
 
 DONE = b"data: [DONE]\n\n"
 CODES = {401: "invalid_api_key", 429: "rate_limit_exceeded"}

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
 from ...adapters import Message, Text
-from ..parsing import Body
+from ...web.parsing import Body
 
 #: They are all stored in one transaction.
 MAX_MESSAGES = 4096

@@ -12,8 +12,8 @@ from ...engine.journal.answers import Unanswered, completed
 from ...engine.journal.viewers import Viewer
 from ...engine.prompts import NewSession, Prompt
 from ...store.turns import TurnRow
-from ..narration import narrate
-from ..routing import Call, Protocol
+from ...web.narration import narrate
+from ...web.routing import Call, Protocol
 from .completion import EVENTS, ChatCompletion, Completion, envelope
 from .request import CompletionRequest
 
