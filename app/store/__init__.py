@@ -10,7 +10,7 @@ from . import approvals, counters, files, inbox, journal, keys, messages, sessio
 from .database import Conflict, Database, Sql, StoreError, StoreFull, StoreUnavailable
 from .migrations import migrate
 from .signals import Signals
-from .sqlite import Sqlite
+from .sqlite.database import Sqlite
 
 __all__ = [
     "Conflict",
@@ -42,7 +42,7 @@ def connect(url: str, *, pool_size: int = 10, timeout: float = 10, synchronous: 
         database = Sqlite(Path(url.removeprefix("sqlite:///")).expanduser().absolute(), timeout, synchronous)
     else:
         try:
-            from .postgres import Postgres
+            from .postgres.database import Postgres
         except ImportError as error:
             raise StoreError('PostgreSQL needs its driver: pip install "turnwire[postgres]"') from error
         database = Postgres(url, timeout, pool_size)

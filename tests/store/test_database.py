@@ -8,7 +8,8 @@ import pytest
 from tests.support.databases import only_postgres, only_sqlite
 from tests.support.records import add_session
 from turnwire import store
-from turnwire.store import StoreError, StoreUnavailable, sqlite
+from turnwire.store import StoreError, StoreUnavailable
+from turnwire.store.sqlite import database as sqlite
 
 
 @pytest.fixture

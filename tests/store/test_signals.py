@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.client import wait_for
 from tests.support.databases import only_postgres, only_sqlite
-from turnwire.store.sqlite_signals import SocketSignals
+from turnwire.store.sqlite.signals import SocketSignals
 
 
 @pytest.fixture

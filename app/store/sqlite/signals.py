@@ -10,8 +10,8 @@ from pathlib import Path
 
 import orjson
 
-from ..concurrency import spawn
-from .signals import Keys, Kind, Signals
+from ...concurrency import spawn
+from ..signals import Keys, Kind, Signals
 
 log = logging.getLogger("turnwire")
 

@@ -6,9 +6,9 @@ from contextlib import suppress
 import orjson
 import psycopg
 
-from ..concurrency import Queue, new_flag, new_queue, spawn, take_all
-from .database import Database, Row, StoreError
-from .signals import KEYS_PER_MESSAGE, Keys, Kind, Signals
+from ...concurrency import Queue, new_flag, new_queue, spawn, take_all
+from ..database import Database, Row, StoreError
+from ..signals import KEYS_PER_MESSAGE, Keys, Kind, Signals
 
 BACKLOG = 10_000
 

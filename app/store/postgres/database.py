@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import psycopg
 from psycopg_pool import ConnectionPool
 
-from .database import Conflict, Database, Row, Sql, StoreError, StoreFull, StoreUnavailable, storable
-from .postgres_signals import NotifySignals
-from .signals import Signals
+from ..database import Conflict, Database, Row, Sql, StoreError, StoreFull, StoreUnavailable, storable
+from ..signals import Signals
+from .signals import NotifySignals
 
 if TYPE_CHECKING:
     import sqlalchemy

@@ -9,10 +9,10 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..concurrency import offload
-from .database import Conflict, Database, Row, Sql, StoreError, StoreFull, StoreUnavailable, storable
-from .signals import Signals
-from .sqlite_signals import SocketSignals
+from ...concurrency import offload
+from ..database import Conflict, Database, Row, Sql, StoreError, StoreFull, StoreUnavailable, storable
+from ..signals import Signals
+from .signals import SocketSignals
 
 if TYPE_CHECKING:
     import sqlalchemy

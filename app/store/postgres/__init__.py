@@ -1,0 +1,1 @@
+"""PostgreSQL, for many machines. Start with `database.py`; `signals.py` wakes workers with NOTIFY."""

@@ -1,0 +1,1 @@
+"""SQLite, for one machine. Start with `database.py`; `signals.py` wakes workers over Unix sockets."""
