@@ -2,6 +2,7 @@ from contextlib import ExitStack
 
 import pytest
 
+from tests.support.databases import database_url, db, postgres  # noqa: F401
 from tests.support.server import Server
 
 

@@ -1,6 +1,5 @@
 import pytest
 
-from tests.support.databases import database_url, db, postgres  # noqa: F401
 from tests.support.shop import open_shop
 
 

@@ -2,11 +2,10 @@
 
 from tests.support.client import Client
 from tests.support.conversation import Conversation, tokens
-from tests.support.databases import database_url, postgres  # noqa: F401
 from tests.support.scripted import script
 
 
-def test_watches_tokens_files_and_pending_messages_reach_another_worker(serve, database_url):  # noqa: F811
+def test_watches_tokens_files_and_pending_messages_reach_another_worker(serve, database_url):
     """No heartbeat comes in time here, so only a signal can wake the watch."""
     one, two = (serve(database_url=database_url, heartbeat_seconds=600) for _ in range(2))
     here = one.user("ann")

@@ -9,11 +9,10 @@ pytest.register_assert_rewrite("tests.faults.audit", "tests.faults.clients")
 from tests.faults.audit import audit  # noqa: E402
 from tests.faults.clients import Gate  # noqa: E402
 from tests.faults.cluster import Cluster  # noqa: E402
-from tests.support.databases import database_url, db, postgres  # noqa: E402, F401
 
 
 @pytest.fixture
-def launch(tmp_path, database_url):  # noqa: F811
+def launch(tmp_path, database_url):
     """Starts a cluster for this test alone."""
     with ExitStack() as stack:
         clusters = []
@@ -37,7 +36,7 @@ def survivors():
 
 
 @pytest.fixture
-def cluster(survivors, tmp_path, database_url):  # noqa: F811
+def cluster(survivors, tmp_path, database_url):
     """Two nodes with the default settings, but for quick heartbeats."""
     kind = database_url.partition(":")[0]
     with ExitStack() as stack:

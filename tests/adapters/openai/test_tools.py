@@ -145,7 +145,7 @@ def test_a_function_that_cannot_be_a_tool_stops_start_up(tools, message):
 
 
 def test_the_example_in_the_docs_works(model, tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs/openai-agents.md").read_text()
+    page = (Path(__file__).parents[3] / "docs/openai-agents.md").read_text()
     blocks = dict(re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL))
     (tmp_path / "shop.py").write_text(blocks["python"])
     monkeypatch.syspath_prepend(tmp_path)

@@ -7,7 +7,6 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from tests.support.databases import database_url, postgres  # noqa: F401
 from tests.support.records import add_session, add_turn
 from turnwire import store
 from turnwire.adapters import Text
@@ -26,7 +25,7 @@ seeded = settings(
 
 
 @pytest.fixture
-def worker(database_url):  # noqa: F811
+def worker(database_url):
     with closing(Worker(Settings(database_url=database_url))) as worker:
         yield worker
 

@@ -239,7 +239,7 @@ with Chat(fake_agent(), pathlib.Path(sys.argv[1])) as chat:
 
 def test_the_same_holds_under_gevent(tmp_path):
     command = [sys.executable, "-W", "error", "-c", UNDER_GEVENT, tmp_path]
-    root = Path(__file__).parents[2]
+    root = Path(__file__).parents[3]
 
     result = subprocess.run(
         command, cwd=root, env={"PATH": "/usr/bin:/bin"}, capture_output=True, timeout=120
