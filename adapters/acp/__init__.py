@@ -1,6 +1,7 @@
 """The runtime for any agent that speaks the Agent Client Protocol, such as opencode.
 
-Start with `adapter.py`, which starts the agent and talks to it. `translate.py` turns its messages into events.
+Start with `adapter.py`, which starts the agent and talks to it. `translate.py` turns its messages into
+events.
 """
 
 from .adapter import Acp, AcpSettings

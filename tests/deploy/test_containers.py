@@ -10,7 +10,6 @@ from urllib.parse import urlsplit
 
 import yaml
 
-from tests.support.databases import postgres  # noqa: F401
 from tests.support.runtimes import SYSTEM_PATH
 from tests.support.server import BIN, ROOT, Server
 from turnwire.gunicorn import INTERRUPT_SECONDS
@@ -37,7 +36,7 @@ def test_the_files_that_the_image_copies_build_the_whole_package(tmp_path):
         assert wanted <= set(archive.namelist())
 
 
-def test_the_services_command_and_environment_serve_a_turn_on_postgresql(tmp_path, postgres):  # noqa: F811
+def test_the_services_command_and_environment_serve_a_turn_on_postgresql(tmp_path, postgres):
     url = urlsplit(postgres.new_database())
     environment = SERVICE["environment"]
     assert f"./turnwire.toml:{environment['TURNWIRE_CONFIG']}:ro" in SERVICE["volumes"]
