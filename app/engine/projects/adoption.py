@@ -13,8 +13,8 @@ from typing import Any
 
 from ...adapters import Message
 from ...adapters.reading.json_values import tokens
+from ...adapters.reading.transcripts import parse_object, read_messages
 from .index import USAGE
-from .transcripts import parse_object, read_messages
 
 _PLAIN_NAME = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,127}"
 _GATEWAY_KEY = re.compile(rf"agent:(?P<agent>{_PLAIN_NAME}):[!-~]{{1,256}}")

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from turnwire.adapters import Message, Reasoning, Text, ToolCall, ToolResult
+from turnwire.adapters.reading.transcripts import NO_RESULT, read_messages
 from turnwire.engine.projects.adoption import Found, find
-from turnwire.engine.projects.transcripts import NO_RESULT, read_messages
 
 INDEX = "projects/garden/.xo/sessions/sessionslist.json"
 GATEWAY = ".openclaw/agents/research/sessions"

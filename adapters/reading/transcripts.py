@@ -9,9 +9,9 @@ from typing import Any
 
 import orjson
 
-from ...adapters import Message, Reasoning, Text, ToolCall, ToolResult
-from ...adapters.events import Part
-from ...adapters.reading.json_values import content_text, parse
+from .. import Message, Reasoning, Text, ToolCall, ToolResult
+from ..events import Part
+from .json_values import content_text, parse
 
 NO_RESULT = "The transcript holds no result for this call."
 
