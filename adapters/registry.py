@@ -1,8 +1,10 @@
-"""Finds an adapter class by its runtime's name."""
+"""Lists the built-in runtimes, and finds any runtime's adapter class by its name."""
 
+from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 
 from .contract import Adapter
+from .conventions import Conventions
 
 GROUP = "turnwire.adapters"
 
@@ -14,6 +16,20 @@ BUILT_IN = {
     "openai": "turnwire.adapters.openai:OpenAI",
     "openclaw": "turnwire.adapters.openclaw:OpenClaw",
 }
+#: The scripted runtime. It answers only when it is asked for by name.
+DEMO = "demo"
+#: These runtimes need no settings, so every server has an agent of the same name for each.
+BUILT_IN_AGENTS = ("openclaw", "claude_code", "codex", DEMO)
+#: The files and folders that the built-in runtimes take commands from. Any agent can edit another's.
+CONFIG_FILES = (
+    ".claude",
+    ".claude.json",
+    ".codex",
+    ".opencode",
+    "opencode.json",
+    "opencode.jsonc",
+    ".openclaw",
+)
 
 
 def adapter_class(runtime: str) -> type[Adapter]:
@@ -31,3 +47,10 @@ def adapter_class(runtime: str) -> type[Adapter]:
     if not (isinstance(found, type) and issubclass(found, Adapter)):
         raise ValueError(f"the runtime {runtime!r} ({entry.value}) is not a subclass of Adapter")
     return found
+
+
+@cache
+def conventions_of(runtime: str) -> Conventions:
+    """Only built-in adapters are asked, so that a plug-in is free to use the attribute's name."""
+    declared = getattr(adapter_class(runtime), "conventions", None) if runtime in BUILT_IN else None
+    return declared or Conventions()

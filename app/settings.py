@@ -39,6 +39,14 @@ UNPREFIXED = {
 }
 #: These look like misspelt settings, but Kubernetes sets one and our agent processes carry the other.
 NOT_SETTINGS = {"TURNWIRE_PORT", "TURNWIRE_WORKER_TAG"}
+#: For each runtime, the agent settings whose default is one of the server's settings.
+RUNTIME_DEFAULTS = {
+    "openclaw": {"url": "openclaw_api_url", "token": "openclaw_gateway_token"},
+    "claude_code": {"cli_path": "claude_cli_path"},
+    "codex": {"cli_path": "codex_cli_path"},
+}
+#: Other names that `AI_PROVIDER` accepts for an agent.
+PROVIDER_ALIASES = {"claude": "claude_code"}
 
 
 class ConfigError(Exception):
@@ -144,6 +152,11 @@ class Settings(BaseModel):
         """Where a client on this machine finds the server."""
         everywhere = self.host.strip("[]") in ("0.0.0.0", "::")
         return f"http://localhost:{self.port}" if everywhere else f"http://{self.address}"
+
+    @property
+    def workspace_roots(self) -> tuple[Path, Path]:
+        """A client's `workspace` names a project only if it lies under one of these folders."""
+        return self.xo_projects_root, self.claude_cowork_root
 
     @property
     def database(self) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from ..contract import AgentError
 from ..events import File, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
 from ..process.answer_text import Answer
-from ..reading.json_values import Json, content_text, first_text, tokens
+from ..reading.json_values import Json, content_text, first_text, token_count
 
 
 @dataclass
@@ -80,11 +80,11 @@ class AcpTranslator:
     def result(self, result: Json, agent: str) -> Iterator[Output]:
         if usage := result.get("usage"):
             yield Usage(
-                input=tokens(usage, "inputTokens"),
-                output=tokens(usage, "outputTokens"),
-                reasoning=tokens(usage, "thoughtTokens"),
-                cache_read=tokens(usage, "cachedReadTokens"),
-                cache_write=tokens(usage, "cachedWriteTokens"),
+                input=token_count(usage, "inputTokens"),
+                output=token_count(usage, "outputTokens"),
+                reasoning=token_count(usage, "thoughtTokens"),
+                cache_read=token_count(usage, "cachedReadTokens"),
+                cache_write=token_count(usage, "cachedWriteTokens"),
                 model=self._model,
             )
         match result.get("stopReason"):

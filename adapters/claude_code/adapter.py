@@ -17,6 +17,7 @@ from ..process.permissions import command_permission, edit_permission
 from ..process.pipes import AgentProcess
 from ..reading.json_values import Json, content_text, first_text
 from ..turn import Permission, Question, Turn, is_skill
+from .conventions import ClaudeCodeConventions
 from .project import PLUGIN, ProjectSkills, deny_rules
 from .translate import EDIT_TOOLS, HOW_TO_LOG_IN, ClaudeTranslator, edited_path
 
@@ -61,6 +62,7 @@ class ClaudeCode(ProcessAdapter):
     Settings = ClaudeCodeSettings
     settings: ClaudeCodeSettings
 
+    conventions = ClaudeCodeConventions()
     rewinds = True
     title = "Claude Code"
     how_to_install = "Install it (`npm install -g @anthropic-ai/claude-code`), or set CLAUDE_CLI_PATH."

@@ -6,7 +6,7 @@ from typing import Any
 from ..contract import AgentError
 from ..events import File, Handoff, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
 from ..process.answer_text import Answer
-from ..reading.json_values import Json, content_text, first_text, tokens
+from ..reading.json_values import Json, content_text, first_text, token_count
 
 EDIT_TOOLS = ("Edit", "MultiEdit", "NotebookEdit", "Write")
 SUBAGENT_TOOLS = ("Agent", "Task")
@@ -51,7 +51,7 @@ class ClaudeTranslator:
                     self.last_message = first_text(line, "uuid") or self.last_message
             case {"type": "system", "subtype": "api_retry", "error_status": 401}:
                 # It would try the same key ten times, for minutes. One retry may follow a refresh.
-                if tokens(line, "attempt") > 1:
+                if token_count(line, "attempt") > 1:
                     raise AgentError(f"Claude Code's credentials were refused (401). {HOW_TO_LOG_IN}")
             case {"type": "result"}:
                 self.finished = True
@@ -101,12 +101,12 @@ class ClaudeTranslator:
             # The total starts again from zero if the last process did not live to save it.
             cost = total - self.cost_so_far if total >= self.cost_so_far else total
             self.cost_so_far = total
-        if cost or tokens(usage, "output_tokens"):
+        if cost or token_count(usage, "output_tokens"):
             yield Usage(
-                input=tokens(usage, "input_tokens"),
-                output=tokens(usage, "output_tokens"),
-                cache_read=tokens(usage, "cache_read_input_tokens"),
-                cache_write=tokens(usage, "cache_creation_input_tokens"),
+                input=token_count(usage, "input_tokens"),
+                output=token_count(usage, "output_tokens"),
+                cache_read=token_count(usage, "cache_read_input_tokens"),
+                cache_write=token_count(usage, "cache_creation_input_tokens"),
                 cost=cost,
                 model=self._model,
             )

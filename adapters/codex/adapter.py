@@ -19,6 +19,7 @@ from ..process.permissions import command_permission, edit_permission
 from ..process.pipes import AgentProcess
 from ..reading.json_values import Json, first_text
 from ..turn import Mode, Permission, Turn, is_skill
+from .conventions import CodexConventions
 from .translate import HOW_TO_LOG_IN, CodexTranslator, changed_paths, command_arguments
 
 SANDBOXES: dict[Mode, str] = {
@@ -44,6 +45,7 @@ class Codex(ProcessAdapter):
     settings: CodexSettings
 
     cannot = frozenset({"questions"})
+    conventions = CodexConventions()
     rewinds = True
     title = "Codex"
     how_to_install = "Install it (`npm install -g @openai/codex`), or set CODEX_CLI_PATH."

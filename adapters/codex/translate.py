@@ -8,7 +8,7 @@ from contextlib import suppress
 from ..contract import AgentError
 from ..events import File, Handoff, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
 from ..process.answer_text import Answer
-from ..reading.json_values import Json, content_text, first_text, parse, tokens
+from ..reading.json_values import Json, content_text, first_text, parse, token_count
 
 HOW_TO_LOG_IN = "Run `codex login` as the server's user, or set the key that its config.toml names."
 
@@ -135,11 +135,11 @@ class CodexTranslator:
                         yield File(path)
 
     def _usage(self, last: object) -> Usage:
-        read, written = tokens(last, "cachedInputTokens"), tokens(last, "cacheWriteInputTokens")
+        read, written = token_count(last, "cachedInputTokens"), token_count(last, "cacheWriteInputTokens")
         return Usage(
-            input=max(0, tokens(last, "inputTokens") - read - written),
-            output=tokens(last, "outputTokens"),
-            reasoning=tokens(last, "reasoningOutputTokens"),
+            input=max(0, token_count(last, "inputTokens") - read - written),
+            output=token_count(last, "outputTokens"),
+            reasoning=token_count(last, "reasoningOutputTokens"),
             cache_read=read,
             cache_write=written,
             model=self._model,

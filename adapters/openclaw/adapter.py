@@ -15,6 +15,7 @@ from ..upstream.connections import ServerUrl, Upstream
 from ..upstream.dialer import Unreachable
 from ..upstream.interruptible import Cancelled
 from ..upstream.response import CutShort, UpstreamError
+from .conventions import OpenClawConventions
 
 ENDPOINT = "/v1/chat/completions"
 DEFAULT_AGENT = "main"
@@ -37,6 +38,7 @@ class OpenClaw(Adapter):
     # The endpoint shows only the answer, and the gateway's own policy decides what runs.
     modes = ("autonomous",)
     cannot = frozenset({"tools", "approvals", "questions", "reasoning", "files", "handoffs", "skills"})
+    conventions = OpenClawConventions()
 
     def __init__(self, settings: OpenClawSettings | None = None) -> None:
         super().__init__(settings)

@@ -4,6 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..reading.json_values import Json, first_text
+from ..registry import CONFIG_FILES
 from ..turn import Permission, Turn
 from .shell_reads import operands_if_read_only
 
@@ -13,8 +14,8 @@ UNRESOLVABLE = OSError, RuntimeError, ValueError  # a loop of links, or a NUL
 EXECUTED = frozenset(
     {
         *(".git", ".gitconfig", ".gitmodules", ".githooks", ".husky", ".pre-commit-config.yaml"),
-        *(".claude", ".claude.json", ".mcp.json", ".codex", ".agents", ".gemini", ".cursor"),
-        *(".opencode", "opencode.json", "opencode.jsonc", ".openclaw", ".turnwire", "turnwire.toml"),
+        *CONFIG_FILES,
+        *(".mcp.json", ".agents", ".gemini", ".cursor", ".turnwire", "turnwire.toml"),
         *(".vscode", ".idea", ".devcontainer", ".envrc", ".ripgreprc", ".npmrc", ".ssh"),
         *(".profile", ".bashrc", ".bash_profile", ".bash_login", ".zshrc", ".zshenv", ".zprofile"),
     }

@@ -1,7 +1,7 @@
 """Recognises the shell commands that only read.
 
-Codex has no tool for reading a file, nor Claude Code one for listing a folder. Were every command
-a "command", neither could look around in `plan` mode, and both would ask at each step in the others.
+Some runtimes have no tool for reading a file or listing a folder, and use the shell instead. If every
+command needed approval, they could not look around in `plan` mode, and would ask at each step in the others.
 """
 
 import re

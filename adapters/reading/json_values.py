@@ -36,7 +36,7 @@ def first_text(value: object, *keys: str) -> str:
     return next((text for key in keys if isinstance(text := value.get(key), str) and text), "")
 
 
-def tokens(value: object, key: str) -> int:
+def token_count(value: object, key: str) -> int:
     """A count in an object, or 0."""
     count = value.get(key) if isinstance(value, dict) else None
     return count if isinstance(count, int) else 0

@@ -1,38 +1,62 @@
-"""Reads the JSON-lines transcripts of Claude Code, Codex and OpenClaw into messages."""
+"""Reads the indexes and JSON-lines transcripts in which runtimes keep their sessions.
+
+Agents can write to these files, so nothing in them is trusted. Each runtime supplies a `LineReader` for
+its own format.
+"""
 
 import re
 from codecs import BOM_UTF8
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
-from typing import Any
+from pathlib import Path
 
 import orjson
 
-from .. import Message, Reasoning, Text, ToolCall, ToolResult
-from ..events import Part
-from .json_values import content_text, parse
+from ..events import Part, Reasoning, Text, ToolCall, ToolResult
+from ..history import Message
+from .json_values import Json, parse
 
 NO_RESULT = "The transcript holds no result for this call."
 
-# Claude Code's marks on lines that neither the user nor the main agent said.
-_NOT_SAID = ("isSidechain", "isMeta", "isCompactSummary", "isApiErrorMessage")
-# What it files under the user without such a mark: a note of its own, and a command in markup.
-_NOTE = re.compile(r"\[Request interrupted by user[a-z ]*\]\Z|<local-command-std(out|err)>")
-_COMMAND = re.compile(
-    r"(?:<command-message>[^<]*</command-message>\s*)?<command-name>([^<]*)</command-name>"
-    r"(?:\s*<command-message>[^<]*</command-message>)?(?:\s*<command-args>(.*)</command-args>)?",
-    re.DOTALL,
-)
+#: An id from one of these files goes into a path or a command only if it matches this.
+PLAIN_NAME = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,127}"
+
+#: Takes one line of a transcript and its time in milliseconds, and yields the messages on that line.
+LineReader = Callable[[Json, int], Iterable[Message]]
 
 
-def read_messages(lines: Iterable[bytes]) -> list[tuple[int, Message]]:
+def plain_name(name: object) -> str | None:
+    return name if isinstance(name, str) and re.fullmatch(PLAIN_NAME, name) else None
+
+
+def folders_in(parent: Path) -> list[Path]:
+    try:
+        return sorted(parent.iterdir())
+    except OSError:
+        return []
+
+
+def read_index(path: Path) -> dict[str, Json]:
+    """The rows of an index of sessions, by their keys. A missing or broken file has none."""
+    return {key: row for key, row in parse_object(_read(path)).items() if isinstance(row, dict)}
+
+
+def first_transcript(files: Iterable[Path], read_line: LineReader) -> list[tuple[int, Message]]:
+    """The messages of the first of these transcripts that has any."""
+    for file in files:
+        if messages := read_messages(_read(file).split(b"\n"), read_line):
+            return messages
+    return []
+
+
+def read_messages(lines: Iterable[bytes], read_line: LineReader) -> list[tuple[int, Message]]:
     """Each message with its time in ms. All that answers one prompt becomes one message."""
     messages: list[tuple[int, Message]] = []
     at = 0
     for line in map(parse_object, lines):
         at = _milliseconds(line.get("timestamp")) or at
-        for said in _messages_in(line, at):
+        for said in read_line(line, at):
             if said.role == "assistant" and messages and messages[-1][1].role == "assistant":
                 messages[-1][1].parts += said.parts
             else:
@@ -41,7 +65,7 @@ def read_messages(lines: Iterable[bytes]) -> list[tuple[int, Message]]:
     return [(at, message) for at, message in settled if message.parts]
 
 
-def parse_object(data: bytes) -> dict[str, Any]:
+def parse_object(data: bytes) -> Json:
     """The JSON object in `data`, in a form that can be stored; an empty one for anything else."""
     value = parse(data.removeprefix(BOM_UTF8)) or {}
     try:
@@ -51,58 +75,7 @@ def parse_object(data: bytes) -> dict[str, Any]:
     return value
 
 
-def _messages_in(line: dict[str, Any], at: int) -> Iterator[Message]:
-    match line:
-        case {"type": "user" | "assistant" | "message", "message": message}:
-            if not any(map(line.get, _NOT_SAID)):
-                yield from _said(message, at)
-        # Codex sends the model its own notes as the user's, so only its events show what was typed.
-        case {"type": "event_msg", "payload": {"type": "user_message", "message": typed}} | {
-            "type": "event_msg",
-            "payload": {"type": "item_completed", "item": {"type": "UserMessage", "content": typed}},
-        }:
-            yield from _said({"role": "user", "content": typed}, at)
-        case {"type": "response_item", "payload": item} if part := _codex_part(item, at):
-            yield Message("assistant", [part])
-
-
-def _codex_part(item: object, at: int) -> Part | None:
-    match item:
-        case {"role": "assistant", "content": content} if text := content_text(content):
-            return Text(text)
-        case {"type": "reasoning", "summary": summary} if text := content_text(summary):
-            return Reasoning(text)
-        case {"call_id": str(call_id), "name": str(name), "arguments": str(arguments)}:
-            return ToolCall(call_id, name, parse_object(arguments.encode()), at=at)
-        case {"call_id": str(call_id), "name": str(name), "input": str(text)}:
-            return ToolCall(call_id, name, {"input": text}, at=at)
-        case {"call_id": str(call_id), "output": output}:
-            return ToolResult(call_id, "", content_text(output), at=at)
-    return None
-
-
-def _said(message: object, at: int) -> Iterator[Message]:
-    match message:
-        case {"role": "assistant", "content": content}:
-            yield Message("assistant", list(_parts(content, at)))
-        case {"role": "toolResult", "toolCallId": str(call_id), **result}:
-            failed = bool(result.get("isError"))
-            yield Message("assistant", [ToolResult(call_id, "", _text(result.get("content")), failed, at)])
-        case {"role": "user", "content": content}:
-            # Claude Code files tool results under the user.
-            if results := [part for part in _parts(content, at) if isinstance(part, ToolResult)]:
-                yield Message("assistant", [*results])
-            if text := _as_typed(_text(content)):
-                yield Message("user", [Text(text)])
-
-
-def _as_typed(text: str) -> str:
-    if command := _COMMAND.fullmatch(text):
-        return " ".join(filter(None, command.groups()))
-    return "" if _NOTE.match(text) else text
-
-
-def _parts(content: object, at: int) -> Iterator[Part]:
+def content_parts(content: object, at: int) -> Iterator[Part]:
     for block in content if isinstance(content, list) else [content]:
         match block:
             case str(text) | {"type": "text", "text": str(text)} if text:
@@ -113,11 +86,21 @@ def _parts(content: object, at: int) -> Iterator[Part]:
                 arguments = call.get("input", call.get("arguments"))
                 yield ToolCall(call_id, name, arguments if isinstance(arguments, dict) else {}, at=at)
             case {"type": "tool_result", "tool_use_id": str(call_id), **result}:
-                yield ToolResult(call_id, "", _text(result.get("content")), bool(result.get("is_error")), at)
+                yield ToolResult(
+                    call_id, "", text_of(result.get("content")), bool(result.get("is_error")), at
+                )
 
 
-def _text(content: object) -> str:
-    return "\n".join(part.text for part in _parts(content, 0) if isinstance(part, Text))
+def text_of(content: object) -> str:
+    return "\n".join(part.text for part in content_parts(content, 0) if isinstance(part, Text))
+
+
+def _read(path: Path) -> bytes:
+    try:
+        # Opening a named pipe would block for ever.
+        return path.read_bytes() if path.is_file() else b""
+    except OSError:
+        return b""
 
 
 def _settled(parts: list[Part]) -> Iterator[Part]:

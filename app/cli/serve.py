@@ -9,6 +9,7 @@ from typing import NoReturn
 
 import click
 
+from ..adapters.registry import DEMO
 from ..engine import checkup
 from ..engine.agents import Agents
 from ..engine.users.keys import Keys
@@ -66,7 +67,7 @@ def _welcome(settings: Settings, agents: Agents, keyed: bool) -> str:
 
     ready = [name for name, check in checks.items() if check.ready]
     if ready and "chat" in settings.protocols:
-        agent = min(ready, key=lambda name: (name != agents.default, name == "demo"))
+        agent = min(ready, key=lambda name: (name != agents.default, name == DEMO))
         proxied = any(os.environ.get(name) for name in ("http_proxy", "all_proxy", "ALL_PROXY"))
         curl = "curl -sN" + " -g" * ("[" in url) + " --noproxy '*'" * proxied
         key = ' -H "Authorization: Bearer $TURNWIRE_KEY"' * keyed

@@ -9,21 +9,13 @@ from typing import Any
 from pydantic import ValidationError
 
 from ..adapters import Adapter, Readiness
-from ..adapters.registry import adapter_class
+from ..adapters.registry import BUILT_IN_AGENTS, DEMO, adapter_class, conventions_of
 from ..adapters.turn import MODES, Mode
-from ..settings import ConfigError, Settings, explain, variable
+from ..settings import PROVIDER_ALIASES, RUNTIME_DEFAULTS, ConfigError, Settings, explain, variable
 from .errors import AgentDisabled, Invalid, UnknownAgent
 from .users.keys import Caller
 
-BUILT_IN = ("openclaw", "claude_code", "codex", "demo")
 ID_NAMESPACE = uuid.UUID("6f1d3c5e-8a47-4b0c-9d52-7e3b1a9c4f60")
-
-#: The server's settings that are defaults for all agents of a runtime.
-INHERITED = {
-    "openclaw": {"url": "openclaw_api_url", "token": "openclaw_gateway_token"},
-    "claude_code": {"cli_path": "claude_cli_path"},
-    "codex": {"cli_path": "codex_cli_path"},
-}
 
 
 class Agent:
@@ -31,6 +23,7 @@ class Agent:
         self.name = name
         self.id = str(uuid.uuid5(ID_NAMESPACE, name))
         self.runtime = runtime
+        self.conventions = conventions_of(runtime)
         self.adapter = adapter
         self.settings = adapter.settings
         ceiling = MODES.index(self.settings.max_execution_mode)
@@ -66,7 +59,7 @@ class Agents:
     """Built before gunicorn forks, so that a wrong setting stops start-up."""
 
     def __init__(self, settings: Settings) -> None:
-        tables = settings.agents | {name: settings.agents.get(name, {}) for name in BUILT_IN}
+        tables = settings.agents | {name: settings.agents.get(name, {}) for name in BUILT_IN_AGENTS}
         self._by_name = {name: _build(name, table, settings) for name, table in tables.items()}
         self._by_id = {agent.id: agent for agent in self}
         enabled = {agent.name: agent.adapter for agent in self if agent.settings.enabled}
@@ -79,12 +72,11 @@ class Agents:
 
         self.default = self.named_by("AGENT_NAME", settings.agent_name)
         provider = settings.ai_provider
-        is_claude = provider.lower() == "claude" and provider not in self._by_name
-        self.legacy = self.named_by("AI_PROVIDER", "claude_code" if is_claude else provider)
-        #: The first enabled agent of the config, else the default. Never `demo`, which is no fallback.
-        self.first = next(
-            (name for name in settings.agents if name in enabled.keys() - {"demo"}), self.default
-        )
+        if provider not in self._by_name:
+            provider = PROVIDER_ALIASES.get(provider.lower(), provider)
+        self.legacy = self.named_by("AI_PROVIDER", provider)
+        #: The first enabled agent in the config other than the scripted one, or else the default agent.
+        self.first = next((name for name in settings.agents if name in enabled.keys() - {DEMO}), self.default)
 
     def __iter__(self) -> Iterator[Agent]:
         return iter(self._by_name.values())
@@ -128,7 +120,9 @@ def _build(name: str, table: Any, settings: Settings) -> Agent:
         reason = error if "runtime" in table else 'required, such as runtime = "openai"'
         raise ConfigError(f"agents.{name}.runtime: {reason}") from None
 
-    inherited = {key: setting for key, setting in INHERITED.get(runtime, {}).items() if key not in values}
+    inherited = {
+        key: setting for key, setting in RUNTIME_DEFAULTS.get(runtime, {}).items() if key not in values
+    }
     values |= {key: value for key, setting in inherited.items() if (value := getattr(settings, setting))}
 
     def source(key: str) -> str:

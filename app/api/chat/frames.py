@@ -31,7 +31,6 @@ class Frames:
     """Renders one turn. It is equal for all of that turn's viewers, so they share its work."""
 
     session_id: str
-    #: OpenClaw's deltas do.
     deltas_name_session: bool
 
     def __call__(self, event: Event) -> bytes:

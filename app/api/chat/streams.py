@@ -36,7 +36,7 @@ def stream(call: Call, stream_id: str, query: StreamQuery) -> Response:
     if (turn := engine.turns.by_stream(stream_id)) is None:
         return call.stream([stream_error("Stream not found")])
     agent = call.agents.find(turn.agent)
-    frames = Frames(turn.session_id, agent is not None and agent.runtime == "openclaw")
+    frames = Frames(turn.session_id, agent is not None and agent.conventions.deltas_name_session)
 
     if given := request.headers.get("Last-Event-ID", "").strip() or query.last_event_id:
         last = engine.turns.last_event(turn)

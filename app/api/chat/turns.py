@@ -79,8 +79,8 @@ def _new_session(call: Call, body: PromptBody) -> NewSession | None:
     if body.session_id:
         if call.engine.sessions.find(call.caller, body.session_id):
             return None
-        # With OpenClaw an unknown id is a 404. Any other runtime starts a session under it.
-        if call.agents.get(call.caller, body.agent_name or call.agents.default).runtime == "openclaw":
+        agent = call.agents.get(call.caller, body.agent_name or call.agents.default)
+        if not agent.conventions.starts_unknown_sessions:
             return None
     if body.agent_id and not body.agent_id.isspace():
         return NewSession(project=folders.named(call.settings, body.agent_id), indexed=True)

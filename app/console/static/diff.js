@@ -13,7 +13,7 @@ const marked = (mark, lines) => lines.map((line) => mark + line);
 
 /** `[{ path, lines }]`, where each line starts with its mark. Empty if the call edits nothing. */
 export function editsIn(input) {
-  if (Array.isArray(input?.changes)) return input.changes.flatMap(codexChange);
+  if (Array.isArray(input?.changes)) return input.changes.flatMap(fileChange);
   const path = firstText(input, "file_path", "filePath", "filepath", "notebook_path", "path");
   const patch = firstText(input, "diff", "patch", "patchText");
   if (patch) return [{ path, lines: patchLines(path ? patch.replace(FILE_HEADER, "") : patch) }];
@@ -25,8 +25,8 @@ export function editsIn(input) {
   });
 }
 
-/** For a file that is added or deleted, Codex's `diff` is the file itself. */
-function codexChange(change) {
+/** One of a patch's `changes`. For a file that is added or deleted, its `diff` is the file itself. */
+function fileChange(change) {
   const diff = firstText(change, "diff");
   if (diff === undefined) return [];
   const mark = { add: "+", delete: "-" }[change.kind?.type];

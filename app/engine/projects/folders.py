@@ -43,7 +43,7 @@ def hinted(settings: Settings, workspace: str) -> str | None:
         path = Path(os.path.realpath(Path(workspace).expanduser()))
     except (ValueError, RuntimeError):
         return None
-    for root in (settings.xo_projects_root.resolve(), settings.claude_cowork_root.resolve()):
+    for root in map(Path.resolve, settings.workspace_roots):
         if root in path.parents:
             return named(settings, path.relative_to(root).parts[0])
     return None

@@ -15,6 +15,7 @@ from typing import Any
 from filelock import FileLock
 
 from ... import store
+from ...adapters.registry import conventions_of
 from ...concurrency import breathe
 from ...store.sessions import Session
 from ..agents import Agents
@@ -22,6 +23,8 @@ from ..worker import Worker
 from .index_file import SLICE_BYTES, IndexFile
 
 log = logging.getLogger("turnwire")
+
+INDEX_PATH = ".xo/sessions/sessionslist.json"
 
 REST_SECONDS = 0.1
 REST_SECONDS_PER_BYTE = 0.5 / 2**20
@@ -65,7 +68,7 @@ class ProjectIndex:
         return self._rested_at.get(project, 0) > time.monotonic() + FREE_SECONDS
 
     def _path(self, project: str) -> Path:
-        return self._worker.settings.xo_projects_root / project / ".xo/sessions/sessionslist.json"
+        return self._worker.settings.xo_projects_root / project / INDEX_PATH
 
     def _write(self, project: str) -> None:
         path = self._path(project)
@@ -105,9 +108,10 @@ def _size(path: Path) -> int:
 
 
 def _key(session: Session, project: str, runtime: str, old_key: str, taken: Container[str]) -> str:
-    if runtime == "openclaw":
-        return str(session.state.get("session") or f"agent:{session.model or 'main'}:web:{session.id}")
-    prefix = "claude:" if runtime == "claude_code" else f"{runtime}:"
+    conventions = conventions_of(runtime)
+    if own_key := conventions.index_key(session.id, session.model, session.state):
+        return own_key
+    prefix = f"{conventions.index_prefix or runtime}:"
     key = old_key
     while not key.startswith(prefix) or key in taken:
         key = f"{prefix}{project}:web:{secrets.token_hex(4)}"
