@@ -44,7 +44,7 @@ def declare(name: str, description: str, parameters: dict[str, Any] | None = Non
 
 
 @dataclass(slots=True)
-class Outcome:
+class FunctionResult:
     """What the model is told of a call."""
 
     output: str
@@ -86,7 +86,7 @@ class Function:
         description = inspect.getdoc(self._function) or ""
         self.declaration = declare(self.name, description, self._arguments.model_json_schema())
 
-    def bind(self, arguments: dict[str, Any], turn: Turn) -> Callable[[], Outcome]:
+    def bind(self, arguments: dict[str, Any], turn: Turn) -> Callable[[], FunctionResult]:
         """The call, ready to run. A `ValueError` tells the model what is wrong with its arguments."""
         try:
             valid = self._arguments.model_validate(arguments)
@@ -96,16 +96,16 @@ class Function:
         keywords = {name.removeprefix("arg_"): value for name, value in valid}
         return functools.partial(self._call, keywords | dict.fromkeys(self._turn_parameters, turn))
 
-    def _call(self, keywords: dict[str, Any]) -> Outcome:
+    def _call(self, keywords: dict[str, Any]) -> FunctionResult:
         try:
             match self._function(**keywords):
                 case File(path):
-                    return Outcome(mend(f"Wrote {path}"), file=File(mend(str(path))))
+                    return FunctionResult(mend(f"Wrote {path}"), file=File(mend(str(path))))
                 case str(text):
-                    return Outcome(mend(text))
+                    return FunctionResult(mend(text))
                 case value:
-                    return Outcome(to_json(value, fallback=str).decode())
+                    return FunctionResult(to_json(value, fallback=str).decode())
         except (Exception, SystemExit) as error:
             # Only the kind: the message may quote the conversation, which logs never hold.
             log.warning("The tool %s raised %s", self.name, type(error).__name__)
-            return Outcome(mend(f"{type(error).__name__}: {error}"), failed=True)
+            return FunctionResult(mend(f"{type(error).__name__}: {error}"), failed=True)

@@ -12,8 +12,8 @@ from pydantic import Field, field_validator
 from ..contract import AgentError, Readiness
 from ..events import Output, State
 from ..process.adapter import ProcessAdapter, ProcessSettings
-from ..process.driver import Client, SessionLost
-from ..process.jsonrpc import CLIENT_INFO, RpcClient, RpcError
+from ..process.driver import Driver, SessionLost
+from ..process.jsonrpc import CLIENT_INFO, RpcDriver, RpcError
 from ..process.permissions import edit_permission
 from ..reading.json_values import Json, first_text
 from ..turn import Permission, Turn
@@ -48,9 +48,9 @@ class Acp(ProcessAdapter):
     def own_variables(self) -> Sequence[str]:
         return ("OPENCODE_*",)
 
-    def connect(self, turn: Turn, state: Mapping[str, Any]) -> Client:
+    def connect(self, turn: Turn, state: Mapping[str, Any]) -> Driver:
         process = self.spawn(self.settings.command[1:], turn, self._opencode_defaults(turn))
-        return AcpClient(process, self.launch(turn))
+        return AcpDriver(process, self.launch(turn))
 
     def _opencode_defaults(self, turn: Turn) -> dict[str, str]:
         """Left alone, opencode asks about nothing and serves its sessions to anyone on a local port."""
@@ -66,7 +66,7 @@ class Acp(ProcessAdapter):
         return defaults
 
 
-class AcpClient(RpcClient):
+class AcpDriver(RpcDriver):
     _translator: AcpTranslator | None = None
     _model: str | None = None
     _prompt_is_open = False

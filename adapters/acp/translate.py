@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from ..contract import AgentError
 from ..events import File, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
-from ..process.answer_text import Answer
+from ..process.answer_text import AnswerText
 from ..reading.json_values import Json, content_text, first_text, token_count
 
 
@@ -36,7 +36,7 @@ class Tool:
 
 
 class AcpTranslator:
-    def __init__(self, answer: Answer, model: str | None = None) -> None:
+    def __init__(self, answer: AnswerText, model: str | None = None) -> None:
         self.tools: dict[str, Tool] = {}
         self._answer = answer
         self._model = model

@@ -12,7 +12,7 @@ import orjson
 from ..contract import AgentError, Readiness
 from ..events import Output
 from ..process.adapter import ProcessAdapter, ProcessSettings
-from ..process.driver import Client, SessionLost
+from ..process.driver import Driver, SessionLost
 from ..process.permissions import command_permission, edit_permission
 from ..process.pipes import AgentProcess
 from ..reading.json_values import Json, content_text, first_text
@@ -77,7 +77,7 @@ class ClaudeCode(ProcessAdapter):
     def launch(self, turn: Turn) -> object:
         return super().launch(turn), ProjectSkills.find(turn.workspace), deny_rules(turn.workspace)
 
-    def connect(self, turn: Turn, state: Mapping[str, Any]) -> Client:
+    def connect(self, turn: Turn, state: Mapping[str, Any]) -> Driver:
         arguments = list(ARGUMENTS)
         if model := turn.model or self.settings.model:
             arguments.append(f"--model={model}")
@@ -101,12 +101,12 @@ class ClaudeCode(ProcessAdapter):
                 if skills.may_have_hooks:
                     overrides["disableAllHooks"] = True
             arguments.append(f"--settings={orjson.dumps(overrides).decode()}")
-            return ClaudeClient(
+            return ClaudeDriver(
                 self.spawn(arguments, turn, ENVIRONMENT), self.launch(turn), cleanup.pop_all()
             )
 
 
-class ClaudeClient(Client):
+class ClaudeDriver(Driver):
     def __init__(self, process: AgentProcess, launch: object, cleanup: ExitStack) -> None:
         super().__init__(process, launch)
         self._cleanup = cleanup

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..contract import AgentError
 from ..events import File, Handoff, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
-from ..process.answer_text import Answer
+from ..process.answer_text import AnswerText
 from ..reading.json_values import Json, content_text, first_text, token_count
 
 EDIT_TOOLS = ("Edit", "MultiEdit", "NotebookEdit", "Write")
@@ -19,7 +19,7 @@ def edited_path(arguments: Json) -> str:
 
 
 class ClaudeTranslator:
-    def __init__(self, answer: Answer, cost_so_far: float = 0.0) -> None:
+    def __init__(self, answer: AnswerText, cost_so_far: float = 0.0) -> None:
         self.finished = False
         #: The uuid of the session's newest message.
         self.last_message: str | None = None

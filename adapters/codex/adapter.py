@@ -13,8 +13,8 @@ from typing import Any
 from ..contract import AgentError, Readiness
 from ..events import Output
 from ..process.adapter import ProcessAdapter, ProcessSettings
-from ..process.driver import Client, SessionLost
-from ..process.jsonrpc import CLIENT_INFO, RpcClient, RpcError
+from ..process.driver import Driver, SessionLost
+from ..process.jsonrpc import CLIENT_INFO, RpcDriver, RpcError
 from ..process.permissions import command_permission, edit_permission
 from ..process.pipes import AgentProcess
 from ..reading.json_values import Json, first_text
@@ -60,8 +60,8 @@ class Codex(ProcessAdapter):
     def launch(self, turn: Turn) -> object:
         return super().launch(turn), SANDBOXES[turn.mode]
 
-    def connect(self, turn: Turn, state: Mapping[str, Any]) -> Client:
-        return CodexClient(self.spawn(["app-server"], turn, {}), self.launch(turn), self.settings)
+    def connect(self, turn: Turn, state: Mapping[str, Any]) -> Driver:
+        return CodexDriver(self.spawn(["app-server"], turn, {}), self.launch(turn), self.settings)
 
     def check(self) -> Readiness:
         readiness, environment = super().check(), self.environment()
@@ -83,7 +83,7 @@ class Codex(ProcessAdapter):
             return []
 
 
-class CodexClient(RpcClient):
+class CodexDriver(RpcDriver):
     def __init__(self, process: AgentProcess, launch: object, settings: CodexSettings) -> None:
         super().__init__(process, launch)
         self._settings = settings

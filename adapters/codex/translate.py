@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from ..contract import AgentError
 from ..events import File, Handoff, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
-from ..process.answer_text import Answer
+from ..process.answer_text import AnswerText
 from ..reading.json_values import Json, content_text, first_text, parse, token_count
 
 HOW_TO_LOG_IN = "Run `codex login` as the server's user, or set the key that its config.toml names."
@@ -36,7 +36,9 @@ def changed_paths(arguments: Json) -> list[str]:
 
 
 class CodexTranslator:
-    def __init__(self, answer: Answer, thread: str | None, model: str | None, total: object = None) -> None:
+    def __init__(
+        self, answer: AnswerText, thread: str | None, model: str | None, total: object = None
+    ) -> None:
         self.finished = False
         #: The tool calls that have no result yet.
         self.calls: dict[str, ToolCall] = {}

@@ -11,10 +11,10 @@ from pydantic import Field, ImportString
 
 from ..contract import Adapter, AgentError, AgentSettings, Readiness
 from ..events import EndSession, Handoff, LengthLimit, Output, State, Text, ToolCall, ToolResult
-from ..functions import Function, Outcome, declare
+from ..functions import Function, FunctionResult, declare
 from ..history import Message
 from ..turn import MODES, Permission, Turn
-from ..upstream.completions import Call, Completion
+from ..upstream.completions import Completion, RequestedCall
 from ..upstream.connections import ServerUrl
 from ..upstream.interruptible import Cancelled, interruptibly
 from .chat_messages import Item, answering, calling, window
@@ -137,7 +137,7 @@ class _ToolLoop:
         if not self._ending:
             raise AgentError(f"The model was still calling tools after {max_steps} replies (max_steps).")
 
-    def _reply(self) -> Generator[Output, None, tuple[str, list[Call]]]:
+    def _reply(self) -> Generator[Output, None, tuple[str, list[RequestedCall]]]:
         completion = Completion(self._turn.max_line_bytes)
         said: list[str] = []
         for event in self._stream(completion):
@@ -166,7 +166,7 @@ class _ToolLoop:
             self._histories[limit] = [message for message in history if not message.unanswered]
             yield from self._stream(completion)
 
-    def _answer(self, text: str, requested: list[Call]) -> Iterator[Output]:
+    def _answer(self, text: str, requested: list[RequestedCall]) -> Iterator[Output]:
         agent = self._agent  # all these calls are to its tools, even after one has handed off
         arguments = [_parse(call.arguments) for call in requested]
         calls = [
@@ -184,11 +184,11 @@ class _ToolLoop:
                     yield EndSession()
             else:
                 yield ToolCall(call.call_id, call.name, call.arguments)  # stamped with its own start
-                outcome = self._call(agent, call, readable=parsed is not None)
-                yield ToolResult(call.call_id, call.name, outcome.output, outcome.failed)
-                if outcome.file:
-                    yield outcome.file
-                output = outcome.output
+                result = self._call(agent, call, readable=parsed is not None)
+                yield ToolResult(call.call_id, call.name, result.output, result.failed)
+                if result.file:
+                    yield result.file
+                output = result.output
             self._items.append(answering(call, output))
 
     def _hand_off(self, agent: OpenAI, tool: str) -> Generator[Output, None, str]:
@@ -199,22 +199,22 @@ class _ToolLoop:
         yield Handoff(name)
         return f"The agent {name} now has the conversation."
 
-    def _call(self, agent: OpenAI, call: ToolCall, *, readable: bool) -> Outcome:
+    def _call(self, agent: OpenAI, call: ToolCall, *, readable: bool) -> FunctionResult:
         turn = self._turn
         if not (function := agent.functions.get(call.name)):
-            return Outcome(f"There is no tool named {call.name}.", failed=True)
+            return FunctionResult(f"There is no tool named {call.name}.", failed=True)
         if not readable:
-            return Outcome("Invalid arguments: they must be one JSON object.", failed=True)
+            return FunctionResult("Invalid arguments: they must be one JSON object.", failed=True)
         try:
             run = function.bind(call.arguments, turn)
         except ValueError as error:
-            return Outcome(f"Invalid arguments: {error}", failed=True)
+            return FunctionResult(f"Invalid arguments: {error}", failed=True)
         permission = Permission(call.call_id, call.name, "other", [], call.arguments)
         if function.read_only or turn.approve(permission):
             return interruptibly(run, turn.cancel)
         if turn.cancel.requested:
             raise Cancelled
-        return Outcome("Permission was denied, so the tool did not run.", failed=True)
+        return FunctionResult("Permission was denied, so the tool did not run.", failed=True)
 
     def _unique(self, call_id: str) -> str:
         """Approvals go by this id, and some servers leave it out or number each reply's calls anew."""

@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 from ..contract import Adapter, AgentError, AgentSettings, Readiness
 from ..events import Output
 from ..turn import Turn
-from .driver import Client, SessionLost, Stopped
+from .driver import Driver, SessionLost, Stopped
 from .orphans import WORKER_VARIABLE
 from .pipes import AgentProcess
 
@@ -54,7 +54,7 @@ class ProcessAdapter(Adapter):
         return Path(self.program).name
 
     @abstractmethod
-    def connect(self, turn: Turn, state: Mapping[str, Any]) -> Client:
+    def connect(self, turn: Turn, state: Mapping[str, Any]) -> Driver:
         """Start a process, with `spawn`, for the session in `state`."""
 
     def own_variables(self) -> Sequence[str]:
@@ -75,29 +75,29 @@ class ProcessAdapter(Adapter):
     def _attempt(self, turn: Turn, state: Mapping[str, Any]) -> Iterator[Output]:
         if turn.cancel.requested:
             raise Stopped
-        client = turn.warm = self._warm_client(turn, state) or self.connect(turn, state)
-        client.begin(turn, state)
-        turn.runtime_alive = lambda: client.process.alive
+        driver = turn.warm = self._warm_driver(turn, state) or self.connect(turn, state)
+        driver.begin(turn, state)
+        turn.runtime_alive = lambda: driver.process.alive
         keep = False
         try:
-            yield from client.converse()
+            yield from driver.converse()
         except (AgentError, Stopped):
-            yield from client.states()
+            yield from driver.states()
             if not turn.cancel.requested:
                 raise
         else:
-            yield from client.states()
+            yield from driver.states()
             keep = not turn.cancel.requested
         finally:
             # No runtime's own interrupt ends every process that its tools started; this does.
             if not keep:
-                client.close()
+                driver.close()
                 turn.warm = None
 
-    def _warm_client(self, turn: Turn, state: Mapping[str, Any]) -> Client | None:
+    def _warm_driver(self, turn: Turn, state: Mapping[str, Any]) -> Driver | None:
         warm = turn.warm
         if (
-            isinstance(warm, Client)
+            isinstance(warm, Driver)
             and not turn.rewound
             and (warm.launch, warm.session) == (self.launch(turn), state.get("session"))
             and warm.process.catch_up()
@@ -147,9 +147,9 @@ class ProcessAdapter(Adapter):
             timer = threading.Timer(CHECK_SECONDS, turn.cancel.request)
             timer.start()
             try:
-                with closing(self.connect(turn, {})) as client:
-                    client.begin(turn, {})
-                    return client.readiness()
+                with closing(self.connect(turn, {})) as driver:
+                    driver.begin(turn, {})
+                    return driver.readiness()
             except Stopped:
                 return Readiness(False, f"{self.title} did not answer within {CHECK_SECONDS} seconds.")
             except AgentError as error:

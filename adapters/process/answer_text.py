@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from ..events import Retraction, Text
 
 
-class Answer:
+class AnswerText:
     def __init__(self) -> None:
         self._message: object = None
         self._length = 0

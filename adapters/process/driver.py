@@ -10,7 +10,7 @@ from ..events import Output, State, Text
 from ..history import Message, with_transcript
 from ..reading.json_values import Json
 from ..turn import Turn
-from .answer_text import Answer
+from .answer_text import AnswerText
 from .pipes import AgentProcess
 
 #: How soon a cancel, or the death of an agent whose pipes are still open, is noticed.
@@ -27,11 +27,11 @@ class SessionLost(AgentError):
     """The runtime cannot continue the session in `state`, and has not been given the prompt."""
 
 
-class Client(ABC):
+class Driver(ABC):
     turn: Turn
     #: What the turn started from: `turn.state`, or nothing once that has proved lost.
     state: Mapping[str, Any]
-    answer: Answer
+    answer: AnswerText
 
     def __init__(self, process: AgentProcess, launch: object) -> None:
         self.process = process
@@ -56,7 +56,7 @@ class Client(ABC):
         """Ask a new process whether it could take a turn."""
 
     def begin(self, turn: Turn, state: Mapping[str, Any]) -> None:
-        self.turn, self.state, self.answer, self.position = turn, state, Answer(), None
+        self.turn, self.state, self.answer, self.position = turn, state, AnswerText(), None
 
     def prompt(self) -> str:
         """The user's text, after whatever the runtime's session lacks."""

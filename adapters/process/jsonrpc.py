@@ -7,7 +7,7 @@ from typing import Any
 
 from ..contract import AgentError
 from ..reading.json_values import Json
-from .driver import Client
+from .driver import Driver
 from .pipes import AgentProcess
 
 CLIENT_INFO = {"name": "turnwire", "version": "1"}
@@ -21,7 +21,7 @@ class RpcError(AgentError):
         self.code = error.get("code")
 
 
-class RpcClient(Client):
+class RpcDriver(Driver):
     def __init__(self, process: AgentProcess, launch: object) -> None:
         super().__init__(process, launch)
         self._ids = count(1)

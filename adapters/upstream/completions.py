@@ -16,7 +16,7 @@ EXCERPT_CHARACTERS = 1_000
 
 
 @dataclass(slots=True)
-class Call:
+class RequestedCall:
     """A tool call that the model asks for, put together from its fragments."""
 
     id: str
@@ -69,9 +69,9 @@ class Completion:
     """One reply. Its `calls` are whole once `events` has ended."""
 
     def __init__(self, max_bytes: int) -> None:
-        self.calls: list[Call] = []
+        self.calls: list[RequestedCall] = []
         self._max_bytes = max_bytes
-        self._open_calls: dict[object, Call] = {}
+        self._open_calls: dict[object, RequestedCall] = {}
         self._call_characters = 0
         self._finish_reason: str | None = None
         self._usage: Usage | None = None
@@ -171,7 +171,7 @@ class Completion:
         index, call_id = fragment.get("index"), mend(fragment.get("id") or "")
         call = self._open_calls.get(index)
         if call is None or call_id not in ("", call.id):
-            call = self._open_calls[index] = Call(call_id)
+            call = self._open_calls[index] = RequestedCall(call_id)
             self.calls.append(call)
         function = fragment.get("function") or {}
         call.name = call.name or mend(function.get("name") or "")

@@ -18,7 +18,7 @@ from pydantic import AfterValidator, AnyHttpUrl
 from ..turn import Cancel
 from .dialer import Dialer
 from .interruptible import interruptibly
-from .response import Response, Unanswered, UpstreamError
+from .response import NoResponse, Response, UpstreamError
 
 MAX_IDLE_CONNECTIONS = 256
 # Routers forget a quiet connection without telling either end.
@@ -65,7 +65,7 @@ class Upstream:
                 with cancel.calling(partial(_shut_down, connection)):
                     try:
                         _exchange(connection, request, response)
-                    except Unanswered:
+                    except NoResponse:
                         if not kept:
                             raise
                     if kept and response.status in (0, 408):

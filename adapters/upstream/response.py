@@ -25,7 +25,7 @@ class UpstreamError(Exception):
     """The exchange broke. The message continues a sentence that starts with the server's name."""
 
 
-class Unanswered(UpstreamError):
+class NoResponse(UpstreamError):
     """The connection ended before the first byte of a response."""
 
 
@@ -83,7 +83,7 @@ class Response:
         while not self.status:
             received = self._receive()
             if not received:
-                raise (UpstreamError if size else Unanswered)("closed the connection without answering")
+                raise (UpstreamError if size else NoResponse)("closed the connection without answering")
             size += received
             if size > MAX_HEAD_BYTES:
                 raise UpstreamError("sent headers without end")

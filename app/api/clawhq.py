@@ -20,7 +20,7 @@ from ..engine.journal.viewers import Viewer
 from ..engine.prompts import NewSession, Prompt
 from ..engine.users.keys import Caller
 from ..store.sessions import Session
-from ..store.turns import TurnRow
+from ..store.turns import StoredTurn
 from ..web.access import KEY, Access
 from ..web.narration import narrate
 from ..web.parsing import Body
@@ -146,7 +146,7 @@ def _default_agent(call: Call) -> str:
 
 
 @contextmanager
-def _in_time(call: Call, turn: TurnRow) -> Iterator[Viewer]:
+def _in_time(call: Call, turn: StoredTurn) -> Iterator[Viewer]:
     seconds = call.settings.clawhq_timeout_seconds
     deadline = time.monotonic() + seconds
     try:

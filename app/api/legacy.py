@@ -14,7 +14,7 @@ from ..engine.journal.answers import DISMISSED, AppendOnly, Unanswered, complete
 from ..engine.journal.stored_events import Ended, Event
 from ..engine.journal.viewers import Viewer
 from ..engine.prompts import Prompt, Skill
-from ..store.turns import TurnRow
+from ..store.turns import StoredTurn
 from ..web.parsing import Body
 from ..web.problems import Fault, Malformed, Problem
 from ..web.responses import frame, relay
@@ -71,7 +71,7 @@ class Reply(TypedDict):
     timestamp: str
 
 
-def _ask(call: Call, body: QuestionBody) -> TurnRow:
+def _ask(call: Call, body: QuestionBody) -> StoredTurn:
     alias = ALIAS + body.project_name
     prompt = Prompt(text=body.question, alias=alias, agent=call.agents.legacy, skill=body.agent_type)
     return call.engine.ask(call.caller, prompt)

@@ -27,7 +27,7 @@ MESSAGE_CHARACTERS = 10_000
 
 
 def _token_holder(service: Service) -> Caller:
-    tokens = service.engine.tokens
+    tokens = service.engine.session_tokens
     if (holder := tokens.identify(bearer())) is None:
         raise unauthorized("Invalid token")
     if request.view_args != {"conversation_id": holder.token.session_id}:
@@ -73,7 +73,7 @@ def create_session(call: Call, body: NewTalk) -> OpenedTalk:
     session = call.engine.sessions.create(call.caller, new)
     return {
         "conversation_id": session.id,
-        "session_token": call.engine.tokens.issue(call.caller, session),
+        "session_token": call.engine.session_tokens.issue(call.caller, session),
         "agent_name": agent.name,
         "greeting": greeting,
         "agent_model": agent.adapter.model or agent.runtime,
@@ -174,5 +174,5 @@ class EndedTalk(TypedDict):
 @blueprint.operation("POST", f"{SESSIONS}/<conversation_id>/end", errors=[404])
 def end_session(call: Call, conversation_id: str) -> EndedTalk:
     """Stop the session's turns and let its token lapse. Its owner keeps the history."""
-    call.engine.tokens.end(call.engine.sessions.get(call.caller, conversation_id))
+    call.engine.session_tokens.end(call.engine.sessions.get(call.caller, conversation_id))
     return {"success": True, "message": "Session ended successfully"}

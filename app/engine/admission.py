@@ -7,14 +7,14 @@ from .. import store
 from ..adapters.events import now_ms
 from ..store import Conflict, Sql
 from ..store.sessions import Session
-from ..store.turns import TurnRow
+from ..store.turns import StoredTurn
 from . import history
 from .agents import Agent, Agents
 from .errors import Busy, Invalid, QueueFull, SessionNotFound
-from .prompts import Prompt, Request
+from .prompts import AcceptedPrompt, Prompt
 from .sessions import Sessions
 from .turns import lifecycle
-from .turns.control import Stopping, Turns
+from .turns.control import Stopping, TurnControl
 from .turns.runner import Runner
 from .users.keys import Caller, digest
 from .worker import Worker
@@ -25,12 +25,12 @@ class Ticket:
     stream_id: str
     session_id: str
     #: None if an idempotency key was repeated: the first turn may have expired by now.
-    turn: TurnRow | None
+    turn: StoredTurn | None
 
 
 class Admission:
     def __init__(
-        self, worker: Worker, agents: Agents, runner: Runner, sessions: Sessions, turns: Turns
+        self, worker: Worker, agents: Agents, runner: Runner, sessions: Sessions, turns: TurnControl
     ) -> None:
         self._worker = worker
         self._settings = worker.settings
@@ -91,8 +91,8 @@ class Admission:
             raise SessionNotFound
         return self._agents.get(caller, prompt.agent or prompt.new_session.agent or self._agents.default)
 
-    def _request(self, prompt: Prompt, agent: Agent, session: Session | None) -> Request:
-        return Request(
+    def _request(self, prompt: Prompt, agent: Agent, session: Session | None) -> AcceptedPrompt:
+        return AcceptedPrompt(
             text=prompt.text,
             message_id=history.new_id(),
             mode=agent.mode(prompt.mode or (session.execution_mode if session else None)),
@@ -105,7 +105,7 @@ class Admission:
             mints_id=session is None and prompt.session_id is None,
         )
 
-    def _make_way(self, sql: Sql, session: Session, prompt: Prompt, live: list[TurnRow]) -> Stopping:
+    def _make_way(self, sql: Sql, session: Session, prompt: Prompt, live: list[StoredTurn]) -> Stopping:
         """Cancel the turns that this prompt replaces, or refuse it if it cannot wait for the rest."""
         replaced = [turn for turn in live if prompt.on_busy == "interrupt" or turn.attention == "forgotten"]
         staying = [turn for turn in live if turn not in replaced]

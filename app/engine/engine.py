@@ -8,7 +8,7 @@ from functools import partial
 from .. import store
 from ..settings import Settings
 from ..store import StoreError, StoreFull
-from ..store.turns import TurnRow
+from ..store.turns import StoredTurn
 from . import housekeeping
 from .admission import Admission
 from .agents import Agents
@@ -16,9 +16,9 @@ from .history.files import Files
 from .history.inbox import Inbox
 from .projects.index import ProjectIndex
 from .prompts import Prompt
-from .session_tokens import Tokens
+from .session_tokens import SessionTokens
 from .sessions import Sessions
-from .turns.control import Turns
+from .turns.control import TurnControl
 from .turns.drain import Drain, Server
 from .turns.leases import BEATS_PER_LEASE, Leases
 from .turns.runner import Runner
@@ -45,10 +45,10 @@ class Engine:
         self.keys = Keys(worker.db)
         self.inbox = Inbox(worker)
         self.viewers = runner.viewers
-        self.turns = Turns(worker, runner)
+        self.turns = TurnControl(worker, runner)
         self.sessions = Sessions(worker, agents, self.turns, runner.capacity, index)
         self.files = Files(worker.db)
-        self.tokens = Tokens(worker, self.sessions)
+        self.session_tokens = SessionTokens(worker, self.sessions)
         self.watches = Watches(worker, self.viewers, self.keys)
         self.submit = Admission(worker, agents, runner, self.sessions, self.turns).submit
 
@@ -68,7 +68,7 @@ class Engine:
         worker.every(beat, worker.db.maintain, worker.metrics.save, index.flush)
         worker.every(settings.housekeeping_seconds, partial(housekeeping.prune, worker.db))
 
-    def ask(self, caller: Caller, prompt: Prompt) -> TurnRow:
+    def ask(self, caller: Caller, prompt: Prompt) -> StoredTurn:
         """Submit a prompt whose answer the same request will read."""
         self.viewers.check_room()
         turn = self.submit(caller, prompt).turn

@@ -55,7 +55,7 @@ class Prompt:
 
 
 @dataclass(slots=True)
-class Request:
+class AcceptedPrompt:
     """A prompt as it was accepted. It is stored with the turn, so new fields need defaults."""
 
     text: str

@@ -20,7 +20,7 @@ class Bearer:
     token: Token
 
 
-class Tokens:
+class SessionTokens:
     def __init__(self, worker: Worker, sessions: Sessions) -> None:
         self._db = worker.db
         self._sessions = sessions

@@ -11,7 +11,7 @@ from ..adapters import Text
 from ..adapters.history import Role
 from ..store import Sql
 from ..store.sessions import Session
-from ..store.turns import TurnRow
+from ..store.turns import StoredTurn
 from . import history
 from .agents import Agent, Agents
 from .errors import Busy, Invalid, NotFound, SessionNotFound
@@ -21,7 +21,7 @@ from .projects.index import ProjectIndex
 from .prompts import NewSession
 from .turns import lifecycle
 from .turns.capacity import Capacity
-from .turns.control import Turns
+from .turns.control import TurnControl
 from .turns.run import GRACE_SECONDS
 from .users.keys import LOCAL, Caller
 from .worker import Worker
@@ -39,7 +39,7 @@ class Page:
 
 class Sessions:
     def __init__(
-        self, worker: Worker, agents: Agents, turns: Turns, capacity: Capacity, index: ProjectIndex
+        self, worker: Worker, agents: Agents, turns: TurnControl, capacity: Capacity, index: ProjectIndex
     ) -> None:
         self._worker = worker
         self._db = worker.db
@@ -120,11 +120,11 @@ class Sessions:
         self._index.write(session)
         self._worker.sessions_changed([session.id])
 
-    def current_turn(self, session: Session) -> TurnRow | None:
+    def current_turn(self, session: Session) -> StoredTurn | None:
         """The turn that its user last asked for, if that has not ended."""
         return next(reversed(self._turns.live(session)), None)
 
-    def turn(self, session: Session, turn_id: int) -> TurnRow | None:
+    def turn(self, session: Session, turn_id: int) -> StoredTurn | None:
         """One of its turns, until that expires."""
         turn = store.turns.get(self._db, turn_id)
         return turn if turn and turn.session_id == session.id else None

@@ -14,7 +14,7 @@ from ..adapters import Permission
 from ..concurrency import new_flag
 from ..store import StoreUnavailable
 from ..store.sessions import Session
-from ..store.turns import TurnRow
+from ..store.turns import StoredTurn
 from . import history
 from .errors import NotFound, SessionNotFound
 from .history import StoredMessage
@@ -96,7 +96,7 @@ class Watch:
         last = store.messages.between(db, session.id, session.message_count - 1, session.message_count)
         self._missed_until = last[0].serial if last else 0
         #: The turn to view next or now, and the one viewed last.
-        self._turn: TurnRow | None = next(
+        self._turn: StoredTurn | None = next(
             (turn for turn in store.turns.live(db, session.id) if turn.status == "running"), None
         )
         self._viewed: int | None = None
@@ -114,7 +114,7 @@ class Watch:
                 if not (turn and (yield from self._view(turn))):
                     return
 
-    def _await_turn(self) -> Generator[News, None, TurnRow | None]:
+    def _await_turn(self) -> Generator[News, None, StoredTurn | None]:
         """The messages up to the next turn. None if the worker drains first."""
         while not self._worker.draining:
             if said := self._read_on():
@@ -125,7 +125,7 @@ class Watch:
                 yield []  # and look again, which makes up for a signal that was lost
         return None
 
-    def _view(self, turn: TurnRow) -> Generator[News, None, bool]:
+    def _view(self, turn: StoredTurn) -> Generator[News, None, bool]:
         """The turn's events, and what is injected meanwhile. False if the viewer was dismissed."""
         append_only = AppendOnly()
         self._viewer = viewer = self._watches.viewers.view(turn)
@@ -140,7 +140,7 @@ class Watch:
             self._turn = None
         return viewer.ended is not None
 
-    def _settled(self, turn: TurnRow, event: Event) -> bool:
+    def _settled(self, turn: StoredTurn, event: Event) -> bool:
         """A watch that joins late is not asked what has been answered."""
         if not isinstance(event, Permission):
             return False

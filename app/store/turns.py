@@ -13,7 +13,7 @@ Attention = Literal["unopened", "opened", "forgotten", "dropped"]
 
 
 @dataclass(slots=True)
-class TurnRow:
+class StoredTurn:
     id: int
     stream_id: str
     session_id: str
@@ -35,7 +35,7 @@ class TurnRow:
         return self.expires_at is not None
 
 
-table = Table("turns", TurnRow, generated=True)
+table = Table("turns", StoredTurn, generated=True)
 insert = table.insert
 update = table.update
 
@@ -45,15 +45,15 @@ WAITING = f"{LIVE} AND worker IS NULL"
 RUNNING = f"{LIVE} AND worker IS NOT NULL"
 
 
-def get(sql: Sql, turn_id: int) -> TurnRow | None:
+def get(sql: Sql, turn_id: int) -> StoredTurn | None:
     return table.one(sql, "WHERE id = ?", turn_id)
 
 
-def by_stream(sql: Sql, stream_id: str) -> TurnRow | None:
+def by_stream(sql: Sql, stream_id: str) -> StoredTurn | None:
     return table.one(sql, "WHERE stream_id = ?", stream_id)
 
 
-def live(sql: Sql, session_id: str) -> list[TurnRow]:
+def live(sql: Sql, session_id: str) -> list[StoredTurn]:
     """The session's running turn, then its waiting ones."""
     return table.all(sql, f"{LIVE} AND session_id = ? ORDER BY id", session_id)
 
@@ -132,7 +132,7 @@ def receipt(sql: Sql, owner: str, key: str, now: int) -> tuple[str, str, str] | 
     return rows[0][1:] if rows else None
 
 
-def keep_receipt(sql: Sql, key: str, digest: str, turn: TurnRow, expires_at: int) -> None:
+def keep_receipt(sql: Sql, key: str, digest: str, turn: StoredTurn, expires_at: int) -> None:
     sql.run(
         "INSERT INTO receipts (owner, key, digest, stream_id, session_id, expires_at)"
         " VALUES (?, ?, ?, ?, ?, ?)",

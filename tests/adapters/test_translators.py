@@ -10,7 +10,7 @@ from turnwire.adapters import AgentError, File, Reasoning, Retraction, Text, Too
 from turnwire.adapters.acp.translate import AcpTranslator
 from turnwire.adapters.claude_code.translate import ClaudeTranslator
 from turnwire.adapters.codex.translate import CodexTranslator
-from turnwire.adapters.process.answer_text import Answer
+from turnwire.adapters.process.answer_text import AnswerText
 
 
 def recorded(runtime):
@@ -19,7 +19,7 @@ def recorded(runtime):
 
 
 def claude_code(lines):
-    translator = ClaudeTranslator(Answer())
+    translator = ClaudeTranslator(AnswerText())
     return [event for line in lines for event in translator.translate(line)]
 
 
@@ -27,13 +27,13 @@ CODEX_THREAD = next(line["params"]["threadId"] for line in recorded("codex") if 
 
 
 def codex(lines):
-    translator = CodexTranslator(Answer(), CODEX_THREAD, "m")
+    translator = CodexTranslator(AnswerText(), CODEX_THREAD, "m")
     notifications = [line for line in lines if isinstance(line.get("params"), dict)]
     return [event for line in notifications for event in translator.translate(line["method"], line["params"])]
 
 
 def opencode(lines):
-    translator, events = AcpTranslator(Answer()), []
+    translator, events = AcpTranslator(AnswerText()), []
     for line in lines:
         match line:
             case {"params": {"update": update}}:
@@ -99,7 +99,7 @@ def test_a_field_of_any_shape_gives_well_formed_events_or_an_agent_error(transla
 
 
 def test_a_retry_withdraws_only_the_unsettled_text_and_only_once_it_answers():
-    answer = Answer()
+    answer = AnswerText()
     list(answer.add("m1", "kept"))
     answer.settle()
     list(answer.add("m2", "broken"))

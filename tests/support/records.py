@@ -5,7 +5,7 @@ import secrets
 from turnwire import store
 from turnwire.store.messages import MessageRow
 from turnwire.store.sessions import Session
-from turnwire.store.turns import TurnRow
+from turnwire.store.turns import StoredTurn
 
 
 def add_session(db, **fields):
@@ -15,7 +15,7 @@ def add_session(db, **fields):
 
 
 def add_turn(db, session, **fields):
-    turn = TurnRow(
+    turn = StoredTurn(
         0, secrets.token_hex(6), session.id, session.owner, session.agent, "running", "opened", "w1",
         cancel_requested=False, position=0, created_at=1, expires_at=None, request={},
     )  # fmt: skip

@@ -9,7 +9,7 @@ from flask import Response, request
 from ...adapters import Permission, Question
 from ...engine.engine import Engine
 from ...engine.journal.stored_events import Ended, PermissionResolved, QuestionResolved, SessionCreated
-from ...store.turns import TurnRow
+from ...store.turns import StoredTurn
 from ...web.access import STREAM
 from ...web.parsing import Query
 from ...web.responses import numbered, relay
@@ -53,7 +53,7 @@ def stream(call: Call, stream_id: str, query: StreamQuery) -> Response:
 
 
 def _follow(
-    engine: Engine, turn: TurnRow, frames: Frames, cursor: int, preface: bytes = b""
+    engine: Engine, turn: StoredTurn, frames: Frames, cursor: int, preface: bytes = b""
 ) -> Iterator[bytes]:
     engine.turns.open(turn)
     yield preface
@@ -63,7 +63,7 @@ def _follow(
         yield b"id: 0\n\n"  # or an EventSource would come back without a cursor, and get no deltas
 
 
-def _await_ending(engine: Engine, turn: TurnRow, frames: Frames) -> Iterator[bytes]:
+def _await_ending(engine: Engine, turn: StoredTurn, frames: Frames) -> Iterator[bytes]:
     """No deltas, which the client may have shown already. What waits for its answer is shown, with no id."""
     engine.turns.open(turn)
     yield b""

@@ -11,7 +11,7 @@ from ...engine.agents import Agent
 from ...engine.journal.answers import DISMISSED
 from ...engine.prompts import Prompt
 from ...store.sessions import Session
-from ...store.turns import TurnRow
+from ...store.turns import StoredTurn
 from ...web.parsing import Body
 from ...web.responses import relay
 from ...web.routing import Call
@@ -25,7 +25,7 @@ def _session(call: Call, agent: Agent) -> Session | None:
     return call.engine.sessions.by_alias(call.caller, ALIAS + agent.name)
 
 
-def _current_turn(call: Call, agent: Agent) -> TurnRow | None:
+def _current_turn(call: Call, agent: Agent) -> StoredTurn | None:
     session = _session(call, agent)
     return call.engine.sessions.current_turn(session) if session else None
 
@@ -69,7 +69,7 @@ def reconnect(call: Call, agent_id: str) -> Response:
     return _stream(call, agent, turn, cursor)
 
 
-def _stream(call: Call, agent: Agent, turn: TurnRow, cursor: int = 0) -> Response:
+def _stream(call: Call, agent: Agent, turn: StoredTurn, cursor: int = 0) -> Response:
     engine, viewer = call.engine, call.engine.viewers.view(turn)
     files_url = f"{request.script_root}{call.service.url_prefix}{FILES}/{agent.id}"
 

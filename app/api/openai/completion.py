@@ -9,7 +9,7 @@ from ...adapters import Reasoning, Text, Usage
 from ...engine.errors import UnknownAgent
 from ...engine.journal.answers import Answer, input_tokens, reason
 from ...engine.journal.stored_events import Ended, Event
-from ...store.turns import TurnRow
+from ...store.turns import StoredTurn
 from ...web.problems import Malformed, Problem
 from ...web.responses import frame
 from ...web.vocabulary import code
@@ -112,7 +112,7 @@ EVENTS: dict[str, Any] = {"chunk": ChatCompletionChunk, "error": OpenAIError, "d
 class Completion:
     """Renders one turn. With `usage_apart`, a stream's usage has a last chunk of its own, with no choices."""
 
-    def __init__(self, turn: TurnRow, *, usage_apart: bool) -> None:
+    def __init__(self, turn: StoredTurn, *, usage_apart: bool) -> None:
         self._usage_apart = usage_apart
         self._heading: Heading = {
             "id": f"chatcmpl-{secrets.token_hex(12)}",

@@ -11,7 +11,7 @@ from ...engine.agents import Agent
 from ...engine.journal.answers import Unanswered, completed
 from ...engine.journal.viewers import Viewer
 from ...engine.prompts import NewSession, Prompt
-from ...store.turns import TurnRow
+from ...store.turns import StoredTurn
 from ...web.narration import narrate
 from ...web.routing import Call, Protocol
 from .completion import EVENTS, ChatCompletion, Completion, envelope
@@ -86,7 +86,7 @@ def complete(call: Call, body: CompletionRequest) -> ChatCompletion | Response:
 
 
 @contextmanager
-def _viewing(call: Call, turn: TurnRow, *, outlives_client: bool) -> Iterator[Viewer]:
+def _viewing(call: Call, turn: StoredTurn, *, outlives_client: bool) -> Iterator[Viewer]:
     viewer = call.engine.viewers.view(turn, until=call.connection.hung_up)
     try:
         yield viewer

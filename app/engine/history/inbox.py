@@ -8,7 +8,7 @@ import orjson
 from ... import store
 from ...adapters import Text
 from ...store import Sql, StoreUnavailable
-from ...store.turns import TurnRow
+from ...store.turns import StoredTurn
 from ..worker import Worker
 from .messages import StoredMessage, append
 
@@ -45,7 +45,7 @@ class Inbox:
         with self._worker.db.transaction() as sql:
             return [Pending(**orjson.loads(message)) for message in store.inbox.take(sql, owner, agent)]
 
-    def withdraw(self, turn: TurnRow) -> None:
+    def withdraw(self, turn: StoredTurn) -> None:
         """A viewer saw this turn's end, so its answer is no news."""
         if turn.request["inbox"]:
             # Better to tell the answer twice than to hold up its stream.

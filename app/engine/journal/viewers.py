@@ -14,7 +14,7 @@ from typing import Literal
 from ... import store
 from ...concurrency import Queue, breathe, new_queue
 from ...store import StoreUnavailable
-from ...store.turns import TurnRow
+from ...store.turns import StoredTurn
 from ..errors import Overloaded
 from ..worker import Worker
 from . import writer as journal
@@ -31,7 +31,7 @@ class Viewer:
     """
 
     def __init__(
-        self, viewers: "Viewers", turn: TurnRow, cursor: int, until: Callable[[], bool] | None
+        self, viewers: "Viewers", turn: StoredTurn, cursor: int, until: Callable[[], bool] | None
     ) -> None:
         self.turn = turn
         self.cursor = cursor
@@ -143,7 +143,7 @@ class Viewers:
         if self.count >= (limit := self._worker.settings.max_streams):
             raise Overloaded(f"This worker has {limit} streams open (max_streams)")
 
-    def view(self, turn: TurnRow, cursor: int = 0, *, until: Callable[[], bool] | None = None) -> Viewer:
+    def view(self, turn: StoredTurn, cursor: int = 0, *, until: Callable[[], bool] | None = None) -> Viewer:
         """`until` is asked a few times a second; once it is true the viewer is dismissed."""
         return Viewer(self, turn, cursor, until)
 

@@ -15,7 +15,7 @@ from ...store import StoreUnavailable
 from ...store.approvals import Kind, Response
 from ..journal.stored_events import PermissionResolved, QuestionResolved
 from ..journal.writer import Log
-from ..prompts import Request
+from ..prompts import AcceptedPrompt
 from ..worker import Worker
 
 
@@ -45,7 +45,7 @@ class Approvals:
     """One turn's approvals and questions."""
 
     def __init__(
-        self, worker: Worker, log: Log, request: Request, workspace: Path, moot: Callable[[], bool]
+        self, worker: Worker, log: Log, request: AcceptedPrompt, workspace: Path, moot: Callable[[], bool]
     ) -> None:
         self.waiting = 0
         self._worker = worker

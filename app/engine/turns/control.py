@@ -9,7 +9,7 @@ from ...concurrency import spawn
 from ...store import Sql, StoreUnavailable
 from ...store.approvals import Response
 from ...store.sessions import Session
-from ...store.turns import TurnRow
+from ...store.turns import StoredTurn
 from ..errors import AlreadySettled, Invalid, NotFound
 from ..journal.stored_events import Ended
 from ..users.keys import Caller
@@ -27,37 +27,37 @@ class Stopping:
     endings: list[Ending] = field(default_factory=list)
 
 
-class Turns:
+class TurnControl:
     def __init__(self, worker: Worker, runner: Runner) -> None:
         self._worker = worker
         self._db = worker.db
         self._runner = runner
 
-    def by_stream(self, stream_id: str) -> TurnRow | None:
+    def by_stream(self, stream_id: str) -> StoredTurn | None:
         """Whoever has a stream id may read that stream. For anything else, use `owned`."""
         turn = store.turns.by_stream(self._db, stream_id)
         expired = turn and turn.expires_at is not None and turn.expires_at < now_ms()
         return None if turn is None or expired or turn.attention == "dropped" else turn
 
-    def owned(self, caller: Caller, stream_id: str) -> TurnRow | None:
+    def owned(self, caller: Caller, stream_id: str) -> StoredTurn | None:
         turn = self.by_stream(stream_id)
         return turn if turn and turn.owner == caller.user else None
 
-    def live(self, session: Session) -> list[TurnRow]:
+    def live(self, session: Session) -> list[StoredTurn]:
         """The session's running turn, then its waiting ones."""
         return store.turns.live(self._db, session.id)
 
     def active(self, caller: Caller) -> list[tuple[str, str, bool]]:
         return store.turns.active(self._db, caller.user)
 
-    def last_event(self, turn: TurnRow) -> int:
+    def last_event(self, turn: StoredTurn) -> int:
         return store.journal.last(self._db, turn.id)
 
-    def settled(self, turn: TurnRow) -> set[str]:
+    def settled(self, turn: StoredTurn) -> set[str]:
         """The approvals and questions that no longer wait for an answer."""
         return store.approvals.settled(self._db, turn.id)
 
-    def open(self, turn: TurnRow) -> None:
+    def open(self, turn: StoredTurn) -> None:
         """Note that a client reads the stream. A database that is away does not keep the client waiting."""
 
         def note(timeout: float | None = None) -> bool:
@@ -77,7 +77,7 @@ class Turns:
         if turn.attention != "opened" and not note(0.5):
             spawn(keep_trying)
 
-    def forget(self, turn: TurnRow, *, cancel: bool) -> None:
+    def forget(self, turn: StoredTurn, *, cancel: bool) -> None:
         """The client has left. A turn that it never opened is cancelled, and its stream dropped."""
         if cancel and turn.attention != "unopened":
             return self.cancel(turn)
@@ -92,7 +92,7 @@ class Turns:
             stopping = self.request_stop(sql, session, [current] if cancel or dropped else [])
         return self.carry_out(stopping)
 
-    def cancel(self, turn: TurnRow) -> None:
+    def cancel(self, turn: StoredTurn) -> None:
         if turn.ended or self._stop_here(turn.id):  # which needs no database, so Stop works without one
             return
         with self._db.transaction() as sql:
@@ -100,7 +100,7 @@ class Turns:
             stopping = self.request_stop(sql, locked[0], [locked[1]]) if locked else Stopping()
         self.carry_out(stopping)
 
-    def request_stop(self, sql: Sql, session: Session, turns: Sequence[TurnRow]) -> Stopping:
+    def request_stop(self, sql: Sql, session: Session, turns: Sequence[StoredTurn]) -> Stopping:
         """End the waiting ones, and mark the running one for its worker. The session must be locked."""
         stopping = Stopping()
         for turn in turns:
@@ -120,7 +120,7 @@ class Turns:
         for ending in stopping.endings:
             self._runner.announce(ending)
 
-    def respond(self, turn: TurnRow, call_id: str, response: Response) -> None:
+    def respond(self, turn: StoredTurn, call_id: str, response: Response) -> None:
         """Answer an approval with True, False or "always", or a question with text."""
         with self._db.transaction() as sql:
             kind = store.approvals.kind(sql, turn.id, call_id)

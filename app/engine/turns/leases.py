@@ -122,9 +122,9 @@ class Leases:
         runs = list(self._runner)
         held = store.turns.held_by(self._worker.db, self._worker.id)
         for run in runs:
-            if run.row.id not in held:
+            if run.stored.id not in held:
                 run.stop("interrupted", INTERRUPTED)
-            elif held[run.row.id]:
+            elif held[run.stored.id]:
                 run.stop("cancelled")
         # A commit that seemed to fail may have begun a turn. One look could also be a turn just starting.
         before, self._strays = self._strays, held.keys() - self._runner.runs.keys()

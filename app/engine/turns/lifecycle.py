@@ -20,13 +20,13 @@ from ...adapters.events import now_ms
 from ...settings import Settings
 from ...store import Sql
 from ...store.sessions import Session
-from ...store.turns import TurnRow
+from ...store.turns import StoredTurn
 from .. import history
 from ..history import StoredMessage, inbox
 from ..journal import writer as journal
 from ..journal.stored_events import Ended, SessionCreated
 from ..journal.writer import Batch
-from ..prompts import Request
+from ..prompts import AcceptedPrompt
 
 
 @dataclass(slots=True)
@@ -34,7 +34,7 @@ class Ending:
     """A committed ending, for the engine to announce."""
 
     session: Session
-    turn: TurnRow
+    turn: StoredTurn
     batch: Batch
     ended: Ended
     #: Other sessions that the answer joined.
@@ -43,10 +43,10 @@ class Ending:
 
 
 def accept(
-    sql: Sql, session: Session, agent: str, request: Request, *, opened: bool, worker: str | None
-) -> TurnRow:
+    sql: Sql, session: Session, agent: str, request: AcceptedPrompt, *, opened: bool, worker: str | None
+) -> StoredTurn:
     """Store a prompt. With a `worker`, it also begins there."""
-    turn = TurnRow(
+    turn = StoredTurn(
         id=0,
         stream_id=history.new_id(),
         session_id=session.id,
@@ -59,7 +59,7 @@ def accept(
         position=session.message_count if worker else None,
         created_at=now_ms(),
         expires_at=None,
-        request={name: getattr(request, name) for name in Request.__slots__},
+        request={name: getattr(request, name) for name in AcceptedPrompt.__slots__},
     )
     store.turns.insert(sql, turn)
     if request.creates_session:
@@ -69,19 +69,19 @@ def accept(
     return turn
 
 
-def begin(sql: Sql, session: Session, turn: TurnRow, worker: str) -> None:
+def begin(sql: Sql, session: Session, turn: StoredTurn, worker: str) -> None:
     store.turns.update(sql, turn, status="running", worker=worker, position=session.message_count)
     _add_prompt(sql, session, turn)
 
 
-def prompt_of(turn: TurnRow) -> StoredMessage:
+def prompt_of(turn: StoredTurn) -> StoredMessage:
     request = turn.request
     return StoredMessage(
         "user", [Text(request["text"])], request["message_id"], turn.created_at, turn_id=turn.id
     )
 
 
-def _add_prompt(sql: Sql, session: Session, turn: TurnRow) -> None:
+def _add_prompt(sql: Sql, session: Session, turn: StoredTurn) -> None:
     model = turn.request["model"] or (session.model if turn.agent == session.agent else None)
     changes: dict[str, Any] = {}
     if (turn.agent, model) != (session.agent, session.model):
@@ -94,7 +94,7 @@ def forgetting() -> dict[str, Any]:
     return {"state": {}, "seen": 0, "rewound": False, "warm_turn": None, "warm_worker": None}
 
 
-def lock(sql: Sql, turn: TurnRow) -> tuple[Session, TurnRow] | None:
+def lock(sql: Sql, turn: StoredTurn) -> tuple[Session, StoredTurn] | None:
     """The turn's session, locked, and the turn as it now stands. None if it is gone or has ended."""
     session = store.sessions.lock(sql, turn.session_id)
     current = store.turns.get(sql, turn.id)
@@ -105,7 +105,7 @@ def end(
     sql: Sql,
     settings: Settings,
     session: Session,
-    turn: TurnRow,
+    turn: StoredTurn,
     ended: Ended,
     *,
     state: dict[str, Any] | None = None,

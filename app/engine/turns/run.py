@@ -31,12 +31,12 @@ from ...adapters.turn import Warm
 from ...concurrency import spawn
 from ...store import StoreFull, StoreUnavailable
 from ...store.sessions import Session
-from ...store.turns import Outcome, TurnRow
+from ...store.turns import Outcome, StoredTurn
 from .. import history
 from ..agents import Agent
 from ..journal.stored_events import Ended, TextReset, plain
 from ..journal.writer import NOT_STORED, Journal, Log, LogClosed
-from ..prompts import Request
+from ..prompts import AcceptedPrompt
 from ..worker import Worker
 from .approvals import Approvals, inside
 
@@ -55,20 +55,20 @@ class Run:
         journal: Journal,
         agent: Agent,
         session: Session,
-        row: TurnRow,
+        stored: StoredTurn,
         finish: Callable[["Run", Warm | None], None],
     ) -> None:
-        request = Request(**row.request)
+        request = AcceptedPrompt(**stored.request)
         self.agent = agent
         self.session = session
-        self.row = row
+        self.stored = stored
         self.ended = Ended("completed")
         self.state: dict[str, Any] | None = None
         #: How much the turn had logged when that state came.
         self.state_at = -1
         self.first_token_seconds: float | None = None
         self.log = Log(
-            journal, row.id, int(request.creates_session), lambda error: self.stop("failed", error)
+            journal, stored.id, int(request.creates_session), lambda error: self.stop("failed", error)
         )
         self.approvals = Approvals(worker, self.log, request, Path(session.directory), self._moot)
         self.turn = Turn(
@@ -84,7 +84,7 @@ class Run:
             worker_tag=worker.tag,
             max_line_bytes=worker.settings.max_line_bytes,
             history=lambda limit: self._messages(
-                0 if limit is None else (row.position or 0) - limit, instructions=True
+                0 if limit is None else (stored.position or 0) - limit, instructions=True
             ),
             missed=lambda: self._messages(session.seen),
             approve=self.approvals.approve,
@@ -166,7 +166,7 @@ class Run:
                     self.log.append(event)
                     if self.first_token_seconds is None:
                         self.log.expedite()
-                        self.first_token_seconds = max(0, now_ms() - self.row.created_at) / 1000
+                        self.first_token_seconds = max(0, now_ms() - self.stored.created_at) / 1000
             case ToolCall() | Handoff():
                 self.log.append(event)
             case ToolResult(output=output):
@@ -177,7 +177,7 @@ class Run:
                 self.log.append(File(self._announce(path)))
             case Retraction(length):
                 self.log.flush()
-                parts, _ = self._patiently(lambda: history.answer_so_far(self._worker.db, self.row.id))
+                parts, _ = self._patiently(lambda: history.answer_so_far(self._worker.db, self.stored.id))
                 text = Message("assistant", parts).text
                 if length > 0 and text:
                     self.log.append(TextReset(text[:-length]))
@@ -208,7 +208,7 @@ class Run:
         return name
 
     def _messages(self, start: int, *, instructions: bool = False) -> list[Message]:
-        db, stop = self._worker.db, self.row.position or 0
+        db, stop = self._worker.db, self.stored.position or 0
         return self._patiently(
             lambda: history.for_runtime(db, self.session.id, max(start, 0), stop, instructions=instructions)
         )

@@ -11,7 +11,7 @@ from ...adapters.turn import Warm
 from ...concurrency import breathe, spawn
 from ...store import Conflict, StoreFull, StoreUnavailable
 from ...store.sessions import Session
-from ...store.turns import TurnRow
+from ...store.turns import StoredTurn
 from ..agents import Agent, Agents
 from ..errors import Overloaded
 from ..journal.stored_events import Ended
@@ -52,7 +52,7 @@ class Runner:
         warm_worker = session.warm_worker
         return warm_worker in (None, self._worker.id) or not store.workers.takes_turns(sql, warm_worker or "")
 
-    def start(self, agent: Agent, session: Session, turn: TurnRow) -> None:
+    def start(self, agent: Agent, session: Session, turn: StoredTurn) -> None:
         """Run a turn that has begun in the store, with room reserved for it."""
         run = self.runs[turn.id] = Run(self._worker, self.journal, agent, session, turn, self._finish)
         spawn(lambda: run.execute(self.capacity.take(session)))
@@ -151,17 +151,19 @@ class Runner:
             if warm and run.session.temporary:
                 self.capacity.discard(warm)
                 warm = None
-            ending = self._end(run, warm=bool(warm and self.capacity.keep(run.session.id, run.row.id, warm)))
+            ending = self._end(
+                run, warm=bool(warm and self.capacity.keep(run.session.id, run.stored.id, warm))
+            )
         finally:
             self.capacity.release(run.agent)
-            self.journal.followed.discard(run.row.id)
-            del self.runs[run.row.id]
+            self.journal.followed.discard(run.stored.id)
+            del self.runs[run.stored.id]
         with suppress(StoreUnavailable, Conflict):  # the next beat makes up for it
             if ending:
                 self.announce(ending)
             elif not self._worker.stopped.is_set():
                 self.capacity.drop([run.session.id])
-                self.viewers.refresh(run.row.id)
+                self.viewers.refresh(run.stored.id)
             if self._short_of_room:
                 self._claim_all(store.turns.ready(self._worker.db))
 
@@ -175,15 +177,15 @@ class Runner:
         while not self._worker.stopped.is_set():
             try:
                 with self._worker.db.transaction() as sql:
-                    if not (locked := lifecycle.lock(sql, run.row)):
+                    if not (locked := lifecycle.lock(sql, run.stored)):
                         return ending if ending and lifecycle.is_stored(sql, ending) else None
                     ending = lifecycle.end(
                         sql, settings, *locked, ended, state=run.state, whole=whole, warm=warm, last=last
                     )
             except StoreFull as error:
                 ended.outcome, ended.error = "failed", f"{NOT_STORED}: {error}"
-                self.viewers.abandon_for_want_of_room(run.row.id)
-                self._worker.signals.send("disk full", [run.row.id])
+                self.viewers.abandon_for_want_of_room(run.stored.id)
+                self._worker.signals.send("disk full", [run.stored.id])
             except (StoreUnavailable, Conflict):
                 pass
             else:
