@@ -18,9 +18,8 @@ from ..engine.journal.answers import Unanswered, await_output, completed, reason
 from ..engine.journal.stored_events import Ended, Event
 from ..engine.journal.viewers import Viewer
 from ..engine.prompts import NewSession, Prompt
+from ..engine.records import Session, StoredTurn
 from ..engine.users.keys import Caller
-from ..store.sessions import Session
-from ..store.turns import StoredTurn
 from ..web.access import KEY, Access
 from ..web.narration import narrate
 from ..web.parsing import Body

@@ -14,7 +14,7 @@ from ..engine.journal.answers import DISMISSED, AppendOnly, Unanswered, complete
 from ..engine.journal.stored_events import Ended, Event
 from ..engine.journal.viewers import Viewer
 from ..engine.prompts import Prompt, Skill
-from ..store.turns import StoredTurn
+from ..engine.records import StoredTurn
 from ..web.parsing import Body
 from ..web.problems import Fault, Malformed, Problem
 from ..web.responses import frame, relay

@@ -10,10 +10,10 @@ import click
 
 from ..adapters import Readiness
 from ..engine import checkup
+from ..engine.errors import StoreError
 from ..engine.users.keys import Keys
 from ..engine.worker import open_store
 from ..settings import ConfigError, Settings, config_file, load_settings
-from ..store import StoreError
 from .options import config_option, load_agents
 from .terminal import harmless
 

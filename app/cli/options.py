@@ -8,9 +8,8 @@ from pathlib import Path
 import click
 
 from ..engine.agents import Agents
-from ..engine.errors import Refusal
+from ..engine.errors import Refusal, StoreError
 from ..settings import ConfigError, Settings
-from ..store import StoreError
 
 config_option = click.option(
     "--config",

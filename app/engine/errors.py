@@ -1,8 +1,12 @@
-"""Why the engine refuses a request. Each message is written for the person who made it."""
+"""The errors that callers of the engine handle: its own refusals, and the database's failures."""
+
+from ..store import Conflict as Conflict
+from ..store import StoreError as StoreError
+from ..store import StoreUnavailable as StoreUnavailable
 
 
 class Refusal(Exception):
-    pass
+    """The engine will not do what was asked. The message is written for the person who asked."""
 
 
 class Invalid(Refusal):

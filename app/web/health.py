@@ -4,7 +4,7 @@ from typing import Literal
 
 from typing_extensions import TypedDict
 
-from ..store import StoreError
+from ..engine.errors import StoreError
 from .access import PUBLIC
 from .problems import Problem, detail
 from .routing import Call, Protocol

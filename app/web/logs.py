@@ -6,7 +6,7 @@ import traceback
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from ..store import StoreError
+from ..engine.errors import StoreError
 
 log = logging.getLogger("turnwire")
 

@@ -9,7 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from ..engine.metrics import Counter, Histogram, Reading
-from ..store.turns import Outcome
+from ..engine.records import Outcome
 from .problems import detail
 from .routing import Call, Protocol
 

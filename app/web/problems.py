@@ -7,7 +7,6 @@ from typing_extensions import TypedDict
 from werkzeug.exceptions import HTTPException
 
 from ..engine import errors
-from ..store import Conflict, StoreUnavailable
 
 log = logging.getLogger("turnwire")
 
@@ -79,7 +78,7 @@ def diagnose(error: Exception, statuses: Statuses) -> Problem:
         case errors.Refusal():
             headers = {"Retry-After": str(error.seconds)} if isinstance(error, errors.TryLater) else {}
             return Problem(status_of(type(error), statuses), str(error), headers=headers, cause=error)
-        case StoreUnavailable() | Conflict():
+        case errors.StoreUnavailable() | errors.Conflict():
             log.warning("a request was refused: %s", error)
             return Problem(503, f"Try again: {error}", headers={"Retry-After": "1"}, cause=error)
         case HTTPException(code=int(status)) if status >= 400:

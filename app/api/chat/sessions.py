@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import Field
 from typing_extensions import TypedDict
 
-from ...store.sessions import Session
+from ...engine.records import Session
 from ...web.parsing import LARGEST_NUMBER, Body, Limit, Offset, Query
 from ...web.responses import iso
 from ...web.routing import Call

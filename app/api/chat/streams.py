@@ -9,7 +9,7 @@ from flask import Response, request
 from ...adapters import Permission, Question
 from ...engine.engine import Engine
 from ...engine.journal.stored_events import Ended, PermissionResolved, QuestionResolved, SessionCreated
-from ...store.turns import StoredTurn
+from ...engine.records import StoredTurn
 from ...web.access import STREAM
 from ...web.parsing import Query
 from ...web.responses import numbered, relay

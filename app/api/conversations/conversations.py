@@ -9,7 +9,7 @@ from ...adapters import Usage
 from ...adapters.events import now_ms
 from ...engine.journal.answers import input_tokens
 from ...engine.prompts import NewSession
-from ...store.sessions import Session
+from ...engine.records import Session
 from ...web.parsing import Body
 from ...web.responses import iso
 from ...web.routing import Call

@@ -6,7 +6,7 @@ from typing_extensions import TypedDict
 
 from ...adapters.turn import Mode
 from ...engine.errors import NotFound
-from ...store.approvals import Response
+from ...engine.records import Response
 from ...web.parsing import Body
 from ...web.routing import Call
 from .protocol import blueprint

@@ -10,8 +10,7 @@ from ...adapters.history import Role
 from ...engine.agents import Agent
 from ...engine.journal.answers import DISMISSED
 from ...engine.prompts import Prompt
-from ...store.sessions import Session
-from ...store.turns import StoredTurn
+from ...engine.records import Session, StoredTurn
 from ...web.parsing import Body
 from ...web.responses import relay
 from ...web.routing import Call

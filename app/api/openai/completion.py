@@ -9,7 +9,7 @@ from ...adapters import Reasoning, Text, Usage
 from ...engine.errors import UnknownAgent
 from ...engine.journal.answers import Answer, input_tokens, reason
 from ...engine.journal.stored_events import Ended, Event
-from ...store.turns import StoredTurn
+from ...engine.records import StoredTurn
 from ...web.problems import Malformed, Problem
 from ...web.responses import frame
 from ...web.vocabulary import code

@@ -11,7 +11,7 @@ from ...engine.agents import Agent
 from ...engine.journal.answers import Unanswered, completed
 from ...engine.journal.viewers import Viewer
 from ...engine.prompts import NewSession, Prompt
-from ...store.turns import StoredTurn
+from ...engine.records import StoredTurn
 from ...web.narration import narrate
 from ...web.routing import Call, Protocol
 from .completion import EVENTS, ChatCompletion, Completion, envelope
