@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
 import orjson
 
@@ -58,6 +58,14 @@ class ClaudeCodeSettings(ProcessSettings):
     project_hooks: bool = False
 
 
+class Launch(NamedTuple):
+    """What a process is started with. A change to the project's skills or rules needs a new process."""
+
+    basics: object
+    skills: ProjectSkills
+    deny_rules: list[str]
+
+
 class ClaudeCode(ProcessAdapter):
     Settings = ClaudeCodeSettings
     settings: ClaudeCodeSettings
@@ -74,11 +82,11 @@ class ClaudeCode(ProcessAdapter):
     def own_variables(self) -> Sequence[str]:
         return "ANTHROPIC_*", "CLAUDE_CODE_*", "CLAUDE_CONFIG_DIR", "DISABLE_*", "MAX_THINKING_TOKENS"
 
-    def launch(self, turn: Turn) -> object:
-        return super().launch(turn), ProjectSkills.find(turn.workspace), deny_rules(turn.workspace)
+    def launch(self, turn: Turn) -> Launch:
+        return Launch(super().launch(turn), ProjectSkills.find(turn.workspace), deny_rules(turn.workspace))
 
     def connect(self, turn: Turn, state: Mapping[str, Any]) -> Driver:
-        arguments = list(ARGUMENTS)
+        launch, arguments = self.launch(turn), list(ARGUMENTS)
         if model := turn.model or self.settings.model:
             arguments.append(f"--model={model}")
         if state:
@@ -92,18 +100,16 @@ class ClaudeCode(ProcessAdapter):
             if not self.settings.project_hooks:
                 # As an added folder, the project still gives its CLAUDE.md.
                 arguments += ["--setting-sources=user", f"--add-dir={turn.workspace}"]
-                overrides["permissions"] = OVERRIDES["permissions"] | {"deny": deny_rules(turn.workspace)}
+                overrides["permissions"] = OVERRIDES["permissions"] | {"deny": launch.deny_rules}
                 if (notes := turn.workspace / "CLAUDE.local.md").is_file() and not notes.is_symlink():
                     arguments.append(f"--append-system-prompt-file={notes}")
-                if (skills := ProjectSkills.find(turn.workspace)).files:
+                if launch.skills.files:
                     folder = cleanup.enter_context(TemporaryDirectory(prefix="turnwire-"))
-                    arguments.append(f"--plugin-dir={skills.make_plugin(Path(folder))}")
-                if skills.may_have_hooks:
+                    arguments.append(f"--plugin-dir={launch.skills.make_plugin(Path(folder))}")
+                if launch.skills.may_have_hooks:
                     overrides["disableAllHooks"] = True
             arguments.append(f"--settings={orjson.dumps(overrides).decode()}")
-            return ClaudeDriver(
-                self.spawn(arguments, turn, ENVIRONMENT), self.launch(turn), cleanup.pop_all()
-            )
+            return ClaudeDriver(self.spawn(arguments, turn, ENVIRONMENT), launch, cleanup.pop_all())
 
 
 class ClaudeDriver(Driver):

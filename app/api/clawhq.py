@@ -24,7 +24,7 @@ from ..web.access import KEY, Access
 from ..web.narration import narrate
 from ..web.parsing import Body
 from ..web.problems import Problem
-from ..web.responses import frame, iso
+from ..web.responses import DONE, DONE_DATA, frame, iso
 from ..web.routing import Call, Protocol
 from ..web.service import Service
 from ..web.vocabulary import Paging, Words, code
@@ -32,7 +32,6 @@ from ..web.vocabulary import Paging, Words, code
 ALIAS = "clawhq:"
 PLANS = ("pro", "ultra")
 MESSAGE_BYTES = 102_400
-DONE = b"data: [DONE]\n\n"
 ERROR_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
 
 
@@ -118,7 +117,7 @@ class ClawReply(TypedDict):
 EVENTS: dict[str, Any] = {
     "content": {"content": str},
     "error": {"content": Literal[""], "error": ClawFault},
-    "done": "[DONE]",
+    "done": DONE_DATA,
 }
 
 

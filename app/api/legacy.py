@@ -1,6 +1,5 @@
 """The routes from before the chat API. A session here is known by its `project_name`."""
 
-from collections.abc import Iterator
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
@@ -10,14 +9,14 @@ from typing_extensions import TypedDict
 
 from ..adapters import Text
 from ..engine.errors import Invalid, UnknownAgent
-from ..engine.journal.answers import DISMISSED, AppendOnly, Unanswered, completed, reason
+from ..engine.journal.answers import Unanswered, completed, reason
 from ..engine.journal.stored_events import Ended, Event
-from ..engine.journal.viewers import Viewer
 from ..engine.prompts import Prompt, Skill
 from ..engine.records import StoredTurn
+from ..web.narration import CUT_OFF, narrate
 from ..web.parsing import Body
 from ..web.problems import Fault, Malformed, Problem
-from ..web.responses import frame, relay
+from ..web.responses import frame
 from ..web.routing import Call, Protocol
 
 ALIAS = "legacy:"
@@ -96,23 +95,17 @@ def ask_question(call: Call, body: QuestionBody) -> Reply:
 @blueprint.operation("POST", "/ask_question_streaming", starts_turn=True, events=EVENTS, named_events=False)
 def ask_question_streaming(call: Call, body: QuestionBody) -> Response:
     """Run a turn, and stream its text."""
-    return call.stream(_frames(call.engine.viewers.view(_ask(call, body))))
+    return call.stream(narrate(call.engine.viewers.view(_ask(call, body)), _render, heartbeat=b""))
 
 
-def _frames(viewer: Viewer) -> Iterator[bytes]:
-    yield b""
-    append_only = AppendOnly()
-    yield from relay(viewer, lambda event: _render(append_only(event)), heartbeat=b"")
-    if not viewer.ended:
-        yield frame(None, {"error": DISMISSED})
-
-
-def _render(event: Event | None) -> bytes | None:
+def _render(event: Event) -> bytes | None:
     match event:
         case Text(text):
             return frame(None, {"type": "token", "token": text})
         case Ended(outcome="completed"):
             return DONE
+        case Ended() if event is CUT_OFF:
+            return frame(None, {"error": reason(event)})
         case Ended():
             return frame(None, {"type": "error", "error": reason(event)}) + DONE
         case _:

@@ -11,7 +11,7 @@ from ..store.turns import StoredTurn
 from . import history
 from .agents import Agent, Agents
 from .errors import Busy, Invalid, QueueFull, SessionNotFound
-from .prompts import AcceptedPrompt, Prompt
+from .prompts import AcceptedPrompt, Prompt, check_length
 from .sessions import Sessions
 from .turns import lifecycle
 from .turns.control import Stopping, TurnControl
@@ -41,8 +41,7 @@ class Admission:
 
     def submit(self, caller: Caller, prompt: Prompt) -> Ticket:
         """Commit the prompt. Its turn starts now if it can, and otherwise waits."""
-        if len(prompt.text) > (limit := self._settings.max_prompt_characters):
-            raise Invalid(f"The message is longer than {limit} characters (max_prompt_characters)")
+        check_length(prompt.text, self._settings)
         try:
             return self._submit(caller, prompt)
         except Conflict:  # a twin request made the session or used the idempotency key: now it is found

@@ -9,6 +9,8 @@ from pydantic import AfterValidator
 
 from ..adapters import Message
 from ..adapters.turn import Mode
+from ..settings import Settings
+from .errors import Invalid
 
 OnBusy = Literal["enqueue", "reject", "interrupt"]
 
@@ -69,6 +71,11 @@ class AcceptedPrompt:
     #: This prompt made the session, and its id too.
     creates_session: bool
     mints_id: bool
+
+
+def check_length(text: str, settings: Settings) -> None:
+    if len(text) > (limit := settings.max_prompt_characters):
+        raise Invalid(f"The message is longer than {limit} characters (max_prompt_characters)")
 
 
 def _skill(spelled: str | None) -> str | None:

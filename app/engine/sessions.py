@@ -18,7 +18,7 @@ from .errors import Busy, Invalid, NotFound, SessionNotFound
 from .history import StoredMessage
 from .projects import adoption, folders
 from .projects.index import ProjectIndex
-from .prompts import NewSession
+from .prompts import NewSession, check_length
 from .turns import lifecycle
 from .turns.capacity import Capacity
 from .turns.control import TurnControl
@@ -142,8 +142,7 @@ class Sessions:
 
     def inject(self, session: Session, role: Role, text: str) -> StoredMessage:
         """Add a message without a turn. The agent is told of it with the next prompt."""
-        if len(text) > (limit := self._worker.settings.max_prompt_characters):
-            raise Invalid(f"The message is longer than {limit} characters (max_prompt_characters)")
+        check_length(text, self._worker.settings)
         message = StoredMessage(role, [Text(text)])
         with self._db.transaction() as sql:
             history.append(sql, self._lock(sql, session), message)

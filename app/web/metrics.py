@@ -8,12 +8,10 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ..engine.metrics import Counter, Histogram, Reading
+from ..engine.metrics import TOKEN_KINDS, Counter, Histogram, Reading
 from ..engine.records import Outcome
 from .problems import detail
 from .routing import Call, Protocol
-
-TOKEN_KINDS = ("input", "output", "reasoning", "cache_read", "cache_write")
 
 blueprint = Protocol("metrics", __name__, envelope=detail)
 

@@ -17,6 +17,9 @@ from .connection import Connection
 Render = Callable[[Event], bytes | None]
 
 COMMENT = b": heartbeat\n\n"
+#: The data of the frame that ends a stream in OpenAI's style, and that frame.
+DONE_DATA = "[DONE]"
+DONE = f"data: {DONE_DATA}\n\n".encode()
 STREAM_HEADERS = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
 #: The write timeout covers one write, so a slow reader of a large answer gets it in pieces.
 WRITE_BYTES = 128 * 1024

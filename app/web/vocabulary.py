@@ -45,6 +45,7 @@ def _small(metadata: dict[str, Any]) -> dict[str, Any]:
 
 
 Words = Annotated[str, Field(json_schema_extra={"pattern": r"\S"}), AfterValidator(_not_blank)]
+Title = Annotated[str, Field(max_length=1000)]
 Metadata = Annotated[dict[str, Any], AfterValidator(_small)]
 
 

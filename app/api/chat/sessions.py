@@ -9,6 +9,7 @@ from ...engine.records import Session
 from ...web.parsing import LARGEST_NUMBER, Body, Limit, Offset, Query
 from ...web.responses import iso
 from ...web.routing import Call
+from ...web.vocabulary import Title
 from .messages import ChatMessage, show
 from .protocol import OK, Ok, blueprint
 
@@ -95,7 +96,7 @@ def get_session(call: Call, session_id: str) -> ChatSession:
 
 
 class SessionChanges(Body):
-    title: Annotated[str, Field(max_length=1000)] | None = None
+    title: Title | None = None
     is_pinned: bool | None = None
 
 

@@ -1,6 +1,6 @@
 """Listing, making, reading, changing and deleting conversations."""
 
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 from pydantic import Field
 from typing_extensions import TypedDict
@@ -13,12 +13,11 @@ from ...engine.records import Session
 from ...web.parsing import Body
 from ...web.responses import iso
 from ...web.routing import Call
-from ...web.vocabulary import Metadata, Paging
+from ...web.vocabulary import Metadata, Paging, Title
 from . import frames
 from .protocol import blueprint
 
 Status = Literal["active", "archived"]
-Title = Annotated[str, Field(max_length=1000)]
 
 
 class Conversation(TypedDict):

@@ -11,10 +11,9 @@ from ...engine.journal.answers import Answer, input_tokens, reason
 from ...engine.journal.stored_events import Ended, Event
 from ...engine.records import StoredTurn
 from ...web.problems import Malformed, Problem
-from ...web.responses import frame
+from ...web.responses import DONE, DONE_DATA, frame
 from ...web.vocabulary import code
 
-DONE = b"data: [DONE]\n\n"
 CODES = {401: "invalid_api_key", 429: "rate_limit_exceeded"}
 
 FinishReason = Literal["stop", "length"]
@@ -106,7 +105,7 @@ class ChatCompletionChunk(Heading):
     usage: CompletionUsage | None
 
 
-EVENTS: dict[str, Any] = {"chunk": ChatCompletionChunk, "error": OpenAIError, "done": "[DONE]"}
+EVENTS: dict[str, Any] = {"chunk": ChatCompletionChunk, "error": OpenAIError, "done": DONE_DATA}
 
 
 class Completion:

@@ -113,11 +113,8 @@ class Runner:
         self._worker.signals.send("journal", [turn.id])
         self._worker.sessions_changed([session.id, *ending.joined])
 
-        metrics, usage = self._worker.metrics, ended.usage
-        metrics.count("turns", ended.outcome)
-        for kind in ("input", "output", "reasoning", "cache_read", "cache_write"):
-            if tokens := getattr(usage, kind):
-                metrics.count("tokens", kind, tokens)
+        usage = ended.usage
+        self._worker.metrics.count_turn(ended.outcome, usage)
         log.info(
             "turn=%d outcome=%s agent=%s user=%r session=%s seconds=%.3f events=%d"
             " tokens_in=%d tokens_out=%d",
