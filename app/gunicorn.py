@@ -73,7 +73,7 @@ class Worker(GeventWorker):  # type: ignore[misc]
         """SIGTERM, which gunicorn's own loop may take a second to notice."""
         super().handle_exit(*arguments)
         for engine in self.engines:
-            engine.worker.draining = True
+            engine.worker.begin_draining()
 
     def handle(self, listener: socket.socket, client: Any, address: Any) -> None:
         if type(client) is gevent.socket.socket:  # and not one with TLS

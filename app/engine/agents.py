@@ -3,12 +3,11 @@
 import re
 import uuid
 from collections.abc import Iterator, Mapping
-from concurrent.futures import Future
 from typing import Any
 
 from pydantic import ValidationError
 
-from ..adapters import Adapter, Readiness
+from ..adapters import Adapter
 from ..adapters.registry import BUILT_IN_AGENTS, DEMO, adapter_class, conventions_of
 from ..adapters.turn import MODES, Mode
 from ..settings import PROVIDER_ALIASES, RUNTIME_DEFAULTS, ConfigError, Settings, explain, variable
@@ -30,8 +29,6 @@ class Agent:
         self.modes = [mode for mode in MODES[: ceiling + 1] if mode in adapter.modes]
         usual = [mode for mode in self.modes if mode != "autonomous"] or self.modes or adapter.modes
         self.default_mode = self.settings.execution_mode or usual[-1]
-        #: When it was last asked whether it is ready, and its answer.
-        self.last_check: tuple[float, Future[Readiness]] | None = None
 
     def mode(self, requested: Mode | None) -> Mode:
         """The execution mode for a turn, if this agent may and can run in it."""

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterable
 from concurrent.futures import Future
 from functools import partial
+from weakref import WeakKeyDictionary
 
 from ..adapters import Readiness
 from ..concurrency import spawn
@@ -15,6 +16,9 @@ log = logging.getLogger("turnwire")
 #: A check may start a process, so its result is shared for this long.
 FRESH_SECONDS = 5
 PATIENCE_SECONDS = 30
+
+#: When each agent's latest check began, and its result.
+_latest: WeakKeyDictionary[Agent, tuple[float, Future[Readiness]]] = WeakKeyDictionary()
 
 
 def check(agents: Iterable[Agent]) -> dict[str, Readiness]:
@@ -30,10 +34,10 @@ def check(agents: Iterable[Agent]) -> dict[str, Readiness]:
 
 
 def _begin(agent: Agent) -> Future[Readiness]:
-    began, pending = agent.last_check or (0, None)
+    began, pending = _latest.get(agent, (0, None))
     if pending is None or (pending.done() and time.monotonic() - began > FRESH_SECONDS):
         pending = Future()
-        agent.last_check = (time.monotonic(), pending)
+        _latest[agent] = (time.monotonic(), pending)
         spawn(partial(_check, agent, pending))
     return pending
 

@@ -1,7 +1,6 @@
 """Puts a worker's parts together, keeps their timers going, and drains them."""
 
 import threading
-import time
 from contextlib import suppress
 from functools import partial
 
@@ -83,10 +82,10 @@ class Engine:
 
         It may be called again meanwhile, to shorten the time or to wait for the end.
         """
-        self._drain.deadline = min(self._drain.deadline, time.monotonic() + seconds)
+        self._drain.finish_within(seconds)
         with self._draining:
             if not self.worker.stopped.is_set():
-                self.worker.draining = True
+                self.worker.begin_draining()
                 self.watches.dismiss()
                 self._drain.run(server, partial(self._index.flush, now=True))
                 self._close()

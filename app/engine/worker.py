@@ -25,6 +25,11 @@ def open_store(settings: Settings) -> store.Database:
 
 
 class Worker:
+    """This process's identity, database, signals and timers. The other parts of the engine all share it.
+
+    It takes turns while it holds a lease and is not draining. `stopped` is set once it has closed.
+    """
+
     def __init__(self, settings: Settings) -> None:
         self.id = secrets.token_hex(6)
         self.settings = settings
@@ -33,17 +38,27 @@ class Worker:
         self.metrics = Metrics(self.db)
         #: Marks its agent processes, as `<database>/<worker>`.
         self.tag = f"{hashlib.sha256(self.db.name.encode()).hexdigest()[:12]}/{self.id}"
-        #: It is shutting down, and begins no more turns.
-        self.draining = False
-        #: Until then, by `time.monotonic`, nobody can have taken its lease.
-        self.leased_until = -math.inf
         self.stopped = new_flag()
+        self._draining = False
+        self._leased_until = -math.inf
         self._session_listeners: list[Callable[[str], object]] = []
+
+    @property
+    def draining(self) -> bool:
+        """The worker is shutting down, and begins no more turns."""
+        return self._draining
 
     @property
     def takes_turns(self) -> bool:
         """A turn that began without a lease would be taken for a dead worker's, and interrupted."""
-        return not self.draining and time.monotonic() < self.leased_until
+        return not self._draining and time.monotonic() < self._leased_until
+
+    def note_lease(self, until: float) -> None:
+        """No other worker can take the lease before `until`, which is a `time.monotonic` value."""
+        self._leased_until = until
+
+    def begin_draining(self) -> None:
+        self._draining = True
 
     def on_session_change(self, listener: Callable[[str], object]) -> None:
         """Hear, from any worker, that a session's messages changed or one of its turns began or ended."""

@@ -1,6 +1,5 @@
 """Puts JSON and Server-Sent Events on the wire."""
 
-import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from datetime import UTC, datetime
 from typing import Any
@@ -8,9 +7,9 @@ from typing import Any
 import orjson
 from flask import Response
 
+from ..engine.journal.batches import Batch
 from ..engine.journal.stored_events import Event
 from ..engine.journal.viewers import Viewer
-from ..engine.journal.writer import Batch
 from .connection import Connection
 
 #: A protocol's vocabulary: the frames for an event, or None. Equal renderers share their work.
@@ -67,7 +66,7 @@ def relay(
                 frames = batch.rendered[key] = _without_false_line_ends(_render(batch, render, ids))
             chunk += frames
         if chunk:
-            viewer.quiet_since = time.monotonic()
+            viewer.note_sent()
             yield chunk
 
 

@@ -9,7 +9,7 @@ from tests.support.client import wait_for
 from turnwire import store
 from turnwire.adapters import Message
 from turnwire.engine import history
-from turnwire.engine.journal import writer as journal
+from turnwire.engine.journal.batches import read
 from turnwire.engine.journal.stored_events import Ended
 
 
@@ -33,7 +33,7 @@ def audit(cluster):
 
 def check_turn(db, turn):
     """Its events are numbered without a gap, it has one ending, and history says what they say."""
-    batches = journal.read(db, turn.id, 0, 2**40)
+    batches = read(db, turn.id, 0, 2**40)
     if store.turns.get(db, turn.id) is None:  # it has just expired
         return
     events = [event for batch in batches for event in batch.events]

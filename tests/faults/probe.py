@@ -31,7 +31,7 @@ def post_worker_init(worker):
                     "greenlets": [stack for each, stack in greenlets().items() if each not in residents],
                     "runs": list(runner.runs),
                     "room taken": runner.capacity._turns + runner.capacity._processes,
-                    "followed turns": list(runner.journal.followed),
+                    "followed turns": list(runner.journal._followed),
                     "viewers": len(list(engine.viewers)),
                     "streams": engine.viewers.count,
                 }

@@ -17,11 +17,12 @@ from ...store import StoreUnavailable
 from ...store.turns import StoredTurn
 from ..errors import Overloaded
 from ..worker import Worker
-from . import writer as journal
+from .batches import LOST, NOT_STORED, Batch, read, replay
 from .stored_events import Ended
-from .writer import Batch
 
 QUEUED_BATCHES = 32
+#: How many events of a turn on another worker are read in one query.
+REFRESH_EVENTS = 256
 
 
 class Viewer:
@@ -35,10 +36,9 @@ class Viewer:
     ) -> None:
         self.turn = turn
         self.cursor = cursor
-        self.until = until
         self.ended: Ended | None = None
-        #: Set this whenever something is sent: a heartbeat is due after a silence on the wire.
-        self.quiet_since = time.monotonic()
+        self._until = until
+        self._quiet_since = time.monotonic()
         self._viewers = viewers
         self._behind = True
         self._queue: Queue[Batch | Literal["behind", "heartbeat", "dismissed"]] = new_queue()
@@ -67,6 +67,17 @@ class Viewer:
                 if batches or heartbeat:
                     yield batches
 
+    def note_sent(self) -> None:
+        """Call this after each write to the client, because a heartbeat is due only after a silence."""
+        self._quiet_since = time.monotonic()
+
+    def tick(self, now: float, heartbeat_seconds: float) -> None:
+        if self._until and self._until():
+            self.nudge("dismissed")
+        elif now - self._quiet_since >= heartbeat_seconds:
+            self._quiet_since = now
+            self.nudge("heartbeat")
+
     def offer(self, batch: Batch) -> None:
         if self._queue.qsize() < QUEUED_BATCHES or not batch.first:
             self._queue.put(batch)
@@ -93,7 +104,7 @@ class Viewer:
             return False
         for batch in stored:
             if batch.first > self.cursor + 1:
-                self._take(Batch(0, [Ended("failed", journal.LOST)]), batches)
+                self._take(Batch(0, [Ended("failed", LOST)]), batches)
                 return True
             self._take(batch, batches)
         if more:
@@ -125,6 +136,12 @@ class Feed:
 
 
 class Viewers:
+    """All the viewers on this worker. It counts them, hands them new events, and times their heartbeats.
+
+    A turn that runs here reaches them through `publish`. For a turn on another worker, `refresh` reads the
+    store once for all of them.
+    """
+
     def __init__(self, worker: Worker, runs_here: Callable[[int], bool]) -> None:
         #: The open streams. Session watchers add themselves.
         self.count = 0
@@ -178,7 +195,7 @@ class Viewers:
 
     def read(self, viewer: Viewer) -> tuple[list[Batch], bool]:
         db = self._worker.db.within(self._worker.settings.heartbeat_seconds / 4)
-        return journal.replay(db, viewer.turn.id, viewer.cursor)
+        return replay(db, viewer.turn.id, viewer.cursor)
 
     def publish(self, turn_id: int, batch: Batch) -> None:
         if feed := self._feeds.get(turn_id):
@@ -192,7 +209,7 @@ class Viewers:
         self.publish(turn_id, Batch(0, [Ended("failed", error)]))
 
     def abandon_for_want_of_room(self, turn_id: int) -> None:
-        self.abandon(turn_id, f"{journal.NOT_STORED}: the database's disk is full or failing")
+        self.abandon(turn_id, f"{NOT_STORED}: the database's disk is full or failing")
 
     def refresh(self, turn_id: int) -> None:
         """Read what another worker has committed, once for all viewers here."""
@@ -203,10 +220,10 @@ class Viewers:
             for viewer in feed.viewers:
                 viewer.fall_behind()
             return
-        while batches := journal.read(self._worker.db, turn_id, position, journal.PENDING_EVENTS):
+        while batches := read(self._worker.db, turn_id, position, REFRESH_EVENTS):
             for batch in batches:
                 self.publish(turn_id, batch)
-            if batches[-1].last < position + journal.PENDING_EVENTS:
+            if batches[-1].last < position + REFRESH_EVENTS:
                 return
             position = batches[-1].last
 
@@ -225,11 +242,6 @@ class Viewers:
 
     def tick(self) -> None:
         """The heartbeat timer: one for all viewers."""
-        now = time.monotonic()
-        due = now - self._worker.settings.heartbeat_seconds
+        now, heartbeat_seconds = time.monotonic(), self._worker.settings.heartbeat_seconds
         for viewer in self:
-            if viewer.until and viewer.until():
-                viewer.nudge("dismissed")
-            elif viewer.quiet_since <= due:
-                viewer.quiet_since = now
-                viewer.nudge("heartbeat")
+            viewer.tick(now, heartbeat_seconds)

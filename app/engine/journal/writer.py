@@ -7,14 +7,14 @@ more each commit carries, and a lone turn or a first token waits for nothing.
 import logging
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 from ... import store
 from ...concurrency import Queue, breathe, new_flag, new_queue, spawn, take_all
-from ...store import Conflict, Sql, StoreFull, StoreUnavailable
+from ...store import Conflict, StoreFull, StoreUnavailable
 from ...store.journal import Entry
 from ..worker import Worker
-from .stored_events import Event, decode, encode, mended
+from .batches import NOT_STORED, Batch
+from .stored_events import Event, encode, mended
 
 log = logging.getLogger("turnwire")
 
@@ -24,57 +24,18 @@ PENDING_EVENTS = 256
 PENDING_BYTES = 256 * 1024
 # While several turns write, the writer pauses this long between commits, so that more share each one.
 GATHER_SECONDS = 0.004
-# A viewer that is behind holds this much of the journal at a time, however slowly its client reads.
-REPLAY_ROWS = 256
-REPLAY_BYTES = 64 * 1024
-
-NOT_STORED = "The answer could not be stored"
-#: It can, after a failover to a replica that lagged, or a crash with `synchronous_commit` off.
-LOST = "The database lost part of this answer after it had stored it"
-
-
-@dataclass(slots=True)
-class Batch:
-    """Committed events, numbered from `first`. It is 0 for an ending that could not be stored."""
-
-    first: int
-    events: list[Event]
-    #: What each renderer made of them, shared by all viewers.
-    rendered: dict[object, bytes] = field(default_factory=dict)
-
-    @property
-    def last(self) -> int:
-        return self.first + len(self.events) - 1
 
 
 class LogClosed(Exception):
     """The turn can take no more events."""
 
 
-def append_now(sql: Sql, turn_id: int, number: int, event: Event) -> Batch:
-    """Add an event in the transaction that begins or ends its turn."""
-    store.journal.append(sql, (turn_id, number, number, b"[%b]" % encode(event)))
-    return Batch(number, [event])
-
-
-def read(sql: Sql, turn_id: int, after: int, span: int) -> list[Batch]:
-    """The batches that hold the next `span` events. The first may begin before `after`."""
-    return [Batch(first, decode(array)) for first, array in store.journal.read(sql, turn_id, after, span)]
-
-
-def replay(sql: Sql, turn_id: int, after: int) -> tuple[list[Batch], bool]:
-    """The next batches, as many as make `REPLAY_BYTES`, and whether there may be more."""
-    sizes = store.journal.sizes(sql, turn_id, after, REPLAY_ROWS)
-    span, total = 1, 0
-    for last, size in sizes:
-        span, total = last - after, total + size
-        if total >= REPLAY_BYTES:
-            break
-    return read(sql, turn_id, after, span), total >= REPLAY_BYTES or len(sizes) == REPLAY_ROWS
-
-
 class Log:
-    """The writing end of one turn's journal."""
+    """The writing end of one turn's journal. It holds the turn's events until they are committed.
+
+    The turn's greenlet calls `append`, `flush` and `close`. The worker's one `Journal` calls
+    `take_pending`, and then `committed` or `fail`.
+    """
 
     def __init__(self, journal: "Journal", turn_id: int, last: int, on_error: Callable[[str], None]) -> None:
         self.turn_id = turn_id
@@ -82,21 +43,20 @@ class Log:
         self.last = last
         #: The bytes appended so far.
         self.size = 0
-        #: Why events were lost. The turn must fail.
+        #: Why events were lost, if any were. The turn must then fail.
         self.error: str | None = None
-        #: The turn is stopping, and must not be kept from noticing.
-        self.hurry = False
-        self.open = True
-        self.queued = False
         self._journal = journal
         self._on_error = on_error
+        self._open = True
+        self._queued = False
+        self._hurried = False
         self._events: list[Event] = []
         self._encoded: list[bytes] = []
         self._committed_size = 0
         self._progress = new_flag()
 
     def append(self, event: Event) -> None:
-        if not self.open:
+        if not self._open:
             raise LogClosed
         try:
             encoded = encode(event)
@@ -106,23 +66,32 @@ class Log:
         self._events.append(event)
         self._encoded.append(encoded)
         self.size += len(encoded)
-        if not self.queued:
-            self.queued = True
-            self._journal.queue.put(self)
+        if not self._queued:
+            self._queued = True
+            self._journal.enqueue(self)
         if len(self._encoded) >= PENDING_EVENTS or self.size - self._committed_size >= PENDING_BYTES:
             self.flush(patient=False)
             breathe()
 
     def expedite(self) -> None:
         """Have what was appended committed without a pause."""
-        self._journal.urgent.set()
+        self._journal.expedite()
+
+    def hurry(self) -> None:
+        """The turn is stopping, so `append` must no longer keep it waiting for the database."""
+        self._hurried = True
+
+    def close(self) -> None:
+        """Refuse further events, and wait for the earlier ones to be committed."""
+        self._open = False
+        self.flush()
 
     def flush(self, *, patient: bool = True) -> None:
         """Wait until all that was appended is committed, or cannot be."""
         while self._encoded and not self.error and not self._journal.stopped.is_set():
             self.expedite()
             self._progress.clear()
-            if self.hurry and not patient:
+            if self._hurried and not patient:
                 self._progress.wait(0.001)
                 return
             if self._encoded:
@@ -132,8 +101,9 @@ class Log:
     def settled(self) -> bool:
         return not self._encoded
 
-    def pending(self) -> tuple[Entry, int]:
-        """The row that would commit what is pending, and how many events that is."""
+    def take_pending(self) -> tuple[Entry, int]:
+        """The row that would commit what is pending, and how many events it holds."""
+        self._queued = False
         encoded = self._encoded[:]
         count = len(encoded)
         return (self.turn_id, self.last + 1, self.last + count, b"[%b]" % b",".join(encoded)), count
@@ -148,29 +118,47 @@ class Log:
 
     def fail(self, error: str) -> None:
         self.error = error
-        self.open = False
+        self._open = False
         self._progress.set()
         self._on_error(error)
 
 
 class Journal:
+    """The worker's one writer. It commits what all logs have pending, and then calls `publish` with it."""
+
     def __init__(self, worker: Worker, publish: Callable[[int, Batch], None]) -> None:
-        self.queue: Queue[Log | None] = new_queue()
-        self.urgent = new_flag()
+        self._queue: Queue[Log | None] = new_queue()
+        self._urgent = new_flag()
         self.stopped = worker.stopped
         #: Our turns that have viewers on other workers.
-        self.followed: set[int] = set()
+        self._followed: set[int] = set()
         self._worker = worker
         self._publish = publish
         spawn(self._write_forever)
 
+    def enqueue(self, turn_log: Log) -> None:
+        self._queue.put(turn_log)
+
+    def expedite(self) -> None:
+        """Start the next commit now, without waiting for more turns to share it."""
+        self._urgent.set()
+
+    def follow(self, turn_id: int) -> bool:
+        """Signal other workers after each commit of this turn. False if that was already being done."""
+        is_new = turn_id not in self._followed
+        self._followed.add(turn_id)
+        return is_new
+
+    def unfollow(self, turn_id: int) -> None:
+        self._followed.discard(turn_id)
+
     def close(self) -> None:
-        self.queue.put(None)
-        self.urgent.set()
+        self._queue.put(None)
+        self._urgent.set()
 
     def _write_forever(self) -> None:
-        while logs := take_all(self.queue):
-            self.urgent.clear()
+        while logs := take_all(self._queue):
+            self._urgent.clear()
             try:
                 self._write(list(dict.fromkeys(logs)))  # each retry of a commit lets its logs queue again
             except Exception as error:
@@ -178,7 +166,7 @@ class Journal:
                 for each in logs:
                     each.fail(f"{NOT_STORED}: {error}")
             if len(logs) > 1:
-                self.urgent.wait(GATHER_SECONDS)
+                self._urgent.wait(GATHER_SECONDS)
 
     def _write(self, logs: list[Log]) -> None:
         while logs and not self.stopped.is_set():
@@ -198,8 +186,7 @@ class Journal:
     def _commit(self, logs: list[Log]) -> None:
         entries, taken = [], []
         for each in logs:
-            each.queued = False
-            entry, count = each.pending()
+            entry, count = each.take_pending()
             if count and not each.error:
                 entries.append(entry)
                 taken.append((each, count))
@@ -210,8 +197,10 @@ class Journal:
         self._worker.metrics.observe("commit_seconds", time.perf_counter() - began)
         for each, count in taken:
             self._publish(each.turn_id, each.committed(count))
-        if self.followed:
-            self._worker.signals.send("journal", [entry[0] for entry in entries if entry[0] in self.followed])
+        if self._followed:
+            self._worker.signals.send(
+                "journal", [entry[0] for entry in entries if entry[0] in self._followed]
+            )
 
     def _reconcile(self, each: Log) -> bool:
         """After a conflict: is the turn still ours? A commit that seemed to fail may also have worked."""

@@ -37,19 +37,23 @@ class Server(Protocol):
 
 class Drain:
     def __init__(self, worker: Worker, runner: Runner, leases: Leases) -> None:
-        self.deadline = math.inf
+        self._deadline = math.inf
         self._worker = worker
         self._runner = runner
         self._leases = leases
 
+    def finish_within(self, seconds: float) -> None:
+        """Set the deadline, or bring it forward. It never moves later."""
+        self._deadline = min(self._deadline, time.monotonic() + seconds)
+
     def run(self, server: Server | None, last_step: Callable[[], object]) -> None:
         worker, runner, viewers = self._worker, self._runner, self._runner.viewers
         if runner.runs:
-            seconds = self.deadline - time.monotonic()
+            seconds = self._deadline - time.monotonic()
             log.info("draining: waiting up to %.0f s for %d turns", seconds, len(runner.runs))
         spawn(partial(_attempt, self._leases.renew))  # so that the others know at once
         worker.every(0.25, partial(self._dismiss_viewers_of_waiting_turns, server))
-        while time.monotonic() < self.deadline and (
+        while time.monotonic() < self._deadline and (
             (server and server.serving()) or viewers.count or not runner.capacity.idle
         ):
             time.sleep(POLL_SECONDS)
@@ -70,7 +74,7 @@ class Drain:
     def _dismiss_viewers_of_waiting_turns(self, server: Server | None) -> None:
         """With no successor their turns run after the restart, which they would only hold up."""
         viewers = [viewer for viewer in self._runner.viewers if viewer.turn.id not in self._runner.runs]
-        if not viewers or (time.monotonic() < self.deadline and self._has_successor(server)):
+        if not viewers or (time.monotonic() < self._deadline and self._has_successor(server)):
             return
         waiting = store.turns.waiting(self._worker.db)
         for viewer in viewers:

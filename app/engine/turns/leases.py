@@ -67,7 +67,7 @@ class Leases:
                 store.workers.insert(sql, row)
         self._renewals += 1
         # Another worker's first beat may follow ours at once.
-        worker.leased_until = began + worker.settings.lease_seconds * (1 - 1 / BEATS_PER_LEASE)
+        worker.note_lease(until=began + worker.settings.lease_seconds * (1 - 1 / BEATS_PER_LEASE))
 
     def resign(self) -> None:
         self._resigned = True

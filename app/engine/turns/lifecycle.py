@@ -23,9 +23,8 @@ from ...store.sessions import Session
 from ...store.turns import StoredTurn
 from .. import history
 from ..history import StoredMessage, inbox
-from ..journal import writer as journal
+from ..journal.batches import LOST, Batch, append_now
 from ..journal.stored_events import Ended, SessionCreated
-from ..journal.writer import Batch
 from ..prompts import AcceptedPrompt
 
 
@@ -63,7 +62,7 @@ def accept(
     )
     store.turns.insert(sql, turn)
     if request.creates_session:
-        journal.append_now(sql, turn.id, 1, SessionCreated())
+        append_now(sql, turn.id, 1, SessionCreated())
     if worker:
         _add_prompt(sql, session, turn)
     return turn
@@ -109,19 +108,19 @@ def end(
     ended: Ended,
     *,
     state: dict[str, Any] | None = None,
-    whole: bool = False,
+    state_is_current: bool = False,
     warm: bool = False,
     last: int | None = None,
 ) -> Ending:
     """End a turn whose session is locked. Only the worker that ran it knows the options.
 
-    `state` is the runtime's last word, and `whole` says that no output followed it. `warm`: its process
-    was kept. `last` is the number of the last event that was committed.
+    `state` is the adapter's last `State`, and `state_is_current` says that no output followed it. `warm` says
+    that the agent's process was kept. `last` is the number of the last event that was committed.
     """
     last = store.journal.last(sql, turn.id) if last is None else last
     parts, stored = history.answer_so_far(sql, turn.id)
     if stored < last:
-        ended, whole = replace(ended, outcome="failed", error=journal.LOST), False
+        ended, state_is_current = replace(ended, outcome="failed", error=LOST), False
     joined: list[str] = []
     if turn.position is not None:
         answer = StoredMessage("assistant", parts, turn_id=turn.id, agent=turn.agent)
@@ -136,7 +135,8 @@ def end(
         }
         # The runtime surely knows its answer only if it finished it or says so, and in its place only if
         # nothing was injected meanwhile. Otherwise the next turn tells it what followed the prompt.
-        in_step = (whole or ended.outcome == "completed") and session.message_count == turn.position + 1
+        knows_answer = state_is_current or ended.outcome == "completed"
+        in_step = knows_answer and session.message_count == turn.position + 1
         if state is not None:
             changes |= {"state": state, "seen": turn.position + 1 + in_step, "rewound": False}
         history.append(sql, session, answer, state if in_step else None, **changes)
@@ -150,7 +150,7 @@ def end(
     unopened = turn.attention == "unopened"
     lifetime = settings.unopened_stream_ttl_seconds if unopened else settings.stream_ttl_seconds
     store.turns.update(sql, turn, status=ended.outcome, expires_at=now_ms() + int(lifetime * 1000))
-    batch = journal.append_now(sql, turn.id, max(last, stored) + 1, ended)
+    batch = append_now(sql, turn.id, max(last, stored) + 1, ended)
     return Ending(session, turn, batch, ended, joined, store.turns.any_live(sql, session.id))
 
 

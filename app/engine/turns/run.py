@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Generator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -34,8 +34,9 @@ from ...store.sessions import Session
 from ...store.turns import Outcome, StoredTurn
 from .. import history
 from ..agents import Agent
+from ..journal.batches import NOT_STORED
 from ..journal.stored_events import Ended, TextReset, plain
-from ..journal.writer import NOT_STORED, Journal, Log, LogClosed
+from ..journal.writer import Journal, Log, LogClosed
 from ..prompts import AcceptedPrompt
 from ..worker import Worker
 from .approvals import Approvals, inside
@@ -48,7 +49,25 @@ log = logging.getLogger("turnwire")
 GRACE_SECONDS = 3
 
 
+@dataclass(slots=True)
+class Conclusion:
+    """What a finished run knows, for its ending to be stored."""
+
+    ended: Ended
+    #: The last `State` that the adapter yielded, and whether the turn had no output after it.
+    state: dict[str, Any] | None
+    state_is_current: bool
+    #: The number of the last committed event.
+    last_event: int
+
+
 class Run:
+    """A turn that runs on this worker. It passes the adapter's events to the turn's log.
+
+    `execute` runs on the turn's own greenlet, and `stop` and `tick` on any other. `finish` is called exactly
+    once: when the adapter returns, or `GRACE_SECONDS` after a stop that the adapter ignored.
+    """
+
     def __init__(
         self,
         worker: Worker,
@@ -62,15 +81,10 @@ class Run:
         self.agent = agent
         self.session = session
         self.stored = stored
-        self.ended = Ended("completed")
-        self.state: dict[str, Any] | None = None
-        #: How much the turn had logged when that state came.
-        self.state_at = -1
-        self.first_token_seconds: float | None = None
-        self.log = Log(
+        self._log = Log(
             journal, stored.id, int(request.creates_session), lambda error: self.stop("failed", error)
         )
-        self.approvals = Approvals(worker, self.log, request, Path(session.directory), self._moot)
+        self.approvals = Approvals(worker, self._log, request, Path(session.directory), self._moot)
         self.turn = Turn(
             text=request.text,
             workspace=Path(session.directory),
@@ -92,6 +106,11 @@ class Run:
         )
         self._worker = worker
         self._finish = finish
+        self._ended = Ended("completed")
+        self._state: dict[str, Any] | None = None
+        #: The size of the log when that state arrived.
+        self._state_at = -1
+        self._first_token_seconds: float | None = None
         self._ending = threading.Lock()
         self._stopped_at: float | None = None
         self._heard = (0, time.monotonic())
@@ -118,8 +137,8 @@ class Run:
         """Cancel the work. The first reason given is how the turn ends."""
         if self._stopped_at is None and not self._ending.locked():
             self._stopped_at = time.monotonic()
-            self.ended.outcome, self.ended.error = outcome, error
-            self.log.hurry = True
+            self._ended.outcome, self._ended.error = outcome, error
+            self._log.hurry()
             self.turn.cancel.request()
             self.approvals.wake()
 
@@ -129,10 +148,20 @@ class Run:
             if now - self._stopped_at > GRACE_SECONDS and self._ending.acquire(blocking=False):
                 log.warning("the %s adapter did not stop when cancelled", self.agent.runtime)
                 spawn(lambda: self._finish(self, None))
-        elif self.log.size != self._heard[0] or self.approvals.waiting or not self.log.settled:
-            self._heard = (self.log.size, now)
+        elif self._log.size != self._heard[0] or self.approvals.waiting or not self._log.settled:
+            self._heard = (self._log.size, now)
         elif now - self._heard[1] > (limit := self._worker.settings.silence_seconds):
             self.stop("failed", f"The agent said nothing for {limit:g} seconds (silence_seconds)")
+
+    def conclude(self) -> Conclusion:
+        """Take no more events, wait for the last ones to be committed, and say how the turn ends."""
+        if self._first_token_seconds is not None:
+            self._worker.metrics.observe("first_token_seconds", self._first_token_seconds)
+        self._log.close()
+        if self._log.error:
+            self._ended.outcome, self._ended.error = "failed", self._log.error
+        state_is_current = self._state_at == self._log.size and not self._log.error
+        return Conclusion(self._ended, self._state, state_is_current, self._log.last)
 
     def _relay(self) -> None:
         if self.turn.cancel.requested:
@@ -143,16 +172,16 @@ class Run:
             raise AgentError(
                 f"Cannot create the workspace {self.turn.workspace}: {error.strerror}"
             ) from error
-        journal, limit = self.log, self._worker.settings.max_turn_bytes
+        turn_log, limit = self._log, self._worker.settings.max_turn_bytes
         events = self.agent.adapter.run(self.turn)
         try:
             for event in events:
-                if type(event) is Text and self.first_token_seconds is not None:
+                if type(event) is Text and self._first_token_seconds is not None:
                     if event.text:
-                        journal.append(event)
+                        turn_log.append(event)
                 else:
                     self._take(event)
-                if journal.size > limit:
+                if turn_log.size > limit:
                     self.stop("failed", f"The turn's output passed {limit} bytes (max_turn_bytes)")
                     break
         finally:
@@ -163,32 +192,32 @@ class Run:
         match event:
             case Text(text) | Reasoning(text):
                 if text:
-                    self.log.append(event)
-                    if self.first_token_seconds is None:
-                        self.log.expedite()
-                        self.first_token_seconds = max(0, now_ms() - self.stored.created_at) / 1000
+                    self._log.append(event)
+                    if self._first_token_seconds is None:
+                        self._log.expedite()
+                        self._first_token_seconds = max(0, now_ms() - self.stored.created_at) / 1000
             case ToolCall() | Handoff():
-                self.log.append(event)
+                self._log.append(event)
             case ToolResult(output=output):
-                self.log.append(
+                self._log.append(
                     replace(event, output=cut(output, self._worker.settings.max_tool_result_bytes))
                 )
             case File(path):
-                self.log.append(File(self._announce(path)))
+                self._log.append(File(self._announce(path)))
             case Retraction(length):
-                self.log.flush()
+                self._log.flush()
                 parts, _ = self._patiently(lambda: history.answer_so_far(self._worker.db, self.stored.id))
                 text = Message("assistant", parts).text
                 if length > 0 and text:
-                    self.log.append(TextReset(text[:-length]))
+                    self._log.append(TextReset(text[:-length]))
             case Usage():
-                self.ended.usage += event
+                self._ended.usage += event
             case LengthLimit():
-                self.ended.cut_short = True
+                self._ended.cut_short = True
             case EndSession():
-                self.ended.ends_session = True
+                self._ended.ends_session = True
             case State(data):
-                self.state, self.state_at = plain(data), self.log.size
+                self._state, self._state_at = plain(data), self._log.size
             case _:
                 raise AgentError(
                     f"The {self.agent.runtime} adapter yielded a {type(event).__name__}, not an event"
@@ -227,7 +256,7 @@ class Run:
 
     def _fail(self, error: str) -> None:
         if self._stopped_at is None:
-            self.ended.outcome, self.ended.error = "failed", plain(error)
+            self._ended.outcome, self._ended.error = "failed", plain(error)
 
 
 def cut(text: str, limit: int) -> str:

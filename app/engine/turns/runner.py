@@ -14,20 +14,27 @@ from ...store.sessions import Session
 from ...store.turns import StoredTurn
 from ..agents import Agent, Agents
 from ..errors import Overloaded
+from ..journal.batches import NOT_STORED
 from ..journal.stored_events import Ended
 from ..journal.viewers import Viewers
-from ..journal.writer import NOT_STORED, Journal
+from ..journal.writer import Journal
 from ..projects.index import ProjectIndex
 from ..worker import Worker
 from . import lifecycle
 from .capacity import Capacity
 from .lifecycle import Ending
-from .run import Run
+from .run import Conclusion, Run
 
 log = logging.getLogger("turnwire")
 
 
 class Runner:
+    """This worker's running turns, with the journal, the viewers and the capacity that they share.
+
+    A turn gets here through `start` if it began when it was accepted, or through `claim` if it had to wait.
+    When its `Run` finishes, the runner commits the ending, announces it, and looks for the next turn.
+    """
+
     def __init__(self, worker: Worker, agents: Agents, index: ProjectIndex) -> None:
         self.runs: dict[int, Run] = {}
         self.viewers = Viewers(worker, self.runs.__contains__)
@@ -85,7 +92,7 @@ class Runner:
                     ending = lifecycle.end(sql, self._worker.settings, session, turn, ended)
             undo.pop_all()
         if agent and not turn.ended:
-            self.journal.followed.add(turn.id)  # its viewers had no worker to tell
+            self.journal.follow(turn.id)  # its viewers may have asked for that before it had a worker
             self.start(agent, session, turn)
         else:
             self.announce(ending)
@@ -139,21 +146,17 @@ class Runner:
         self.capacity.drop_idle()
 
     def _finish(self, run: Run, warm: Warm | None) -> None:
-        if run.first_token_seconds is not None:
-            self._worker.metrics.observe("first_token_seconds", run.first_token_seconds)
         ending = None
         try:
-            run.log.open = False
-            run.log.flush()
+            conclusion = run.conclude()
             if warm and run.session.temporary:
                 self.capacity.discard(warm)
                 warm = None
-            ending = self._end(
-                run, warm=bool(warm and self.capacity.keep(run.session.id, run.stored.id, warm))
-            )
+            kept = bool(warm and self.capacity.keep(run.session.id, run.stored.id, warm))
+            ending = self._end(run.stored, conclusion, warm=kept)
         finally:
             self.capacity.release(run.agent)
-            self.journal.followed.discard(run.stored.id)
+            self.journal.unfollow(run.stored.id)
             del self.runs[run.stored.id]
         with suppress(StoreUnavailable, Conflict):  # the next beat makes up for it
             if ending:
@@ -164,25 +167,28 @@ class Runner:
             if self._short_of_room:
                 self._claim_all(store.turns.ready(self._worker.db))
 
-    def _end(self, run: Run, *, warm: bool) -> Ending | None:
+    def _end(self, turn: StoredTurn, conclusion: Conclusion, *, warm: bool) -> Ending | None:
         """Commit the ending, however long the database is away. None if another worker ended the turn."""
-        ended, settings, last = run.ended, self._worker.settings, run.log.last
-        whole = run.state_at == run.log.size and not run.log.error
-        if run.log.error:
-            ended.outcome, ended.error = "failed", run.log.error
-        ending = None
+        ended, ending = conclusion.ended, None
         while not self._worker.stopped.is_set():
             try:
                 with self._worker.db.transaction() as sql:
-                    if not (locked := lifecycle.lock(sql, run.stored)):
+                    if not (locked := lifecycle.lock(sql, turn)):
                         return ending if ending and lifecycle.is_stored(sql, ending) else None
                     ending = lifecycle.end(
-                        sql, settings, *locked, ended, state=run.state, whole=whole, warm=warm, last=last
+                        sql,
+                        self._worker.settings,
+                        *locked,
+                        ended,
+                        state=conclusion.state,
+                        state_is_current=conclusion.state_is_current,
+                        warm=warm,
+                        last=conclusion.last_event,
                     )
             except StoreFull as error:
                 ended.outcome, ended.error = "failed", f"{NOT_STORED}: {error}"
-                self.viewers.abandon_for_want_of_room(run.stored.id)
-                self._worker.signals.send("disk full", [run.stored.id])
+                self.viewers.abandon_for_want_of_room(turn.id)
+                self._worker.signals.send("disk full", [turn.id])
             except (StoreUnavailable, Conflict):
                 pass
             else:
@@ -197,6 +203,5 @@ class Runner:
                 run.stop("cancelled")
 
     def _follow(self, turn_id: int) -> None:
-        if turn_id in self.runs and turn_id not in self.journal.followed:
-            self.journal.followed.add(turn_id)
+        if turn_id in self.runs and self.journal.follow(turn_id):
             self._worker.signals.send("journal", [turn_id])

@@ -11,10 +11,10 @@ from tests.support.records import add_session, add_turn
 from turnwire import store
 from turnwire.adapters import Text
 from turnwire.engine.journal import viewers
-from turnwire.engine.journal import writer as journal
+from turnwire.engine.journal.batches import LOST, REPLAY_BYTES, Batch, append_now
 from turnwire.engine.journal.stored_events import Ended, decode, encode
 from turnwire.engine.journal.viewers import Viewers
-from turnwire.engine.journal.writer import PENDING_EVENTS, Batch, Journal, Log
+from turnwire.engine.journal.writer import PENDING_EVENTS, Journal, Log, LogClosed
 from turnwire.engine.worker import Worker
 from turnwire.settings import Settings
 from turnwire.store import StoreFull, StoreUnavailable
@@ -56,9 +56,9 @@ STEPS = st.lists(st.tuples(st.integers(1, 9), DELIVERIES, st.integers(0, 2)), ma
 @given(steps=STEPS, data=st.data())
 def test_any_batching_and_any_cursor_give_exactly_the_later_events_once(worker, monkeypatch, steps, data):
     monkeypatch.setattr(viewers, "QUEUED_BATCHES", 3)
-    monkeypatch.setattr(journal, "PENDING_EVENTS", 5)
-    monkeypatch.setattr(journal, "REPLAY_ROWS", 3)
-    monkeypatch.setattr(journal, "REPLAY_BYTES", 40)
+    monkeypatch.setattr(viewers, "REFRESH_EVENTS", 5)
+    monkeypatch.setattr("turnwire.engine.journal.batches.REPLAY_ROWS", 3)
+    monkeypatch.setattr("turnwire.engine.journal.batches.REPLAY_BYTES", 40)
     turn, feeds = new_turn(worker), Viewers(worker, lambda turn_id: True)
     events = [*deltas(sum(size for size, _, _ in steps)), Ended("completed")]
     joins_at = data.draw(st.integers(0, len(steps)))
@@ -88,7 +88,7 @@ def test_any_batching_and_any_cursor_give_exactly_the_later_events_once(worker, 
 
 
 def test_a_viewer_that_is_behind_holds_a_bounded_stretch_however_large_the_events(worker):
-    turn, events = new_turn(worker), [Text("x" * (journal.REPLAY_BYTES // 2))] * 20
+    turn, events = new_turn(worker), [Text("x" * (REPLAY_BYTES // 2))] * 20
     for number, event in enumerate([*events, Ended("completed")], 1):
         commit(worker, turn, Batch(number, [event]))
 
@@ -106,7 +106,7 @@ def test_a_hole_in_the_journal_is_an_error_and_is_never_skipped(worker, stored, 
     viewer = Viewers(worker, lambda turn_id: True).view(turn)
     received = [event for batches in viewer for batch in batches for event in batch.events]
 
-    assert received == [*deltas(shown), Ended("failed", journal.LOST)]
+    assert received == [*deltas(shown), Ended("failed", LOST)]
 
 
 class Writer:
@@ -172,7 +172,7 @@ def test_turns_that_write_together_are_each_committed_then_published_in_order(wr
 
 
 def test_busy_turns_share_the_next_commit_unless_one_is_expedited(writer, monkeypatch):
-    monkeypatch.setattr(journal, "GATHER_SECONDS", 60)
+    monkeypatch.setattr("turnwire.engine.journal.writer.GATHER_SECONDS", 60)
     first, *others = logs = [writer.new_log() for _ in range(3)]
 
     def let_the_others_queue(commit):
@@ -239,7 +239,7 @@ def test_a_turn_that_another_worker_ended_takes_no_more_events_and_harms_no_othe
     lost, other = writer.new_log(), writer.new_log()
     write_all(lost, deltas(2))
     with writer.worker.db.transaction() as sql:
-        journal.append_now(sql, lost.turn_id, 3, Ended("interrupted"))
+        append_now(sql, lost.turn_id, 3, Ended("interrupted"))
         store.turns.update(sql, store.turns.get(sql, lost.turn_id), status="interrupted", expires_at=1)
 
     lost.append(Text("too late"))
@@ -249,7 +249,7 @@ def test_a_turn_that_another_worker_ended_takes_no_more_events_and_harms_no_othe
     assert writer.stored(lost) == [*deltas(2), Ended("interrupted")]
     assert writer.stored(other) == deltas(2)
     assert writer.errors == ["Another worker ended this turn"]
-    with pytest.raises(journal.LogClosed):
+    with pytest.raises(LogClosed):
         lost.append(Text("later still"))
 
 

@@ -1,0 +1,51 @@
+"""Batches: the events of one turn that were committed together, and how they are read back."""
+
+from dataclasses import dataclass, field
+
+from ... import store
+from ...store import Sql
+from .stored_events import Event, decode, encode
+
+# A viewer that is behind holds this much of the journal at a time, however slowly its client reads.
+REPLAY_ROWS = 256
+REPLAY_BYTES = 64 * 1024
+
+NOT_STORED = "The answer could not be stored"
+#: It can, after a failover to a replica that lagged, or a crash with `synchronous_commit` off.
+LOST = "The database lost part of this answer after it had stored it"
+
+
+@dataclass(slots=True)
+class Batch:
+    """Committed events, numbered from `first`. It is 0 for an ending that could not be stored."""
+
+    first: int
+    events: list[Event]
+    #: What each renderer made of them, shared by all viewers.
+    rendered: dict[object, bytes] = field(default_factory=dict)
+
+    @property
+    def last(self) -> int:
+        return self.first + len(self.events) - 1
+
+
+def append_now(sql: Sql, turn_id: int, number: int, event: Event) -> Batch:
+    """Add an event in the transaction that begins or ends its turn."""
+    store.journal.append(sql, (turn_id, number, number, b"[%b]" % encode(event)))
+    return Batch(number, [event])
+
+
+def read(sql: Sql, turn_id: int, after: int, span: int) -> list[Batch]:
+    """The batches that hold the next `span` events. The first may begin before `after`."""
+    return [Batch(first, decode(array)) for first, array in store.journal.read(sql, turn_id, after, span)]
+
+
+def replay(sql: Sql, turn_id: int, after: int) -> tuple[list[Batch], bool]:
+    """The next batches, as many as make `REPLAY_BYTES`, and whether there may be more."""
+    sizes = store.journal.sizes(sql, turn_id, after, REPLAY_ROWS)
+    span, total = 1, 0
+    for last, size in sizes:
+        span, total = last - after, total + size
+        if total >= REPLAY_BYTES:
+            break
+    return read(sql, turn_id, after, span), total >= REPLAY_BYTES or len(sizes) == REPLAY_ROWS
