@@ -17,7 +17,9 @@ from ..web.routing import Call, Protocol
 from .renderer import Renderer
 
 STATIC = Path(__file__).with_name("static")
-# static/markdown.js knows these two.
+#: A script in a subfolder is also found by its bare name, which released versions served it under.
+NESTED = {script.name: f"{script.parent.name}/{script.name}" for script in STATIC.glob("*/*.js")}
+# static/transcript/markdown.js repeats these two limits.
 REQUEST_CHARACTERS = 24_000
 REQUEST_TEXTS = 16
 
@@ -51,9 +53,11 @@ def page(call: Call) -> Response:
     return static_file(call, "index.html")
 
 
-@blueprint.operation("GET", "/console/static/<name>", access=PUBLIC, errors=[404])
+@blueprint.operation("GET", "/console/static/<path:name>", access=PUBLIC, errors=[404])
 def static_file(call: Call, name: str) -> Response:
     """One of the console's scripts, styles and icons."""
+    if name in NESTED:
+        return Response(status=307, headers={"Location": NESTED[name]})
     return send_from_directory(STATIC, name, max_age=0)
 
 

@@ -12,7 +12,7 @@ from tests.support.client import Client
 from tests.support.scripted import script
 from tests.support.server import ROOT, Server
 
-PUBLIC = {"/health", "/", "/console/static/<name>"}
+PUBLIC = {"/health", "/", "/console/static/<path:name>"}
 STREAM = "/api/chat/stream/<stream_id>"
 BY_TOKEN = "/v1/chat/sessions/<conversation_id>/"
 SECRET = "confidential"

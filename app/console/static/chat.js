@@ -1,13 +1,13 @@
 // One open conversation: its history, its running turn, and what the user does to them.
 
-import { Answer } from "./answer.js";
-import { call, get, sessionPath } from "./api.js";
+import { call, get, sessionPath } from "./client/api.js";
+import { follow } from "./client/stream.js";
 import { draft, setDraft, showRunning } from "./composer.js";
 import { $, announce, button, el } from "./dom.js";
 import { choicesFor, loadPickers, showChoicesOf } from "./pickers.js";
 import { clearProblem, showProblem } from "./problem.js";
-import { scrollToEnd } from "./scroll.js";
-import { follow } from "./stream.js";
+import { Answer } from "./transcript/answer.js";
+import { scrollToEnd } from "./transcript/scroll.js";
 import { clearWire, logFrame, logPost, logStream } from "./wire.js";
 
 const PAGE = 50;

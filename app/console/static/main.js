@@ -1,13 +1,13 @@
 // Starts the console, opens the session that the address names, and keeps the page up to date.
 
-import { ApiError } from "./api.js";
 import { Chat } from "./chat.js";
+import { ApiError } from "./client/api.js";
 import { focusComposer, setUpComposer } from "./composer.js";
-import { Markdown } from "./markdown.js";
 import { loadPickers } from "./pickers.js";
 import { showProblem } from "./problem.js";
 import { SessionList } from "./sessions.js";
 import "./sidebar.js";
+import { Markdown } from "./transcript/markdown.js";
 
 // Other tabs say when they change something. Polling finds what other clients do.
 const POLL_MS = 5000;

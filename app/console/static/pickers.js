@@ -1,6 +1,6 @@
 // The pickers for agent, project and execution mode.
 
-import { get } from "./api.js";
+import { get } from "./client/api.js";
 import { ask } from "./dialog.js";
 import { $, el } from "./dom.js";
 import { recall, remember } from "./preferences.js";

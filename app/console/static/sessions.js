@@ -1,6 +1,6 @@
 // The list of sessions, with search, rename and delete.
 
-import { call, get, sessionPath } from "./api.js";
+import { call, get, sessionPath } from "./client/api.js";
 import { ask } from "./dialog.js";
 import { $, button, el, iconButton } from "./dom.js";
 import { showProblem } from "./problem.js";

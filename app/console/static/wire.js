@@ -1,10 +1,10 @@
 // The wire panel: the latest turn's requests as curl lines, and its frames as they were sent.
 
-import { address } from "./api.js";
-import { copyButton } from "./clipboard.js";
+import { address } from "./client/api.js";
+import { streamPath } from "./client/stream.js";
 import { $, el } from "./dom.js";
 import { recall } from "./preferences.js";
-import { streamPath } from "./stream.js";
+import { copyButton } from "./transcript/clipboard.js";
 
 const KEPT_FRAMES = 500;
 const FRAME_CHARACTERS = 4000;

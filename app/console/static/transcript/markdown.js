@@ -1,8 +1,8 @@
 // Shows growing Markdown. The server renders it; finished blocks are sent once and never touched again.
 
-import { call } from "./api.js";
+import { call } from "../client/api.js";
+import { el } from "../dom.js";
 import { copy } from "./clipboard.js";
-import { el } from "./dom.js";
 
 // The limits of the render route.
 const REQUEST_CHARACTERS = 24_000;

@@ -1,6 +1,6 @@
 // Keeps the end of the conversation in view as it grows, unless the user has scrolled away from it.
 
-import { $ } from "./dom.js";
+import { $ } from "../dom.js";
 
 const NEAR_PIXELS = 40;
 

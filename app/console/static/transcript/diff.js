@@ -1,6 +1,6 @@
 // Finds the edits in a tool's arguments, however its runtime spells them, and draws them as diffs.
 
-import { el } from "./dom.js";
+import { el } from "../dom.js";
 
 const COMPARISONS = 1_000_000; // past this, a change is shown as all old lines and then all new ones
 const COLOURED_LINES = 2000;

@@ -1,9 +1,9 @@
 // One answer on the page, built from a stream's events or from a stored message.
 
+import { $, button, el, icon, notice } from "../dom.js";
 import { ApprovalCard, QuestionCard } from "./approvals.js";
 import { ReasoningCard, ToolCard } from "./cards.js";
 import { copyButton } from "./clipboard.js";
-import { $, button, el, icon, notice } from "./dom.js";
 import { Markdown } from "./markdown.js";
 
 const FINISHES = { cancelled: "Stopped", length: "Cut short: the model ran out of room" };

@@ -1,7 +1,7 @@
 // The folding cards of an answer: reasoning and tool calls.
 
+import { el, icon } from "../dom.js";
 import { drawDiff, drawTally, editsIn } from "./diff.js";
-import { el, icon } from "./dom.js";
 
 const STATES = { running: "Running", completed: "Done", error: "Failed" };
 

@@ -1,6 +1,6 @@
 // Copy buttons.
 
-import { announce, el, iconButton } from "./dom.js";
+import { announce, el, iconButton } from "../dom.js";
 
 export async function copy(text, control) {
   if (navigator.clipboard) {

@@ -1,9 +1,9 @@
 // Calls the server's JSON routes, and asks for a key when one is needed.
 
+import { ask } from "../dialog.js";
+import { $, el } from "../dom.js";
+import { recall, remember } from "../preferences.js";
 import { showConnection } from "./connection.js";
-import { ask } from "./dialog.js";
-import { $, el } from "./dom.js";
-import { recall, remember } from "./preferences.js";
 
 const TIMEOUT_MS = 45_000; // checking the agents may take the server 30 seconds
 

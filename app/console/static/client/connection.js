@@ -1,6 +1,6 @@
 // The connection indicator.
 
-import { $ } from "./dom.js";
+import { $ } from "../dom.js";
 
 export function showConnection(up) {
   const indicator = $("#connection");

@@ -1,8 +1,8 @@
 // The cards in which an agent waits for the user: approvals and questions.
 
+import { announce, button, el, icon } from "../dom.js";
 import { asJson, block } from "./cards.js";
 import { drawDiff, editsIn } from "./diff.js";
-import { announce, button, el, icon } from "./dom.js";
 
 const HEADINGS = { command: "Run this command?", edit: "Make this edit?", read: "Read outside the project?" };
 
