@@ -49,9 +49,13 @@ def require(name):
         found = _postgres() if name == "postgres" else _on_path(name)
         command = f"sudo apt-get install {DEBIAN_PACKAGES[name]}"
     if found is None:
-        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
-        give_up(f"{name} is not installed; run: {command}")
+        missing(name, command)
     return found
+
+
+def missing(what, command):
+    give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+    give_up(f"{what} is missing; run: {command}")
 
 
 def _on_path(name):

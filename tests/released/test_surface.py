@@ -1,0 +1,53 @@
+"""A program written against a release keeps working: its routes, flags, settings and names all remain."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from tests.support.server import ROOT
+
+#: One fact of each kind, which shows that `surface.py` still finds that kind.
+SAMPLES = {
+    "route POST /api/chat/prompt is turnwire_chat.prompt",
+    "route POST /api/chat/prompt requestBody content application/json schema needs ['text']",
+    "metric turnwire_viewers is a gauge",
+    "command turnwire keys create --rpm defaults to 60, from None",
+    "setting approval_seconds defaults to 300",
+    "setting port is read from PORT",
+    "setting of openai history_limit defaults to 40",
+    "setting of gunicorn worker_class is turnwire.gunicorn.Worker",
+    'python turnwire:Turnwire.__init__ url_prefix defaults to ""',
+    "python turnwire.adapters:ToolResult.__init__ takes failed at position 4",
+    "entry point console_scripts turnwire is turnwire.cli:main",
+    "logger turnwire.adapters.functions",
+}
+
+
+def surface(home, **env):
+    command = [sys.executable, "-P", Path(__file__).with_name("surface.py")]
+    done = subprocess.run(command, env={"HOME": home, **env}, cwd=home, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return set(done.stdout.splitlines())
+
+
+def test_every_released_route_flag_setting_and_name_is_still_there(release, tmp_path):
+    released = surface(tmp_path, PYTHONPATH=release)
+
+    assert SAMPLES - released == set()
+    assert sorted(released - surface(tmp_path)) == []
+
+
+def test_every_released_file_of_the_console_is_still_served(release, server):
+    static = release / "turnwire/console/static"
+    names = [str(path.relative_to(static)) for path in static.rglob("*.*")]
+
+    assert "stream.js" in names
+    assert [name for name in names if server.get(f"/console/static/{name}").status_code != 200] == []
+
+
+def test_no_released_migration_was_edited(release):
+    migrations = list(release.glob("turnwire/store/migrations/versions/[0-9]*.py"))
+
+    assert migrations
+    for released in migrations:
+        assert (ROOT / "app/store/migrations/versions" / released.name).read_text() == released.read_text()
