@@ -1,4 +1,4 @@
-"""The seam between the engine and a runtime."""
+"""The interface between the engine and a runtime."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
@@ -46,17 +46,17 @@ class Adapter(ABC):
 
     Settings: ClassVar[type[AgentSettings]] = AgentSettings
 
-    #: The execution modes that it can enforce. A request for another is refused.
+    #: The execution modes that the adapter can enforce. A request for another mode is refused.
     modes: ClassVar[tuple[Mode, ...]] = MODES
-    #: What its turns never show or do.
+    #: The abilities that this runtime lacks.
     cannot: ClassVar[frozenset[Ability]] = frozenset()
-    #: It can take its runtime's session back to an earlier `State`.
+    #: Whether the adapter can take its runtime's session back to an earlier `State`.
     rewinds: ClassVar[bool] = False
-    #: Each turn needs a process, and counts against `max_agent_processes`.
+    #: Whether each turn needs a process, and so counts against `max_agent_processes`.
     spawns_process: ClassVar[bool] = False
 
     def __init__(self, settings: AgentSettings | None = None) -> None:
-        """Runs before gunicorn forks and patches: make no connections, locks or threads here."""
+        """This may run before gunicorn forks and patches, so make no connections, locks or threads here."""
         self.settings = settings or self.Settings()
 
     @abstractmethod
@@ -71,10 +71,10 @@ class Adapter(ABC):
         return Readiness(ready=True)
 
     def link(self, agents: Mapping[str, "Adapter"]) -> None:  # noqa: B027
-        """Meet the server's enabled agents at start-up. A `ValueError` stops it with that message."""
+        """Receive the server's enabled agents at start-up. A `ValueError` stops start-up with its message."""
 
     def check_model(self, model: str) -> str | None:
-        """What to keep as `Turn.model` for a client's `model`: None ignores it, `ValueError` refuses it."""
+        """Map a client's `model` to `Turn.model`. Return None to ignore it; raise `ValueError` to refuse."""
         return None
 
     @property

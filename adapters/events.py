@@ -92,7 +92,7 @@ class Usage:
 
 @dataclass(slots=True)
 class LengthLimit:
-    """The answer stops here because the model ran out of room."""
+    """The answer stops here because the model reached its length limit."""
 
 
 @dataclass(slots=True)
@@ -104,9 +104,9 @@ class EndSession:
 class State:
     """JSON that comes back as `Turn.state` on the session's next turn. The last one yielded counts.
 
-    Yielding it says that the runtime's own session holds this turn's prompt, and the output so far.
-    Keep that session's id under the key `session`: the project index publishes it. An empty one gives
-    that session up.
+    Yielding a `State` says that the runtime's own session holds this turn's prompt and the output so far.
+    Keep that session's id under the key `session`, which the project index publishes. An empty `State`
+    abandons the runtime's session.
     """
 
     data: dict[str, Any]

@@ -80,7 +80,7 @@ class Function:
                 raise ValueError(f"its parameter {name} cannot be passed by name")
             if name not in self._turn_parameters:
                 default = ... if parameter.default is parameter.empty else parameter.default
-                # The prefix frees the names that pydantic keeps for itself, such as `schema` and `json`.
+                # The prefix allows parameter names that pydantic reserves, such as `schema` and `json`.
                 fields[f"arg_{name}"] = (Annotated[hints.get(name, Any), Field(alias=name)], default)
         self._arguments = create_model(self.name, __config__=ConfigDict(extra="forbid"), **fields)
         description = inspect.getdoc(self._function) or ""
@@ -106,6 +106,6 @@ class Function:
                 case value:
                     return FunctionResult(to_json(value, fallback=str).decode())
         except (Exception, SystemExit) as error:
-            # Only the kind: the message may quote the conversation, which logs never hold.
+            # Log only the error's type. Its message may quote the conversation, which must stay out of logs.
             log.warning("The tool %s raised %s", self.name, type(error).__name__)
             return FunctionResult(mend(f"{type(error).__name__}: {error}"), failed=True)

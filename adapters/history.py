@@ -1,4 +1,4 @@
-"""A session's stored messages, and how to tell them to a runtime that has not seen them."""
+"""A session's stored messages, and how to pass them to a runtime that has not seen them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -17,11 +17,11 @@ TOOL_CHARACTERS = 4_000
 
 @dataclass(slots=True)
 class Message:
-    """One message, in the order it was said. In a stored one every tool call has its result."""
+    """One message, with its parts in order. In a stored message every tool call has its result."""
 
     role: Role
     parts: list[Part]
-    #: A prompt whose turn failed before any output.
+    #: True for a prompt whose turn failed before any output.
     unanswered: bool = field(default=False, kw_only=True)
 
     @property

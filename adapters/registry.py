@@ -20,7 +20,8 @@ BUILT_IN = {
 DEMO = "demo"
 #: These runtimes need no settings, so every server has an agent of the same name for each.
 BUILT_IN_AGENTS = ("openclaw", "claude_code", "codex", DEMO)
-#: The files and folders that the built-in runtimes take commands from. Any agent can edit another's.
+#: The files and folders that the built-in runtimes take commands from. They are listed together because any
+#: agent can edit another runtime's files.
 CONFIG_FILES = (
     ".claude",
     ".claude.json",
@@ -51,6 +52,6 @@ def adapter_class(runtime: str) -> type[Adapter]:
 
 @cache
 def conventions_of(runtime: str) -> Conventions:
-    """Only built-in adapters are asked, so that a plug-in is free to use the attribute's name."""
+    """Only built-in adapters are checked, so that a plug-in may use the name `conventions` freely."""
     declared = getattr(adapter_class(runtime), "conventions", None) if runtime in BUILT_IN else None
     return declared or Conventions()

@@ -1,4 +1,4 @@
-"""What an adapter is given: one turn, with the means to ask the user and to hear a cancel."""
+"""What an adapter is given: one turn, with the means to ask the user and to detect a cancel."""
 
 import re
 import threading
@@ -35,7 +35,7 @@ class Question:
 
 
 def is_skill(called: str, name: str) -> bool:
-    """Whether `Turn.skill` means the skill of this name. Case aside, a `-` may stand for a `_` or a `:`."""
+    """Whether `Turn.skill` names this skill. Case is ignored, and a `-` may stand for a `_` or a `:`."""
     return re.sub("[_:]", "-", called.lower()) == re.sub("[_:]", "-", name.lower())
 
 
@@ -65,9 +65,9 @@ class Cancel:
 
     @contextmanager
     def calling(self, callback: Callable[[], object]) -> Iterator[None]:
-        """Have `callback` wake the block on a cancel, even one that came earlier.
+        """Call `callback` on a cancel during the `with` block, or at once if the cancel came earlier.
 
-        It runs on another thread or greenlet, perhaps twice, and must neither block nor raise.
+        The callback may run on another thread or greenlet, perhaps twice, and must neither block nor raise.
         """
         self._callbacks.append(callback)
         try:
@@ -85,16 +85,17 @@ class Turn:
     text: str
     workspace: Path
     session_id: str = ""
-    #: The id was minted for this very turn, so no runtime can know it yet.
+    #: Whether `session_id` was generated for this turn, so that no runtime can know it yet.
     opens_session: bool = False
     mode: Mode = "auto_edit"
-    #: A plain name: the skill to call with `text`.
+    #: The plain name of the skill to call with `text`, if any.
     skill: str | None = None
     #: What the client gave as `model`, for a runtime that lets clients choose.
     model: str | None = None
     #: The last `State` of this session. Empty when the runtime needs a new session of its own.
     state: Mapping[str, Any] = field(default_factory=dict)
-    #: History was cut back, and `state` is that of the last turn left. Only if the adapter `rewinds`.
+    #: Whether history was truncated, so that `state` is that of the last remaining turn. It is set only if
+    #: the adapter `rewinds`.
     rewound: bool = False
     cancel: Cancel = field(default_factory=Cancel)
     #: What the session's last turn left here, if nothing has happened to the session since. Whatever
@@ -104,17 +105,18 @@ class Turn:
     worker_tag: str = ""
     max_line_bytes: int = 32 * 2**20
 
-    #: The system messages that open the session, and the last N before this turn; all of them for None.
+    #: `history(n)` returns the session's opening system messages and the last `n` messages before this turn.
+    #: `history(None)` returns all of them.
     history: Callable[[int | None], list[Message]] = lambda limit: []
     #: The messages that the runtime's session in `state` lacks.
     missed: Callable[[], list[Message]] = list
-    #: Decide by the execution mode, and ask the user where it says so. Blocks; False on a cancel.
+    #: Decide by the execution mode, and ask the user if the mode requires it. Blocks; False on a cancel.
     approve: Callable[[Permission], bool] = lambda permission: False
     #: The user's answer, or None if none came. Blocks.
     ask: Callable[[Question], str | None] = lambda question: None
-    #: While `approve` or `ask` waits, it gives up once this is false. Set it if the runtime can die.
+    #: `approve` and `ask` stop waiting once this returns False. Set it if the runtime can die.
     runtime_alive: Callable[[], bool] = lambda: True
 
     def prompt(self, *, resumed: bool) -> str:
-        """The text to send, after whatever the runtime's resumed or new session has not seen."""
+        """The text to send, preceded by any messages that the runtime's resumed or new session lacks."""
         return with_transcript(self.missed() if resumed else self.history(None), self.text)

@@ -25,7 +25,7 @@ LOGIN_REQUIRED = -32000
 
 class AcpSettings(ProcessSettings):
     command: tuple[str, ...] = Field(min_length=1)
-    #: Let opencode load the project's own config and plug-ins, which run unasked.
+    #: Let opencode load the project's own config and plug-ins, which run without approval.
     project_hooks: bool = False
 
     @field_validator("command", mode="before")
@@ -53,9 +53,9 @@ class Acp(ProcessAdapter):
         return AcpDriver(process, self.launch(turn))
 
     def _opencode_defaults(self, turn: Turn) -> dict[str, str]:
-        """Left alone, opencode asks about nothing and serves its sessions to anyone on a local port."""
+        """By default, opencode never asks for approval and serves its sessions to anyone on a local port."""
         defaults = {
-            # It does not pass a sub-agent's questions on, so a `task` would wait for ever.
+            # opencode does not pass on a sub-agent's permission requests, so a `task` would wait for ever.
             "OPENCODE_PERMISSION": '{"bash": "ask", "edit": "ask", "task": "deny"}',
             "OPENCODE_SERVER_PASSWORD": secrets.token_urlsafe(),
         }
@@ -86,7 +86,10 @@ class AcpDriver(RpcDriver):
             raise
 
     def states(self) -> Iterator[State]:
-        """There is no telling how much of a turn an agent had saved when it died, so the store tells anew."""
+        """Give up the agent's session if the prompt never finished, since what the agent saved is unknown.
+
+        The next turn then starts a new session from the stored history.
+        """
         if self._prompt_is_open:
             yield State({})
         else:
@@ -125,7 +128,8 @@ class AcpDriver(RpcDriver):
 
     def _prompt(self) -> Iterator[Output]:
         texts = [self.prompt()]
-        if re.match(r"[\s\ufeff]*/", texts[0]):  # agents take that for a command of their own
+        # Agents would read a leading "/" as one of their own commands.
+        if re.match(r"[\s\ufeff]*/", texts[0]):
             texts.insert(0, "The user writes:\n")
         blocks = [{"type": "text", "text": text} for text in texts]
         request = self.request("session/prompt", {"sessionId": self.session, "prompt": blocks})
@@ -180,7 +184,7 @@ class AcpDriver(RpcDriver):
                 raise SessionLost
         try:
             return self.call(method, params)
-        except RpcError as error:  # there is no code for "unknown session"
+        except RpcError as error:  # the protocol has no error code for "unknown session"
             raise SessionLost from error
 
 

@@ -27,7 +27,7 @@ class Tool:
 
     @property
     def paths(self) -> list[str]:
-        """The files that it names, as locations, as diffs or in its arguments."""
+        """The files that the call names, as locations, as diffs or in its arguments."""
         places = [self.fields.get("locations"), self.fields.get("content"), self.arguments.get("files")]
         entries = [entry for place in places if isinstance(place, list) for entry in place]
         keys = "path", "filePath", "file_path", "movePath"
@@ -46,7 +46,7 @@ class AcpTranslator:
         match update:
             case {"sessionUpdate": "agent_message_chunk", "content": content, **chunk}:
                 self._silent = False
-                # Without message ids, a tool call is what parts one message from the next.
+                # Without message ids, only a tool call separates one message from the next.
                 yield from self._answer.add(chunk.get("messageId") or len(self.tools), content_text(content))
                 self._answer.settle()
             case {"sessionUpdate": "agent_thought_chunk", "content": {"text": str(text)}} if text:
@@ -56,7 +56,7 @@ class AcpTranslator:
                 yield from self.tool(update)
 
     def tool(self, fields: Json, *, asking: bool = False) -> Iterator[Output]:
-        """Merge in more of a tool call. It is announced once its arguments are known."""
+        """Merge new fields into a tool call. The call is announced once its arguments are known."""
         self._silent = False
         call_id = first_text(fields, "toolCallId")
         # The protocol has no field for a tool's name; the first title is the nearest thing.

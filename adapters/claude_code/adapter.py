@@ -23,16 +23,16 @@ from .translate import EDIT_TOOLS, HOW_TO_LOG_IN, ClaudeTranslator, edited_path
 
 COMMAND_TOOLS = ("Bash", "PowerShell")
 READ_TOOLS = ("Read", "Glob", "Grep")
-#: These would change the mode or the folder behind our back, or start turns that nobody asked for.
+#: These tools would change the mode or the folder without our knowledge, or start unprompted turns.
 UNSUPPORTED_TOOLS = "EnterPlanMode,ExitPlanMode,EnterWorktree,CronCreate,ScheduleWakeup,Monitor,Workflow"
 
-#: A skill may repeat its arguments many times.
+#: The longest text to pass as a skill's arguments, since a skill may repeat them many times.
 ARGUMENT_CHARACTERS = 20_000
 
 ARGUMENTS = (
     *("--print", "--verbose", "--include-partial-messages"),
     *("--input-format=stream-json", "--output-format=stream-json"),
-    # The engine applies the execution mode, so one process serves all four, even as root.
+    # The engine applies the execution mode, so one process serves all four modes, even as root.
     *("--permission-mode=manual", "--permission-prompt-tool=stdio"),
     f"--disallowed-tools={UNSUPPORTED_TOOLS}",
 )
@@ -44,9 +44,9 @@ ENVIRONMENT = {
     "CLAUDE_CODE_ADDITIONAL_DIRECTORIES_CLAUDE_MD": "1",
 }
 OVERRIDES: Json = {
-    # An "ask" rule beats any "allow" rule, and Claude Code's own list of harmless commands.
+    # An "ask" rule overrides any "allow" rule, and also Claude Code's own list of harmless commands.
     "permissions": {"ask": [*COMMAND_TOOLS, *EDIT_TOOLS, "mcp__*"]},
-    # The commands that a skill embeds in its text cannot ask.
+    # Shell commands that are embedded in a skill's text have no way to ask for approval.
     "disableSkillShellExecution": True,
 }
 
@@ -54,7 +54,7 @@ OVERRIDES: Json = {
 class ClaudeCodeSettings(ProcessSettings):
     cli_path: str = "claude"
     model: str | None = None
-    #: Load the project's own `.claude/settings.json` and `.mcp.json`, whose commands run unasked.
+    #: Load the project's own `.claude/settings.json` and `.mcp.json`, whose commands run without approval.
     project_hooks: bool = False
 
 
@@ -91,14 +91,14 @@ class ClaudeCode(ProcessAdapter):
             arguments.append(f"--model={model}")
         if state:
             arguments.append(f"--resume={state.get('session')}")
-        # Always, not only to rewind: a worker that was killed may have left half a turn after it.
+        # This is needed even without a rewind: a killed worker may have left half a turn after that message.
         if message := state.get("message"):
             arguments.append(f"--resume-session-at={message}")
 
         overrides = dict(OVERRIDES)
         with ExitStack() as cleanup:
             if not self.settings.project_hooks:
-                # As an added folder, the project still gives its CLAUDE.md.
+                # With the project as an added folder, Claude Code still reads its CLAUDE.md.
                 arguments += ["--setting-sources=user", f"--add-dir={turn.workspace}"]
                 overrides["permissions"] = OVERRIDES["permissions"] | {"deny": launch.deny_rules}
                 if (notes := turn.workspace / "CLAUDE.local.md").is_file() and not notes.is_symlink():
@@ -153,7 +153,8 @@ class ClaudeDriver(Driver):
         if self.turn.skill:
             skill = self._find_skill(self.turn.skill)
             call, text = f"/{skill or self.turn.skill}", self.turn.text
-            # After the name, the text fills `$ARGUMENTS`. But there "@path" and "/name" would act.
+            # Text after the skill's name fills `$ARGUMENTS`, but Claude Code would expand "@path" and "/name"
+            # in it.
             if skill and not re.search(r"@|^\W*/", text) and len(text) <= ARGUMENT_CHARACTERS:
                 texts = [texts[0].removesuffix(text), f"{call} {text}"]
             else:
@@ -221,7 +222,11 @@ class ClaudeDriver(Driver):
 
 
 def _answers(questions: list[str], text: str) -> dict[str, str]:
-    """A line for each question, which it may repeat first; or else one text for them all."""
+    """Split the user's text into one answer per question.
+
+    Each line answers one question, and may start by repeating it. If the number of lines differs, the whole
+    text answers every question.
+    """
     if len(lines := text.split("\n")) != len(questions):
         return dict.fromkeys(questions, text)
     return {

@@ -13,7 +13,7 @@ from ..reading.transcripts import content_parts, first_transcript, plain_name, t
 
 # These flags mark the lines that neither the user nor the main agent said.
 _NOT_SAID = ("isSidechain", "isMeta", "isCompactSummary", "isApiErrorMessage")
-# Claude Code also stores its own notes, and slash commands in markup, as the user's. They have no flag.
+# Claude Code also stores its own notes, and slash commands in markup, as user messages with no flag.
 _NOTE = re.compile(r"\[Request interrupted by user[a-z ]*\]\Z|<local-command-std(out|err)>")
 _COMMAND = re.compile(
     r"(?:<command-message>[^<]*</command-message>\s*)?<command-name>([^<]*)</command-name>"

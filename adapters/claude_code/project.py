@@ -1,7 +1,7 @@
 """Gives Claude Code a project's skills and deny rules without the rest of the project's settings.
 
-Claude Code loads the two together, and the settings can run any command as soon as it starts. So
-the project is left out of its sources, and the skills come in as a plug-in.
+Claude Code loads a project's skills and settings together, and the settings can run any command at start-up.
+So the project is left out of `--setting-sources`, and its skills are loaded as a plug-in.
 """
 
 import re
@@ -16,7 +16,7 @@ from ..reading.json_values import parse
 PLUGIN = "project"
 
 _FRONT_MATTER = re.compile(rb"\W*?---.*?(\n---\r?\n|\Z)", re.DOTALL)
-_MAY_SPELL_HOOKS = re.compile(rb"hooks|\\[xuU\r\n]|!!")  # YAML has escapes and tags
+_MAY_SPELL_HOOKS = re.compile(rb"hooks|\\[xuU\r\n]|!!")  # YAML escapes and tags can disguise the word
 # A path with one leading slash starts at the project's root only in the project's own settings.
 _FROM_ROOT = re.compile(r"^((?:Read|Write|Glob|Grep|\w*Edit)\()/(?!/)")
 
@@ -51,7 +51,7 @@ class ProjectSkills:
 
     @property
     def may_have_hooks(self) -> bool:
-        """A skill can bring hooks of its own."""
+        """Whether the front matter of any of these files might declare hooks."""
         front_matters = filter(None, map(_FRONT_MATTER.match, self.files.values()))
         return any(_MAY_SPELL_HOOKS.search(front_matter[0]) for front_matter in front_matters)
 
@@ -61,7 +61,7 @@ class ProjectSkills:
             if file.parts[0] == "skills":  # a folder, with the scripts and notes that the skill uses
                 (plugin / "skills").mkdir(parents=True, exist_ok=True)
                 (plugin / file.parent).symlink_to(self.folder / file.parent)
-            else:  # a link to a file would be passed over
+            else:  # Claude Code would skip a symbolic link to a file
                 (plugin / file.parent).mkdir(parents=True, exist_ok=True)
                 (plugin / file).write_bytes(content)
         return plugin

@@ -50,7 +50,8 @@ class ClaudeTranslator:
                 if not from_subagent:
                     self.last_message = first_text(line, "uuid") or self.last_message
             case {"type": "system", "subtype": "api_retry", "error_status": 401}:
-                # It would try the same key ten times, for minutes. One retry may follow a refresh.
+                # Claude Code would retry the same key ten times, for minutes. One retry is allowed, because
+                # it may follow a refresh of the credentials.
                 if token_count(line, "attempt") > 1:
                     raise AgentError(f"Claude Code's credentials were refused (401). {HOW_TO_LOG_IN}")
             case {"type": "result"}:
@@ -70,7 +71,7 @@ class ClaudeTranslator:
                 self._model = first_text(message, "model") or self._model
 
     def _own_message(self, message: str, blocks: list[Any]) -> Iterator[Output]:
-        """Each block is repeated whole after its deltas. Only one that had none is news."""
+        """Claude Code repeats each block in full after its deltas, so yield only blocks that had none."""
         yield from self._answer.retract()
         for block in blocks:
             match block:
@@ -98,7 +99,7 @@ class ClaudeTranslator:
         usage, total = line.get("usage"), line.get("total_cost_usd")
         cost = 0.0
         if isinstance(total, int | float) and total:
-            # The total starts again from zero if the last process did not live to save it.
+            # The total starts again from zero if the previous process died before saving it.
             cost = total - self.cost_so_far if total >= self.cost_so_far else total
             self.cost_so_far = total
         if cost or token_count(usage, "output_tokens"):

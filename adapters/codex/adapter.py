@@ -36,7 +36,7 @@ MAX_START_SECONDS = 600
 class CodexSettings(ProcessSettings):
     cli_path: str = "codex"
     model: str | None = None
-    #: Trust the project, and so load its `.codex` folder, whose hooks and MCP servers run unasked.
+    #: Trust the project and load its `.codex` folder, whose hooks and MCP servers run without approval.
     project_hooks: bool = False
 
 
@@ -100,7 +100,7 @@ class CodexDriver(RpcDriver):
         translator = self._translator = CodexTranslator(self.answer, self.session, self._model, total)
         for method, params in self.exchange(start):
             match method, params:
-                # Until its echo, the prompt is not in the thread.
+                # The prompt is in the thread only once Codex has echoed it.
                 case "item/completed", {"item": {"type": "userMessage"}, "threadId": self.session}:
                     self.position = {"turn": params.get("turnId")}
                 case str(), _:
@@ -139,10 +139,10 @@ class CodexDriver(RpcDriver):
         return {"decision": "cancel" if self.turn.cancel.requested else "decline"}
 
     def close(self) -> None:
-        """A new Codex indexes its threads under a lock that it keeps if killed, and then none starts.
+        """End the process, but not while it is building its index of threads.
 
-        So one that has its index open and has not answered yet, and therefore has no prompt, is ended
-        only once it has answered.
+        A starting Codex holds a lock for that. If it is killed, the lock stays and no other Codex can start.
+        So a process that has the index open, and has no prompt yet, is ended only once it has answered.
         """
         if not self._starting or self.process.freeze_unless_using("state_*.sqlite"):
             super().close()
@@ -160,7 +160,7 @@ class CodexDriver(RpcDriver):
         self.process.close()
 
     def _approve_mcp_call(self, params: Json) -> bool:
-        """Codex asks about an MCP tool with an empty form. A server's own forms are declined."""
+        """Codex asks to approve an MCP tool by sending an empty form. An MCP server's forms are declined."""
         if first_text(params.get("_meta"), "codex_approval_kind") != "mcp_tool_call" or not self._translator:
             return False
         prefix = f"mcp__{params.get('serverName')}__"
@@ -204,7 +204,7 @@ class CodexDriver(RpcDriver):
             "approvalPolicy": "untrusted",  # asks about every command and patch
             "approvalsReviewer": "user",
             "config": {
-                # Left to itself, Codex trusts the project, and saves that in the user's config.
+                # By default, Codex trusts the project and saves that in the user's config.
                 "projects": {str(self.turn.workspace.resolve()): trust},
                 "features.goals": False,  # a goal starts turns that nobody asked for
             },
@@ -236,7 +236,7 @@ class CodexDriver(RpcDriver):
         self.call("thread/inject_items", {"threadId": self.session, "items": [item]})
 
     def _find_skill(self, called: str) -> str:
-        """Its name as Codex spells it."""
+        """The skill's name as Codex spells it."""
         with suppress(RpcError):
             match self.call("skills/list", {"cwds": [str(self.turn.workspace)]}):
                 case {"data": [{"skills": list(skills)}]}:

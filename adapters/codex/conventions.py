@@ -26,7 +26,8 @@ class CodexConventions(Conventions):
 
 def read_line(line: Json, at: int) -> Iterator[Message]:
     match line:
-        # Codex sends the model its own notes as user messages, so only its events show what was typed.
+        # Codex stores its own notes to the model as user messages, so only its events show what the user
+        # typed.
         case {"type": "event_msg", "payload": {"type": "user_message", "message": typed}} | {
             "type": "event_msg",
             "payload": {"type": "item_completed", "item": {"type": "UserMessage", "content": typed}},

@@ -42,7 +42,7 @@ class CodexTranslator:
         self.finished = False
         #: The tool calls that have no result yet.
         self.calls: dict[str, ToolCall] = {}
-        #: Known from `turn/started` on, and only then can the turn be interrupted.
+        #: Set by `turn/started`. The turn cannot be interrupted before that.
         self.turn_id: str | None = None
         #: The thread's running token counts.
         self.total = total
@@ -53,7 +53,7 @@ class CodexTranslator:
         self._summary: object = None
 
     def translate(self, method: str, params: Json) -> Iterator[Output]:
-        # A sub-agent is a thread of its own. Its tools are shown, its words are not.
+        # A sub-agent runs in a thread of its own. Its tool calls are shown, but its text is not.
         match method, params:
             case "item/started", {"item": {"id": str()} as item}:
                 yield from self._tool_started(item)
@@ -151,7 +151,7 @@ class CodexTranslator:
         if turn.get("status") == "completed":
             return
         reason = first_text(turn.get("error"), "message") or f"the turn ended as {turn.get('status')}"
-        if body := parse(reason.encode()):  # a refused request's whole response
+        if body := parse(reason.encode()):  # for a refused request, the message is the whole response body
             reason = first_text(body.get("error"), "message") or reason
         if "max_output_tokens" in reason:
             yield LengthLimit()

@@ -26,7 +26,7 @@ END_CHAT = "end_chat"
 class OpenAISettings(AgentSettings):
     base_url: ServerUrl
     model: str = Field(min_length=1)
-    #: The name of the variable, never the key itself.
+    #: The name of the environment variable that holds the key, never the key itself.
     api_key_env: str | None = Field(None, pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")
     system_prompt: str = ""
     history_limit: int = Field(40, ge=0)
@@ -41,7 +41,7 @@ class OpenAISettings(AgentSettings):
 
 
 class OpenAI(Adapter):
-    """The server keeps nothing, so the only state is which agent the session was handed to."""
+    """The model server is stateless, so the only state is which agent the session was handed to."""
 
     Settings = OpenAISettings
     settings: OpenAISettings
@@ -53,7 +53,7 @@ class OpenAI(Adapter):
         super().__init__(settings)
         self.server = ModelServer(settings.base_url, settings.api_key_env, settings.retries)
         self.functions: dict[str, Function] = {}
-        #: The agents to hand off to, with their names, by the tool that does it.
+        #: For each handoff tool, the name and the adapter of the agent that it hands off to.
         self.transfers: dict[str, tuple[str, OpenAI]] = {}
         self._declarations: dict[str, Item] = {}
         for function in map(Function, settings.tools):
@@ -103,7 +103,7 @@ class OpenAI(Adapter):
         self._declarations[name] = declaration
 
     def _reachable(self) -> dict[str, "OpenAI"]:
-        """The agents that handoffs can lead to today. A session may have been left with another."""
+        """The agents that handoffs can reach in this config. An older session's state may name another."""
         found: dict[str, OpenAI] = {}
         pending = list(self.transfers.values())
         while pending:
@@ -115,7 +115,7 @@ class OpenAI(Adapter):
 
 
 class _ToolLoop:
-    """One turn: the model replies and its calls are answered, until it makes none."""
+    """One turn: the model replies and its tool calls are run, until a reply has no calls."""
 
     def __init__(self, turn: Turn, agent: OpenAI) -> None:
         self._turn = turn
@@ -133,7 +133,7 @@ class _ToolLoop:
                 return
             yield from self._answer(text, calls)
             if self._ending and text and len(calls) == 1:
-                return  # it said its goodbye along with the call
+                return  # the model said goodbye in the same reply that called end_chat
         if not self._ending:
             raise AgentError(f"The model was still calling tools after {max_steps} replies (max_steps).")
 
@@ -167,7 +167,7 @@ class _ToolLoop:
             yield from self._stream(completion)
 
     def _answer(self, text: str, requested: list[RequestedCall]) -> Iterator[Output]:
-        agent = self._agent  # all these calls are to its tools, even after one has handed off
+        agent = self._agent  # all these calls use this agent's tools, even after one of them hands off
         arguments = [_parse(call.arguments) for call in requested]
         calls = [
             ToolCall(self._unique(call.id), call.name, parsed or {})
@@ -183,7 +183,8 @@ class _ToolLoop:
                     self._ending = True
                     yield EndSession()
             else:
-                yield ToolCall(call.call_id, call.name, call.arguments)  # stamped with its own start
+                # Yield a new event, so that its timestamp is when this call starts.
+                yield ToolCall(call.call_id, call.name, call.arguments)
                 result = self._call(agent, call, readable=parsed is not None)
                 yield ToolResult(call.call_id, call.name, result.output, result.failed)
                 if result.file:
@@ -217,7 +218,7 @@ class _ToolLoop:
         return FunctionResult("Permission was denied, so the tool did not run.", failed=True)
 
     def _unique(self, call_id: str) -> str:
-        """Approvals go by this id, and some servers leave it out or number each reply's calls anew."""
+        """Approvals need a unique id, but some servers omit ids or reuse them in each reply."""
         if not call_id or call_id in self._call_ids:
             call_id = f"call_{secrets.token_hex(12)}"
         self._call_ids.add(call_id)
@@ -227,7 +228,7 @@ class _ToolLoop:
 def _parse(arguments: str) -> dict[str, Any] | None:
     try:
         parsed = orjson.loads(arguments.strip() or "{}")
-        orjson.dumps(parsed)  # it writes less deep nesting than it reads
+        orjson.dumps(parsed)  # orjson can parse deeper nesting than it can serialise
     except (orjson.JSONDecodeError, orjson.JSONEncodeError):
         return None
     return parsed if isinstance(parsed, dict) else None

@@ -14,7 +14,7 @@ Item = dict[str, Any]
 
 
 def window(history: Sequence[Message], limit: int) -> list[Item]:
-    """The opening system messages and the last `limit` items, less any result whose call fell outside."""
+    """The opening system messages and the last `limit` items, without results whose call was cut off."""
     items = [item for message in history for item in _items(message)]
     opening = list(takewhile(lambda item: item["role"] == "system", items))
     recent = items[max(len(items) - limit, len(opening)) :]
@@ -45,7 +45,7 @@ def _items(message: Message) -> Iterator[Item]:
         yield {"role": message.role, "content": text}
 
 
-# OpenAI's API limits names and ids in ways that other runtimes, whose calls history holds too, do not.
+# History also holds other runtimes' tool calls, whose names and ids may break the limits of OpenAI's API.
 def _call(call: ToolCall) -> Item:
     name = re.sub(r"[^A-Za-z0-9_-]", "_", call.name)[:64] or "tool"
     function = {"name": name, "arguments": orjson.dumps(call.arguments).decode()}

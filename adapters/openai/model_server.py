@@ -1,4 +1,4 @@
-"""A chat-completions server: asks it for one reply, again if it is busy, and explains its refusals."""
+"""Asks a chat-completions server for one reply, retries if it is busy, and explains its refusals."""
 
 import os
 import random
@@ -26,7 +26,7 @@ MAX_WAIT_SECONDS = 60.0
 
 
 class Rejected(AgentError):
-    """The server will not take what the request holds."""
+    """The server refused the content of the request."""
 
 
 class ModelServer:
@@ -95,12 +95,12 @@ class ModelServer:
         message = f"The model server at {self._upstream.root} {error}"
         if isinstance(error, Unreachable):
             message += ". Start it, or correct base_url."
-        # A server may quote the key that it refuses. Short ones are placeholders, such as "ollama".
+        # A server may quote the key that it refuses. Short keys are only placeholders, such as "ollama".
         return message.replace(key, "[key]") if len(key := self._key()) > 8 else message
 
 
 def _seconds_to_wait(retry_after: str, attempt: int) -> float:
-    """`Retry-After` holds seconds or a date. Without it, back off, and not in step with other turns."""
+    """`Retry-After` holds seconds or a date. Without that header, back off exponentially with jitter."""
     with suppress(ValueError, OverflowError):
         date = parsedate_tz(retry_after)
         return max(0.0, mktime_tz(date) - time.time() if date else float(retry_after))

@@ -79,13 +79,14 @@ class OpenClaw(Adapter):
             return
         except UpstreamError as error:
             if isinstance(error, CutShort):
-                # Once it is back, a gateway that died answers again in that session, unseen by the user.
+                # Give up the session: after a restart, the gateway answers again in it, and the user never
+                # sees that answer.
                 yield State({})
             raise AgentError(self._describe(error)) from error
 
     def check(self) -> Readiness:
         try:
-            # A request with no messages passes every gate that a turn does, and then is refused.
+            # A request with no messages passes all the checks that a turn must pass, and then gets a 400.
             status, body = self._upstream.probe(ENDPOINT, self._login, {"messages": []})
             if status != 400:
                 raise _refusal(status, body)
@@ -102,7 +103,7 @@ class OpenClaw(Adapter):
         if known and known["agent"] == agent and (prompt := self._resume(known[0], turn)) is not None:
             return agent, known[0], prompt
 
-        # The gateway lower-cases keys, so only an id that is already so can stand for one session.
+        # The gateway lower-cases keys, so only an id that is already in lower case gives a unique key.
         name = turn.session_id if _NAME.fullmatch(turn.session_id) else "session"
         if not (turn.opens_session and name == turn.session_id):
             name += f"-{secrets.token_hex(6)}"
@@ -111,7 +112,7 @@ class OpenClaw(Adapter):
     def _resume(self, key: str, turn: Turn) -> str | None:
         """The text that continues the gateway's session, or None if the gateway has lost it.
 
-        It has to be asked, because an unknown key silently starts an empty conversation.
+        The gateway has to be asked first, because an unknown key silently starts an empty conversation.
         """
         with self._upstream.request(f"/sessions/{key}/history?limit=1", self._login, turn.cancel) as response:
             body = response.read()

@@ -18,7 +18,7 @@ from .driver import Driver, SessionLost, Stopped
 from .orphans import WORKER_VARIABLE
 from .pipes import AgentProcess
 
-#: All that an agent, and so its tools, may see of the server's environment by default.
+#: The server's environment variables that an agent and its tools inherit by default.
 INHERITED = (
     *("PATH", "HOME", "USER", "LOGNAME", "SHELL", "TMPDIR", "XDG_*_HOME"),
     *("LANG", "LANGUAGE", "LC_*", "TZ"),
@@ -33,7 +33,8 @@ CHECK_SECONDS = 20
 class ProcessSettings(AgentSettings):
     #: Variables to set for the agent's process.
     env: dict[str, str] = {}  # noqa: RUF012 (pydantic copies it)
-    #: More of the server's variables to pass on, by name or as `AWS_*`. Keeps keys out of the file.
+    #: More of the server's variables to pass on, by name or by a pattern such as `AWS_*`. This keeps keys out
+    #: of the config file.
     pass_env: tuple[str, ...] = ()
 
 
@@ -62,7 +63,7 @@ class ProcessAdapter(Adapter):
         return ()
 
     def launch(self, turn: Turn) -> object:
-        """What a process cannot change once it has started."""
+        """The options that are fixed at a process's start. Only a turn with equal options reuses it."""
         return turn.workspace, turn.model
 
     def run(self, turn: Turn) -> Iterator[Output]:
@@ -89,7 +90,7 @@ class ProcessAdapter(Adapter):
             yield from driver.states()
             keep = not turn.cancel.requested
         finally:
-            # No runtime's own interrupt ends every process that its tools started; this does.
+            # No runtime's own interrupt ends every process that its tools started, but `close` does.
             if not keep:
                 driver.close()
                 turn.warm = None
@@ -118,7 +119,7 @@ class ProcessAdapter(Adapter):
         return inherited | self.settings.env
 
     def locate(self) -> str:
-        """The program's absolute path: a relative one must not be looked for in a workspace."""
+        """The program's absolute path. A relative path would be resolved inside the workspace."""
         program = os.path.expanduser(self.program)  # noqa: PTH111 (a Path would drop a leading "./")
         if (found := shutil.which(program, path=self.settings.env.get("PATH"))) is None:
             raise AgentError(f"{self.title} was not found at {self.program!r}. {self.how_to_install}")
@@ -141,7 +142,8 @@ class ProcessAdapter(Adapter):
             raise AgentError(f"{self.title} did not start: {error}. {self.how_to_install}") from error
 
     def check(self) -> Readiness:
-        # A turn that is never prompted, outside any project, and cancelled if the agent hangs.
+        # The check uses a dummy turn outside any project. It sends no prompt, and is cancelled if the agent
+        # hangs.
         with TemporaryDirectory(prefix="turnwire-") as folder:
             turn = Turn(text="", workspace=Path(folder))
             timer = threading.Timer(CHECK_SECONDS, turn.cancel.request)

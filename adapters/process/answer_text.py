@@ -36,7 +36,7 @@ class AnswerText:
         self._unsettled.clear()
 
     def abandon(self) -> None:
-        """The runtime dropped the unsettled text. It stays on show until a retry replaces it."""
+        """The runtime dropped the unsettled text. Viewers keep showing it until a retry replaces it."""
         self._abandoned = True
 
     def retract(self) -> Iterator[Retraction]:

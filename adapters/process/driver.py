@@ -1,4 +1,4 @@
-"""Our end of the conversation with one agent process. It is what stays warm between turns."""
+"""The driver: our end of the conversation with one agent process. It is kept warm between turns."""
 
 import time
 from abc import ABC, abstractmethod
@@ -20,7 +20,7 @@ INTERRUPT_SECONDS = 0.5
 
 
 class Stopped(Exception):
-    """The turn was cancelled, and the agent's time to wind down is over."""
+    """The turn was cancelled, and the agent's time to stop is over."""
 
 
 class SessionLost(AgentError):
@@ -29,17 +29,17 @@ class SessionLost(AgentError):
 
 class Driver(ABC):
     turn: Turn
-    #: What the turn started from: `turn.state`, or nothing once that has proved lost.
+    #: The state that the turn started from: `turn.state`, or empty if the runtime has lost that session.
     state: Mapping[str, Any]
     answer: AnswerText
 
     def __init__(self, process: AgentProcess, launch: object) -> None:
         self.process = process
-        #: What the process was started with. It serves only the turns that would start the same.
+        #: The options that the process was started with. It is reused only for turns with the same options.
         self.launch = launch
         #: The runtime's id for the session that the process has open.
         self.session: str | None = None
-        #: Set once the runtime's session holds the turn's prompt: where in that session we are.
+        #: Our position in the runtime's session. It is None until that session holds the turn's prompt.
         self.position: Json | None = None
         self._stop_by: float | None = None
 
@@ -59,7 +59,7 @@ class Driver(ABC):
         self.turn, self.state, self.answer, self.position = turn, state, AnswerText(), None
 
     def prompt(self) -> str:
-        """The user's text, after whatever the runtime's session lacks."""
+        """The user's text, preceded by any messages that the runtime's session lacks."""
         if not self.state:
             return self.turn.prompt(resumed=False)
         # Runtimes forget an answer that was cut short, though the user has read it.
@@ -73,7 +73,7 @@ class Driver(ABC):
             yield State({"session": self.session, **self.position, **unsettled})
 
     def receive(self) -> Json:
-        """Wait for the agent's next message. After a cancel, only briefly."""
+        """Wait for the agent's next message. After a cancel, wait only briefly and then raise `Stopped`."""
         while True:
             if self.turn.cancel.requested:
                 if self._stop_by is None:

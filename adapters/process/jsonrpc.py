@@ -51,7 +51,7 @@ class RpcDriver(Driver):
         """
         while True:
             match message := self.receive():
-                case {"method": str(method)}:  # first: the agent's ids overlap ours
+                case {"method": str(method)}:  # matched first, because the agent's request ids can equal ours
                     params = _object(message.get("params"))
                     yield method, params
                     if "id" in message:

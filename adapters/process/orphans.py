@@ -12,7 +12,8 @@ WORKER_VARIABLE = "TURNWIRE_WORKER_TAG"
 def end_orphans(is_dead: Callable[[str], bool]) -> int:
     """End the processes whose worker `is_dead`, with their descendants. Returns how many.
 
-    It sees the tags of every Turnwire on the machine: `is_dead` must be false for a stranger's.
+    `is_dead` is called with the tags of every Turnwire server on the machine, and must return False for the
+    tags of unrelated servers.
     """
     is_dead_once = cache(is_dead)
 

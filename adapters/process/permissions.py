@@ -8,7 +8,7 @@ from ..registry import CONFIG_FILES
 from ..turn import Permission, Turn
 from .shell_reads import operands_if_read_only
 
-UNRESOLVABLE = OSError, RuntimeError, ValueError  # a loop of links, or a NUL
+UNRESOLVABLE = OSError, RuntimeError, ValueError  # a loop of symbolic links, or a NUL in the path
 
 #: Files and folders that git, an agent, an editor or a shell executes, or takes commands from.
 EXECUTED = frozenset(
@@ -29,7 +29,7 @@ def edit_permission(turn: Turn, call_id: str, tool: str, arguments: Json, paths:
 
 
 def command_permission(turn: Turn, call_id: str, tool: str, arguments: Json) -> Permission:
-    """For `arguments["command"]`. One that only reads, and only in the workspace, is a "read"."""
+    """The permission for `arguments["command"]`. A command that only reads the workspace is a "read"."""
     command = first_text(arguments, "command")
     if (operands := operands_if_read_only(command)) is not None:
         folder = turn.workspace / first_text(arguments, "cwd")
@@ -43,7 +43,7 @@ def command_permission(turn: Turn, call_id: str, tool: str, arguments: Json) -> 
 def _is_executed(path: str, workspace: Path) -> bool:
     named = workspace / path
     try:
-        # Either end of a link may be the one that is executed.
+        # Check both the path as named and its target, since either end of a symbolic link may be executed.
         places = [(named, workspace), (named.resolve(), workspace.resolve())]
     except UNRESOLVABLE:
         return True

@@ -26,7 +26,7 @@ from ..contract import AgentError
 from ..reading.json_values import Json, parse
 from .tree import end_tree, freeze_unless_using
 
-#: Tells one agent process's tools from those of the worker's other agents.
+#: This variable distinguishes one agent process's tools from those of the worker's other agents.
 TREE_VARIABLE = "TURNWIRE_PROCESS_TAG"
 
 READ_BYTES = 2**16
@@ -93,8 +93,8 @@ class AgentProcess:
     def receive(self, seconds: float) -> Json | None:
         """The next message. None, after at most `seconds`, if there is none yet."""
         if not self._lines:
-            # Asked before reading, so that last words are not missed. EOF alone would not do:
-            # a tool may hold the pipe open after the agent has died.
+            # Check this before reading, so that the agent's last output is not missed. EOF alone is not
+            # enough, because a tool may hold the pipe open after the agent has died.
             was_alive = self.alive
             if not self._exchange(seconds if was_alive else 0) and not was_alive:
                 raise self._exited()
@@ -104,7 +104,7 @@ class AgentProcess:
         return None
 
     def catch_up(self) -> bool:
-        """Discard what the process has written between turns. False if it is of no more use."""
+        """Discard what the process has written between turns. False if the process cannot be reused."""
         with suppress(AgentError):
             for _ in range(IDLE_READS):
                 self._lines.clear()
@@ -113,7 +113,7 @@ class AgentProcess:
         return False
 
     def freeze_unless_using(self, pattern: str) -> bool:
-        """Stop the process for good, unless it or a descendant has a file with such a name open."""
+        """Suspend the process for good, unless it or a descendant has a file open that matches `pattern`."""
         return freeze_unless_using(pattern, self._roots)
 
     def close(self) -> None:
@@ -143,7 +143,7 @@ class AgentProcess:
                 del self._unsent[: os.write(self._stdin, self._unsent)]
             except BlockingIOError:
                 pass
-            except BrokenPipeError:  # its output, or the end of it, says why
+            except BrokenPipeError:  # `receive` reports why, from the process's output or its exit
                 self._close_pipes(self._stdin)
 
     def _read(self, pipe: int) -> bytes:
@@ -196,7 +196,7 @@ class AgentProcess:
 
     def _close_pipes(self, *pipes: int) -> None:
         for pipe in pipes:
-            with suppress(KeyError):  # a shutdown may close the process while its turn does
+            with suppress(KeyError):  # a shutdown and the turn may both close the process at once
                 self._open.remove(pipe)
                 os.close(pipe)
 

@@ -7,7 +7,7 @@ command needed approval, they could not look around in `plan` mode, and would as
 import re
 import shlex
 
-# Words in which a shell expands nothing, joined by nothing but `|`, `;` and `&&`.
+# These patterns match words in which a shell expands nothing, in commands joined only by `|`, `;` and `&&`.
 _WORD = r"""(?:[\w./,:@+-]|'[^']*'|"[^"$`\\!]*")++"""
 _COMMAND = re.compile(rf"{_WORD}(?: +{_WORD})*+", re.ASCII)
 _SCRIPT = re.compile(rf"{_COMMAND.pattern}(?: *(?:\||;|&&) *{_COMMAND.pattern})*+", re.ASCII)

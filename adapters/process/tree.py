@@ -28,7 +28,7 @@ def end_tree(marked: Marked, roots: Iterable[psutil.Process] = ()) -> int:
     _signal(members, signal.SIGTERM)
     _await_end(members)
 
-    # A stopped process cannot fork, so this ends with a complete list even against a respawning loop.
+    # A stopped process cannot fork, so this loop finds them all even if one keeps spawning children.
     stopped: set[psutil.Process] = set()
     for _ in range(20):
         running = _members(marked, members | stopped) - stopped
@@ -42,7 +42,10 @@ def end_tree(marked: Marked, roots: Iterable[psutil.Process] = ()) -> int:
 
 
 def freeze_unless_using(pattern: str, roots: Iterable[psutil.Process]) -> bool:
-    """They are stopped before they are looked at, so none can open such a file afterwards."""
+    """Suspend the processes and return True, unless one has a file open that matches `pattern`.
+
+    They are suspended before the check, so that none can open such a file afterwards.
+    """
     members = _members(lambda environment: False, set(roots))
     _signal(members, signal.SIGSTOP)
     for process in members:

@@ -9,7 +9,7 @@ Json = dict[str, Any]
 
 
 def parse(line: bytes) -> Json | None:
-    """The JSON object on a line, or None for junk. Broken Unicode in it becomes U+FFFD."""
+    """The JSON object on a line, or None if there is none. Broken Unicode in it becomes U+FFFD."""
     if not line.lstrip().startswith(b"{"):
         return None
     try:

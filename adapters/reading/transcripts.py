@@ -51,7 +51,7 @@ def first_transcript(files: Iterable[Path], read_line: LineReader) -> list[tuple
 
 
 def read_messages(lines: Iterable[bytes], read_line: LineReader) -> list[tuple[int, Message]]:
-    """Each message with its time in ms. All that answers one prompt becomes one message."""
+    """Each message with its time in ms. Consecutive assistant messages are merged into one."""
     messages: list[tuple[int, Message]] = []
     at = 0
     for line in map(parse_object, lines):
@@ -69,7 +69,7 @@ def parse_object(data: bytes) -> Json:
     """The JSON object in `data`, in a form that can be stored; an empty one for anything else."""
     value = parse(data.removeprefix(BOM_UTF8)) or {}
     try:
-        orjson.dumps(value)  # it reads deeper nesting than it writes
+        orjson.dumps(value)  # orjson can parse deeper nesting than it can serialise
     except orjson.JSONEncodeError:
         return {}
     return value

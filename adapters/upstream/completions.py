@@ -29,7 +29,7 @@ class RequestedCall:
 
 
 class Envelope:
-    """What a chunk has around its text. Most servers repeat it, so only the text needs parsing."""
+    """The JSON around a chunk's text. Most servers repeat it in every chunk, so only the text is parsed."""
 
     def __init__(self, before: str, after: str) -> None:
         self._before, self._after = before, after
@@ -42,7 +42,7 @@ class Envelope:
         return cls(f'{before}"content":', after) if found and chunk.count('"content"') == 1 else None
 
     def open(self, chunk: str) -> str | None:
-        """The text, if the chunk differs from the first in nothing else."""
+        """The chunk's text, or None if the chunk does not have this envelope."""
         if chunk.startswith(self._before) and chunk.endswith(self._after):
             try:
                 text = orjson.loads(chunk[self._inside])
@@ -53,7 +53,10 @@ class Envelope:
         return None
 
     def open_burst(self, received: bytes) -> tuple[bytes, list[str], bytes] | None:
-        """Its start, the texts of the frames in the middle, and its end; if they differ in nothing else."""
+        """Split a read of many frames into its first frame, the texts of the middle frames, and the rest.
+
+        Returns None unless every middle frame has this envelope.
+        """
         if len(pieces := received.split(self._closing)) < 3:
             return None
         first, *inner, last = pieces
@@ -66,7 +69,7 @@ class Envelope:
 
 
 class Completion:
-    """One reply. Its `calls` are whole once `events` has ended."""
+    """One reply from the model. Its `calls` are complete once `events` has ended."""
 
     def __init__(self, max_bytes: int) -> None:
         self.calls: list[RequestedCall] = []
@@ -107,7 +110,9 @@ class Completion:
                 if self._envelope is envelope:
                     yield from map(Text, filter(None, texts))
                     received = tail
-                else:  # such as half an emoji, which changes what the next text means
+                else:
+                    # The first frame changed the envelope, or ended in half an emoji, so the rest needs a
+                    # full parse.
                     received = received[len(head) :]
             if (yield from self._translate(parser.feed(received))):
                 return True
@@ -148,7 +153,7 @@ class Completion:
         return thought, text
 
     def _read(self, chunk: dict[str, Any]) -> tuple[str, str]:
-        """Note all else that the chunk says, and return its reasoning and its text."""
+        """Record the chunk's usage, finish reason and tool calls, and return its reasoning and its text."""
         if usage := chunk.get("usage"):
             self._usage = _usage(usage, chunk.get("model"))  # some servers send a running total
         if not (choices := chunk.get("choices")):
@@ -182,7 +187,7 @@ class Completion:
             raise UpstreamError(f"sent tool calls of more than {self._max_bytes:,} bytes (max_line_bytes)")
 
     def _pair_up(self, text: str) -> str:
-        """JavaScript may cut an emoji in two, so a delta's last half waits for the next one's first."""
+        """JavaScript may split a surrogate pair across deltas, so hold a trailing half for the next delta."""
         text, self._half = self._half + text, ""
         if "\ud800" <= text[-1] <= "\udbff":
             text, self._half = text[:-1], text[-1]

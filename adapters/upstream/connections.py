@@ -21,7 +21,7 @@ from .interruptible import interruptibly
 from .response import NoResponse, Response, UpstreamError
 
 MAX_IDLE_CONNECTIONS = 256
-# Routers forget a quiet connection without telling either end.
+# Routers drop an idle connection without telling either end.
 MAX_IDLE_SECONDS = 60.0
 PROBE_SECONDS = 5.0
 
@@ -38,10 +38,10 @@ ServerUrl = Annotated[AnyHttpUrl, AfterValidator(_without_login)]
 
 
 class Upstream:
-    """Follows no redirect and adds no credential of its own. Paths are relative to `root`."""
+    """An HTTP client that follows no redirects and adds no credentials. Paths are relative to `root`."""
 
     def __init__(self, url: AnyHttpUrl, endpoint: str) -> None:
-        """`url` may go on into `endpoint`: people give a server's address with and without it."""
+        """`url` may end in all or the start of `endpoint`, since people give a server's address both ways."""
         parts = urlsplit(str(url))
         self._prefix = _without_ending(parts.path.rstrip("/"), endpoint)
         self._query = parts.query
@@ -69,7 +69,8 @@ class Upstream:
                         if not kept:
                             raise
                     if kept and response.status in (0, 408):
-                        _close_all(self._idle)  # the server closed this one while idle, and they are older
+                        # The server closed this connection while it was idle, and the others are even older.
+                        _close_all(self._idle)
                         continue
                     yield response
                     reusable = response.finish()
@@ -82,7 +83,7 @@ class Upstream:
                     connection.close()
 
     def probe(self, path: str, headers: Mapping[str, str], body: Any = None) -> tuple[int, bytes]:
-        """A status and body within seconds. It keeps no connection, so a fork may follow."""
+        """Return a status and body within seconds. No connection is kept, so a later fork is safe."""
         request = self._encode(path, headers, body)
         with self._dialer.dial() as connection:
             connection.settimeout(PROBE_SECONDS)
@@ -123,7 +124,7 @@ class Upstream:
 
 
 def _without_ending(path: str, endpoint: str) -> str:
-    """`path` without as much of the start of `endpoint` as it ends in."""
+    """Remove from the end of `path` the longest leading part of `endpoint` that it ends in."""
     while not path.endswith(endpoint):
         endpoint = endpoint.rpartition("/")[0]
     return path.removesuffix(endpoint)
@@ -146,7 +147,8 @@ def _exchange(connection: socket.socket, request: bytes, response: Response) -> 
 def _shut_down(connection: socket.socket) -> None:
     """Wake whoever is reading or writing. Closing the socket would not."""
     with suppress(OSError):
-        socket.socket.shutdown(connection, socket.SHUT_RDWR)  # beneath TLS, whose state is in use
+        # Bypass the TLS layer, whose state the reader is still using.
+        socket.socket.shutdown(connection, socket.SHUT_RDWR)
 
 
 def _close_all(idle: deque[tuple[socket.socket, float]]) -> None:

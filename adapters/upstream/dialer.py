@@ -22,7 +22,7 @@ class Unreachable(UpstreamError):
 
 
 class Dialer:
-    """Reads the environment once. `ssl` must not be imported before gevent patches, so imports are late."""
+    """Reads the environment once. Imports are deferred, as `ssl` must not load before gevent patches."""
 
     def __init__(self, url: str) -> None:
         self._url = url

@@ -1,4 +1,4 @@
-"""Waits for a call that cannot be interrupted, such as a DNS lookup, in a way that can."""
+"""Makes the wait for an uninterruptible call, such as a DNS lookup, end on a cancel."""
 
 import threading
 from collections.abc import Callable
@@ -15,7 +15,7 @@ class Cancelled(Exception):
 
 
 def interruptibly(call: Callable[[], T], cancel: Cancel, discard: Callable[[T], object] | None = None) -> T:
-    """The result of `call`. After a cancel it runs on unwatched, and `discard` gets its result."""
+    """The result of `call`. After a cancel, it runs on in the background and `discard` gets its result."""
     if cancel.requested:
         raise Cancelled
     outcome: Future[T] = Future()

@@ -17,7 +17,7 @@ from .interruptible import Cancelled
 
 READ_BYTES = 64 * 2**10
 MAX_HEAD_BYTES = 256 * 2**10
-# How long the last bytes of a body may lag behind its content before a new connection is cheaper.
+# How long to wait for the end of a body after its content. Past that, a new connection is cheaper.
 LINGER_SECONDS = 0.05
 
 
@@ -74,7 +74,7 @@ class Response:
 
     @property
     def is_stream(self) -> bool:
-        """A success, and not a document. Servers are too loose with `text/event-stream` to ask for it."""
+        """True for a 200 that is not JSON or HTML. Many servers do not label streams `text/event-stream`."""
         kind = self.headers.get("content-type", "").lower()
         return self.status == 200 and not kind.startswith(("application/json", "text/html"))
 
@@ -125,7 +125,8 @@ class Response:
         return message.keep_alive and message.complete
 
     def close(self) -> None:
-        del self._message.parser  # they refer to each other, which would leave both to the collector
+        # Break the reference cycle, so that neither object waits for the garbage collector.
+        del self._message.parser
 
     def _receive(self) -> int:
         try:
@@ -145,12 +146,15 @@ class Response:
 
 @contextmanager
 def _waiting(connection: socket.socket) -> Iterator[Callable[[], object]]:
-    """A call that waits for bytes. gevent's `recv` tries first, and between two tokens that always fails."""
+    """Yield a function that waits until the socket is readable.
+
+    gevent's `recv` tries to read before it waits, and between two tokens that attempt always fails.
+    """
     green = sys.modules.get("gevent.socket")
     if green and type(connection) is green.socket and connection.gettimeout() is None:
         from gevent import get_hub
 
         with closing(get_hub().loop.io(connection.fileno(), 1)) as readable:
             yield partial(green.wait, readable)
-    else:  # TLS may hold bytes that the socket no longer has
+    else:  # do not wait: TLS may have buffered bytes that the socket no longer has
         yield lambda: None

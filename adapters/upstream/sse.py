@@ -11,7 +11,7 @@ _CR = ord("\r")
 
 
 class FrameTooLarge(ValueError):
-    """A line, or the data of one frame, passed the parser's limit. The stream cannot be read on."""
+    """A line, or the data of one frame, exceeded the parser's limit. The stream cannot be read further."""
 
 
 @dataclass(slots=True)
