@@ -24,7 +24,7 @@ from .worker import Worker
 class Ticket:
     stream_id: str
     session_id: str
-    #: None if an idempotency key was repeated: the first turn may have expired by now.
+    #: None if an idempotency key was repeated, because the original turn may have expired by now.
     turn: StoredTurn | None
 
 
@@ -44,7 +44,8 @@ class Admission:
         check_length(prompt.text, self._settings)
         try:
             return self._submit(caller, prompt)
-        except Conflict:  # a twin request made the session or used the idempotency key: now it is found
+        except Conflict:
+            # A concurrent request created the session or used the idempotency key, so a retry will find it.
             return self._submit(caller, prompt)
 
     def _submit(self, caller: Caller, prompt: Prompt) -> Ticket:
@@ -117,7 +118,10 @@ class Admission:
 
 
 def _repeat(prompt: Prompt, first_digest: str, stream_id: str, session_id: str) -> Ticket:
-    """The first ids. Giving them to another prompt would drop it, and tell its sender nothing."""
+    """Return the original ids for a repeated idempotency key.
+
+    A different prompt is refused, because giving it these ids would drop it without telling its sender.
+    """
     if digest(prompt.text) != first_digest or prompt.session_id not in (None, session_id):
         raise Invalid("Idempotency-Key: it was used for another prompt; give each prompt a new one")
     return Ticket(stream_id, session_id, turn=None)

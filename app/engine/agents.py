@@ -53,7 +53,7 @@ class Agent:
 
 
 class Agents:
-    """Built before gunicorn forks, so that a wrong setting stops start-up."""
+    """All the agents. They are built when the app is created, so that a wrong setting stops start-up."""
 
     def __init__(self, settings: Settings) -> None:
         tables = settings.agents | {name: settings.agents.get(name, {}) for name in BUILT_IN_AGENTS}

@@ -29,7 +29,7 @@ TICK_SECONDS = 0.25
 
 
 class Engine:
-    """One for each process. Make it after the fork, and after gevent has patched."""
+    """Each process has one engine. Create it after the fork, and after gevent has patched."""
 
     def __init__(self, settings: Settings, agents: Agents) -> None:
         self.settings = settings
@@ -53,13 +53,14 @@ class Engine:
 
         try:
             worker.signals.start()
-            with suppress(StoreFull):  # history can still be read, and the lease follows when there is room
+            # With a full disk, history can still be read. A later renewal takes the lease once there is room.
+            with suppress(StoreFull):
                 leases.renew()
         except StoreError:
             self._close()
             raise
         beat = settings.lease_seconds / BEATS_PER_LEASE
-        # The first of these never waits for the database, so heartbeats and Stop go on without it.
+        # The first timer never waits for the database, so heartbeats and Stop work during an outage.
         worker.every(min(TICK_SECONDS, settings.heartbeat_seconds / 4), self.viewers.tick, runner.tick)
         worker.every(beat, leases.renew)
         worker.every(min(beat, 1), leases.patrol, self.viewers.follow_remote_turns, runner.claim_forgotten)
@@ -80,7 +81,7 @@ class Engine:
     def drain(self, seconds: float, server: Server | None = None) -> None:
         """Begin no more turns, give running ones `seconds` to finish, interrupt the rest, and shut down.
 
-        It may be called again meanwhile, to shorten the time or to wait for the end.
+        A second call during the drain can shorten the time, and also waits for the drain to end.
         """
         self._drain.finish_within(seconds)
         with self._draining:

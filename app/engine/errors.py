@@ -14,7 +14,7 @@ class Invalid(Refusal):
 
 
 class NotFound(Refusal):
-    """It does not exist, or belongs to someone else."""
+    """What was asked for does not exist, or belongs to another user."""
 
 
 class SessionNotFound(NotFound):
@@ -35,7 +35,7 @@ class Busy(Refusal):
 
 
 class AlreadySettled(Refusal):
-    """The approval or question has had its one answer."""
+    """The approval or question has already been answered."""
 
 
 class TryLater(Refusal):

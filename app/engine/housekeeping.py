@@ -6,7 +6,7 @@ from .. import store
 from ..adapters.events import now_ms
 from ..store import Database
 
-#: Few enough that the write lock is soon free again.
+#: This is small, so that each commit releases the write lock quickly.
 TURNS_PER_COMMIT = 20
 
 

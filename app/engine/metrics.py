@@ -21,13 +21,13 @@ TOKEN_KINDS = ("input", "output", "reasoning", "cache_read", "cache_write")
 BUCKETS = (0.0001, 0.0005, 0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0)
 #: A histogram is stored as a count under each of these labels, and the label `sum`.
 BUCKET_LABELS = (*map(str, BUCKETS), "+Inf")
-#: A reading does without this worker's latest counts rather than wait longer for the write lock.
+#: How long a reading waits for the write lock before it leaves out this worker's latest counts.
 READING_WAIT_SECONDS = 0.5
 
 
 @dataclass(frozen=True, slots=True)
 class Reading:
-    """Of all the workers that share the database."""
+    """The metrics of all the workers that share the database."""
 
     totals: store.counters.Totals
     running_turns: int
@@ -66,7 +66,7 @@ class Metrics:
         self._recorded.append((name, None, seconds))
 
     def save(self, timeout: float | None = None) -> None:
-        """What the store does not take is kept for the next time."""
+        """Add this worker's counts to the stored totals. If that fails, they are kept for the next call."""
         if not self._saving.acquire(timeout=-1 if timeout is None else timeout):
             return
         try:
@@ -79,7 +79,7 @@ class Metrics:
             self._saving.release()
 
     def read(self) -> Reading:
-        """Only stored totals count, or they would seem to fall when another worker answers next."""
+        """Report only stored totals. Unsaved counts would seem to drop when another worker answers next."""
         with suppress(StoreUnavailable):
             self.save(READING_WAIT_SECONDS)
         turns, workers = store.turns.count_live(self._db), store.workers.everyone(self._db)

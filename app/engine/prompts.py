@@ -23,9 +23,9 @@ class NewSession:
     agent: str | None = None
     #: A folder under the projects root. Otherwise the agent's `workspace`, or the project `default`.
     project: str | None = None
-    #: Keep a row for it in its project's index.
+    #: Keep a row for the session in its project's index.
     indexed: bool = False
-    #: Keep it out of lists, and delete it when its turn expires.
+    #: Keep the session out of lists, and delete it when its turn expires.
     temporary: bool = False
     title: str = ""
     metadata: dict[str, Any] = field(default_factory=dict)
@@ -47,10 +47,10 @@ class Prompt:
     mode: Mode | None = None
     on_busy: OnBusy = "enqueue"
     idempotency_key: str | None = None
-    #: The protocol can put approvals, and questions, to the user. Otherwise they are refused at once.
+    #: Whether the protocol can show the user approvals, and questions. If not, they are refused at once.
     can_approve: bool = False
     can_answer: bool = False
-    #: The same request reads the answer, so its stream counts as opened.
+    #: Whether the same request reads the answer, so that the stream counts as opened.
     opened: bool = True
     #: Leave the answer in the user's inbox under this source, unless a viewer withdraws it.
     inbox: str | None = None
@@ -68,7 +68,7 @@ class AcceptedPrompt:
     can_approve: bool
     can_answer: bool
     inbox: str | None
-    #: This prompt made the session, and its id too.
+    #: Whether this prompt created the session, and whether the server generated the session's id.
     creates_session: bool
     mints_id: bool
 
@@ -79,7 +79,7 @@ def check_length(text: str, settings: Settings) -> None:
 
 
 def _skill(spelled: str | None) -> str | None:
-    """A client's spelling of a skill, as runtimes spell it. It precedes the prompt, so it must be plain."""
+    """Normalise a client's name for a skill. The name goes in front of the prompt, so it must be plain."""
     skill = (spelled or "").strip().lower().replace("_", "-")
     if skill and not re.fullmatch(r"[a-z0-9][a-z0-9:.-]{0,127}", skill):
         raise ValueError("expected a skill's plain name, such as code-review")

@@ -14,7 +14,7 @@ from .worker import Worker
 
 @dataclass(frozen=True, slots=True)
 class Bearer:
-    """Who shows a token. Their turns count against the key that it was issued with."""
+    """The caller who presents a token. Their turns count against the key that the token was issued with."""
 
     caller: Caller
     token: Token
@@ -49,13 +49,13 @@ class SessionTokens:
         return Bearer(Caller(session.owner, key), token)
 
     def use(self, token: Token) -> bool:
-        """Start its idle time anew. False if that had run out, or its session was ended."""
+        """Restart the token's idle timeout. False if it had already run out, or the session was ended."""
         with self._db.transaction() as sql:
             now = now_ms()
             return store.tokens.renew(sql, token.hash, now, now + self._idle_ms)
 
     def end(self, session: Session) -> None:
-        """Shut the browser out, archive the session, and stop the turns that nobody is left to read."""
+        """Expire the session's tokens, archive it, and stop its turns, which nobody is left to read."""
         with self._db.transaction() as sql:
             store.sessions.update(sql, session, status="archived")
             store.tokens.lapse(sql, session.id)

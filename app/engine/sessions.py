@@ -99,7 +99,7 @@ class Sessions:
                 store.sessions.update(sql, session, **changes)
 
     def stop(self, session: Session) -> None:
-        """Cancel its running turn and its waiting ones."""
+        """Cancel the session's running turn and its waiting ones."""
         with self._db.transaction() as sql:
             stopping = self._turns.request_stop(
                 sql, self._lock(sql, session), store.turns.live(sql, session.id)
@@ -107,7 +107,7 @@ class Sessions:
         self._turns.carry_out(stopping)
 
     def delete(self, session: Session) -> None:
-        """Stop its turns, let their viewers see them end, and remove it for good."""
+        """Stop the session's turns, let their viewers see them end, and delete the session for good."""
         self.stop(session)
         deadline = time.monotonic() + GRACE_SECONDS + 1
         while self._turns.live(session) and time.monotonic() < deadline:
@@ -121,11 +121,11 @@ class Sessions:
         self._worker.sessions_changed([session.id])
 
     def current_turn(self, session: Session) -> StoredTurn | None:
-        """The turn that its user last asked for, if that has not ended."""
+        """The session's newest turn that has not ended, if there is one."""
         return next(reversed(self._turns.live(session)), None)
 
     def turn(self, session: Session, turn_id: int) -> StoredTurn | None:
-        """One of its turns, until that expires."""
+        """One of the session's turns, or None once that turn has expired."""
         turn = store.turns.get(self._db, turn_id)
         return turn if turn and turn.session_id == session.id else None
 

@@ -30,7 +30,7 @@ MESSAGES_PER_READ = 100
 @dataclass(slots=True)
 class Said:
     message: StoredMessage
-    #: It was there before the watch began.
+    #: Whether the message was stored before the watch began.
     missed: bool
 
 
@@ -68,7 +68,7 @@ class Watches:
                     del self._by_session[watch.session.id]
 
     def dismiss(self) -> None:
-        """Call it once the worker drains: a watch has no end of its own to wait for."""
+        """End all watches. Call this once the worker is draining, because a watch never ends by itself."""
         for session_id in list(self._by_session):
             self._wake(session_id)
 
@@ -78,7 +78,7 @@ class Watches:
 
 
 class Watch:
-    """Iterate to get what is new, or nothing when a heartbeat is due. Text is never taken back.
+    """Iterate to get lists of what is new. An empty list means a heartbeat is due. Text is never retracted.
 
     Iteration raises `SessionNotFound` once the session is deleted or the caller's key revoked, and ends
     when the worker drains.
@@ -122,7 +122,7 @@ class Watch:
             elif self._turn:
                 return self._turn
             elif not (self._worker.draining or self._changed.wait(self._worker.settings.heartbeat_seconds)):
-                yield []  # and look again, which makes up for a signal that was lost
+                yield []  # a heartbeat; the loop then polls the store again, in case a signal was lost
         return None
 
     def _view(self, turn: StoredTurn) -> Generator[News, None, bool]:
@@ -141,7 +141,7 @@ class Watch:
         return viewer.ended is not None
 
     def _settled(self, turn: StoredTurn, event: Event) -> bool:
-        """A watch that joins late is not asked what has been answered."""
+        """Whether the event is an approval that was already answered, which a late watch must not show."""
         if not isinstance(event, Permission):
             return False
         try:

@@ -13,7 +13,7 @@ INSTRUCTION = (
 
 
 def write(engine: Engine, caller: Caller, agent: Agent) -> str:
-    """In a session of its own, so that the instruction is in nobody's history, and in the strictest mode."""
+    """Run the turn in the strictest mode, in a temporary session so that no history shows the instruction."""
     aside = NewSession(temporary=True)
     turn = engine.ask(
         caller, Prompt(text=INSTRUCTION, agent=agent.name, new_session=aside, mode=agent.modes[0])

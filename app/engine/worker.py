@@ -36,7 +36,7 @@ class Worker:
         self.db = open_store(settings)
         self.signals = self.db.signals(self.id)
         self.metrics = Metrics(self.db)
-        #: Marks its agent processes, as `<database>/<worker>`.
+        #: The tag on this worker's agent processes, in the form `<database>/<worker>`.
         self.tag = f"{hashlib.sha256(self.db.name.encode()).hexdigest()[:12]}/{self.id}"
         self.stopped = new_flag()
         self._draining = False
@@ -50,7 +50,10 @@ class Worker:
 
     @property
     def takes_turns(self) -> bool:
-        """A turn that began without a lease would be taken for a dead worker's, and interrupted."""
+        """Whether turns may begin here.
+
+        A turn that began without a lease would be mistaken for a dead worker's turn, and interrupted.
+        """
         return not self._draining and time.monotonic() < self._leased_until
 
     def note_lease(self, until: float) -> None:
@@ -61,7 +64,7 @@ class Worker:
         self._draining = True
 
     def on_session_change(self, listener: Callable[[str], object]) -> None:
-        """Hear, from any worker, that a session's messages changed or one of its turns began or ended."""
+        """Call `listener` when a session's messages change or its turn begins or ends, on any worker."""
         self._session_listeners.append(listener)
         self.signals.on("session", listener)
 
@@ -90,7 +93,7 @@ class Worker:
         self.db.close()
 
     def _attempt(self, chore: Callable[[], object]) -> str | None:
-        """What was wrong with the database, if anything."""
+        """Run a chore, and return the message of the database error that it raised, if any."""
         try:
             if not self.stopped.is_set():
                 chore()

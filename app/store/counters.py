@@ -4,12 +4,13 @@ from collections.abc import Mapping
 
 from .database import Sql
 
-#: By name and label.
+#: Each total, keyed by its metric's name and label.
 Totals = Mapping[tuple[str, str], float]
 
 
 def add(sql: Sql, amounts: Totals) -> None:
-    for (name, label), amount in sorted(amounts.items()):  # one order, or two workers could deadlock
+    # Lock the rows in a fixed order, or two workers could deadlock.
+    for (name, label), amount in sorted(amounts.items()):
         sql.run(
             "INSERT INTO counters (name, label, total) VALUES (?, ?, ?)"
             " ON CONFLICT (name, label) DO UPDATE SET total = counters.total + excluded.total",

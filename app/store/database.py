@@ -31,11 +31,11 @@ class StoreError(Exception):
 
 
 class StoreUnavailable(StoreError):
-    """It is locked, restarting or out of reach. A commit that fails this way may still have happened."""
+    """The database is locked, restarting or unreachable. A commit that fails this way may have succeeded."""
 
 
 class StoreFull(StoreUnavailable):
-    """Its disk has no room."""
+    """The database's disk is full."""
 
 
 class Conflict(StoreError):
@@ -49,7 +49,7 @@ class Sql(Protocol):
 
 
 class Database(ABC):
-    #: Tells this database from any other that a process on this machine may be using.
+    #: Distinguishes this database from any other that a process on this machine may be using.
     name: str
     #: The product and its version.
     version: str
@@ -63,7 +63,7 @@ class Database(ABC):
         return self.run(statement, *parameters)
 
     def within(self, timeout: float) -> Sql:
-        """For reads by someone who has more to do than wait for a database that is away."""
+        """A reader for callers that can wait at most `timeout` for an unavailable database."""
         return self
 
     @abstractmethod
@@ -72,7 +72,7 @@ class Database(ABC):
     ) -> AbstractContextManager[Sql]:
         """Commit on leaving the block. Wait for nothing else inside it.
 
-        A `vital` one, like `write_many`, never waits for a connection behind a crowd of requests.
+        A `vital` transaction, like `write_many`, never queues for a connection behind ordinary requests.
         """
 
     @abstractmethod

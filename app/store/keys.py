@@ -15,7 +15,7 @@ class Key:
     plan: str
     #: Turns a minute, or 0 for no limit.
     rpm: int
-    #: Empty for all of them.
+    #: The agents that the key may use. An empty list allows all agents.
     agents: list[str]
     created_at: int
     revoked_at: int | None = None

@@ -10,7 +10,7 @@ from .table import Table
 
 @dataclass(slots=True)
 class MessageRow:
-    #: Rises with every message of a session, also after a truncation.
+    #: Increases with every message of a session, even after a truncation.
     serial: int
     id: str
     session_id: str

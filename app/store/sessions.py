@@ -15,16 +15,16 @@ class Session:
     owner: str
     agent: str
     directory: str
-    #: A name that a protocol finds it by, unique for its owner.
+    #: A name by which a protocol finds the session. It is unique among the owner's sessions.
     alias: str | None = None
-    #: It has a row in this project's index.
+    #: The project whose index lists the session, if any.
     project: str | None = None
-    #: It is in no list, and goes when its last turn expires.
+    #: A temporary session is left out of lists, and is deleted when its last turn expires.
     temporary: bool = False
     title: str = ""
     pinned: bool = False
     status: Literal["active", "archived"] = "active"
-    #: In `human` mode the agent's unprompted messages join it.
+    #: In `human` mode, the agent's unprompted messages are added to the session.
     mode: Literal["bot", "human"] = "bot"
     execution_mode: Mode | None = None
     model: str | None = None
@@ -32,7 +32,7 @@ class Session:
     #: The runtime's own session holds this many of the messages.
     seen: int = 0
     rewound: bool = False
-    #: The turn whose warm process may take the next one, and the worker that has it.
+    #: The turn that left a warm process for the next turn, and the worker that has that process.
     warm_turn: int | None = None
     warm_worker: str | None = None
     created_at: int = field(default_factory=now_ms)
@@ -83,7 +83,7 @@ def count(db: Database, owner: str) -> int:
 
 
 def search(db: Database, owner: str, pattern: str, limit: int) -> list[Session]:
-    """Those whose title or messages match a lower-case LIKE pattern."""
+    """The owner's sessions whose title or messages match a lower-case LIKE pattern."""
     rows = db.scan(
         f"{table.select} {LISTED} AND (lower(title) LIKE ? ESCAPE '!' OR EXISTS"
         " (SELECT 1 FROM messages WHERE session_id = sessions.id AND search LIKE ? ESCAPE '!'))"
@@ -111,7 +111,7 @@ def delete_if_spent(sql: Sql, session_id: str) -> None:
 
 
 def note_adoption(sql: Sql, session_id: str) -> bool:
-    """False if it was adopted before: the files of a deleted session must not bring it back."""
+    """Record an adoption. False if there was one before, so a deleted session's files cannot restore it."""
     return bool(
         sql.run("INSERT INTO adoptions (id) VALUES (?) ON CONFLICT DO NOTHING RETURNING id", session_id)
     )

@@ -1,7 +1,7 @@
 """How workers wake each other.
 
-A signal only says where to look: what happened is in a row. One may be lost, so whoever waits for a
-signal also looks for itself now and then.
+A signal only names a turn or a session to check; what happened is in the database. Signals can be lost, so
+code that waits for one also polls the database.
 """
 
 import logging
@@ -26,12 +26,12 @@ Kind = Literal[
 ]
 Keys = Sequence[int | str]
 
-#: Keys in one message. With the longest session ids this fits a NOTIFY.
+#: The most keys in one message. Even with the longest session ids, this many fit in a NOTIFY payload.
 KEYS_PER_MESSAGE = 48
 
 
 class Signals(ABC):
-    """Each kind is handled apart, so a handler that waits for a lock holds up no stream and no Stop."""
+    """Each kind has its own queue and task, so a handler that waits for a lock delays no stream or Stop."""
 
     def __init__(self) -> None:
         self._handlers: dict[str, list[Callable[[Any], object]]] = defaultdict(list)

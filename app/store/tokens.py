@@ -10,9 +10,9 @@ from .table import Table
 class Token:
     hash: str
     session_id: str
-    #: The key that it was issued with. None if the host application authenticates.
+    #: The key that the token was issued with. None if the host application authenticates.
     key_id: str | None
-    #: It lapses then unless it is used, and at `expires_at` in any case.
+    #: The token expires at `idle_at` unless it is used first, and at `expires_at` in any case.
     idle_at: int
     expires_at: int
 
@@ -26,7 +26,7 @@ def get(sql: Sql, hashed: str) -> Token | None:
 
 
 def renew(sql: Sql, hashed: str, now: int, idle_at: int) -> bool:
-    """False if it has lapsed already."""
+    """Move the token's idle deadline. False if that deadline has already passed."""
     statement = "UPDATE tokens SET idle_at = ? WHERE hash = ? AND idle_at > ? RETURNING 1"
     return bool(sql.run(statement, idle_at, hashed, now))
 

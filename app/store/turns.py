@@ -1,4 +1,4 @@
-"""Turns: a prompt, its status, and the worker that holds it. A row goes when its stream expires."""
+"""Turns: a prompt, its status, and the worker that holds it. A row is deleted when its stream expires."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -23,10 +23,10 @@ class StoredTurn:
     attention: Attention
     worker: str | None
     cancel_requested: bool
-    #: Where its prompt stands in the session, once it has begun.
+    #: The position of the prompt among the session's messages. None until the turn begins.
     position: int | None
     created_at: int
-    #: None until it ends.
+    #: None until the turn ends.
     expires_at: int | None
     request: dict[str, Any]
 
@@ -40,7 +40,7 @@ insert = table.insert
 update = table.update
 
 LIVE = "WHERE expires_at IS NULL"
-# Workers look for these every second. Put this way and not by `status`, one index answers.
+# Workers poll for these every second. Filtering by `worker` and not by `status` lets one index serve both.
 WAITING = f"{LIVE} AND worker IS NULL"
 RUNNING = f"{LIVE} AND worker IS NOT NULL"
 
@@ -87,7 +87,7 @@ def any_live(sql: Sql, session_id: str) -> bool:
 
 
 def note_opened(sql: Sql, turn_id: int, expires_at: int) -> None:
-    """If it has ended, it now expires no later than `expires_at`."""
+    """Mark the turn's stream as opened. If the turn has ended, it now expires no later than `expires_at`."""
     sql.run(
         "UPDATE turns SET attention = 'opened',"
         " expires_at = CASE WHEN expires_at > ? THEN ? ELSE expires_at END"

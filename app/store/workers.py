@@ -1,4 +1,4 @@
-"""Workers. A row is a lease on all of that worker's turns, renewed by counting up `beat`."""
+"""Workers. A row is a lease on all of a worker's turns, renewed by incrementing its heartbeat, `beat`."""
 
 from dataclasses import dataclass
 
@@ -36,7 +36,7 @@ def renew(sql: Sql, worker: str, *, draining: bool, viewers: int) -> bool:
 
 
 def evict(sql: Sql, worker: WorkerRow) -> bool:
-    """Take its lease away, unless it has just renewed it."""
+    """Delete a worker's lease, unless the worker has renewed it since this row was read."""
     return bool(sql.run("DELETE FROM workers WHERE id = ? AND beat = ? RETURNING 1", worker.id, worker.beat))
 
 

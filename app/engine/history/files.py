@@ -16,7 +16,7 @@ class Files:
         self._db = db
 
     def open(self, caller: Caller, agent: str, path: str) -> BinaryIO:
-        """`path` is a file event's: relative to the workspace."""
+        """Open a file by the `path` in its `File` event, which is relative to the workspace."""
         workspace = store.files.workspace_of(self._db, caller.user, agent, path)
         if workspace is None:
             raise NotFound("File not found: none of your turns with this agent wrote it")
@@ -31,7 +31,10 @@ class Files:
 
 
 def _open_beneath(workspace: str, path: str) -> int:
-    """An announced path has no links in it. Opening name by name shuts out one that is swapped in."""
+    """Open `path` one component at a time, following no symbolic links.
+
+    An announced path has no links in it, so any link was swapped in afterwards.
+    """
     *folders, name = path.split("/")
     with ExitStack() as opened:
         parent = os.open(workspace, os.O_RDONLY | os.O_DIRECTORY)

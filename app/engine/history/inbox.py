@@ -24,7 +24,7 @@ def leave(sql: Sql, owner: str, agent: str, content: str, source: str, turn_id: 
 
 
 def deliver(sql: Sql, owner: str, agent: str, content: str, source: str) -> list[str]:
-    """Leave an unprompted message. It also joins the sessions in `human` mode, whose ids it returns."""
+    """Add an unprompted message to the inbox and to the sessions in `human` mode. Returns their ids."""
     leave(sql, owner, agent, content, source)
     sessions = store.sessions.lock_human(sql, owner, agent)
     for session in sessions:
@@ -46,8 +46,8 @@ class Inbox:
             return [Pending(**orjson.loads(message)) for message in store.inbox.take(sql, owner, agent)]
 
     def withdraw(self, turn: StoredTurn) -> None:
-        """A viewer saw this turn's end, so its answer is no news."""
+        """Remove a turn's answer from the inbox, because a viewer has seen the turn end."""
         if turn.request["inbox"]:
-            # Better to tell the answer twice than to hold up its stream.
+            # It is better to deliver the answer twice than to hold up its stream.
             with suppress(StoreUnavailable), self._worker.db.transaction(timeout=1) as sql:
                 store.inbox.withdraw(sql, turn.owner, turn.agent, turn.id)

@@ -28,9 +28,9 @@ def new_id() -> str:
 class StoredMessage(Message):
     id: str = field(default_factory=new_id)
     created_at: int = field(default_factory=now_ms)
-    #: Rises with each message of the session. 0 for a prompt that still waits.
+    #: Increases with each message of the session. It is 0 for a prompt whose turn is still waiting.
     serial: int = 0
-    #: The turn that it is the prompt or the answer of. None if it was injected or adopted.
+    #: The turn that this message is the prompt or the answer of. None if it was injected or adopted.
     turn_id: int | None = None
     # The rest is known only for a turn's answer.
     agent: str | None = None
@@ -54,7 +54,7 @@ def between(sql: Sql, session_id: str, start: int, stop: int) -> list[StoredMess
 
 
 def for_runtime(sql: Sql, session_id: str, start: int, stop: int, *, instructions: bool) -> list[Message]:
-    """The messages that hold anything. `instructions` puts the session's opening system messages first."""
+    """The non-empty messages in a range. `instructions` puts the session's opening system messages first."""
     opening: list[StoredMessage] = []
     while instructions and (position := len(opening)) < start:
         following = between(sql, session_id, position, position + 1)
@@ -99,7 +99,7 @@ def answer_so_far(sql: Sql, turn_id: int) -> tuple[list[Part], int]:
     """What a turn's journal folds into, and how many events it has."""
     packed = list(chain.from_iterable(map(orjson.loads, store.journal.read_all(sql, turn_id))))
     joined: list[Any] = []
-    for kind, run in groupby(packed, type):  # text is joined first, which spares an object for each delta
+    for kind, run in groupby(packed, type):  # joining the text first avoids creating an object for each delta
         items = list(run)
         joined += ["".join(items)] if kind is str else items
     return fold(unpack(joined)), len(packed)

@@ -1,4 +1,4 @@
-"""A turn's answer for protocols that know less than the journal: as one text, or as text that only grows."""
+"""A turn's answer for simpler protocols: as one text, or as a stream of text that only grows."""
 
 from dataclasses import dataclass
 
@@ -43,7 +43,7 @@ def completed(viewer: Viewer) -> Answer:
 
 
 def await_output(viewer: Viewer) -> None:
-    """Wait until the agent shows a sign of life. Raises as `completed` does if it never will."""
+    """Wait for the agent's first output. Raises as `completed` does if the turn or the viewer stops first."""
     for batches in viewer:
         for event in (event for batch in batches for event in batch.events):
             if isinstance(event, Ended) and event.outcome != "completed":
@@ -59,14 +59,14 @@ def reason(ended: Ended) -> str:
 
 
 def input_tokens(usage: Usage) -> int:
-    """All that the model read, for protocols that do not count cached tokens apart."""
+    """All input tokens, for protocols that do not count cached tokens separately."""
     return usage.input + usage.cache_read + usage.cache_write
 
 
 class AppendOnly:
     """Filters one viewer's events for a client that cannot take text back.
 
-    What a retry says again is left out. Where it says something else, it starts a new paragraph.
+    Text that a retry repeats is left out. If the retry's text differs, it starts a new paragraph.
     """
 
     def __init__(self) -> None:

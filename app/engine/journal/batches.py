@@ -11,17 +11,17 @@ REPLAY_ROWS = 256
 REPLAY_BYTES = 64 * 1024
 
 NOT_STORED = "The answer could not be stored"
-#: It can, after a failover to a replica that lagged, or a crash with `synchronous_commit` off.
+#: This can happen after a failover to a lagging replica, or a crash with `synchronous_commit` off.
 LOST = "The database lost part of this answer after it had stored it"
 
 
 @dataclass(slots=True)
 class Batch:
-    """Committed events, numbered from `first`. It is 0 for an ending that could not be stored."""
+    """Committed events, numbered from `first`. `first` is 0 for an ending that could not be stored."""
 
     first: int
     events: list[Event]
-    #: What each renderer made of them, shared by all viewers.
+    #: Each renderer's output for these events, shared by all viewers.
     rendered: dict[object, bytes] = field(default_factory=dict)
 
     @property
@@ -41,7 +41,7 @@ def read(sql: Sql, turn_id: int, after: int, span: int) -> list[Batch]:
 
 
 def replay(sql: Sql, turn_id: int, after: int) -> tuple[list[Batch], bool]:
-    """The next batches, as many as make `REPLAY_BYTES`, and whether there may be more."""
+    """The next batches, up to about `REPLAY_BYTES`, and whether there may be more."""
     sizes = store.journal.sizes(sql, turn_id, after, REPLAY_ROWS)
     span, total = 1, 0
     for last, size in sizes:

@@ -45,11 +45,11 @@ class Ended:
     outcome: Outcome
     error: str | None = None
     usage: Usage = field(default_factory=Usage)
-    #: The model ran out of room.
+    #: The model reached its length limit.
     cut_short: bool = False
     #: The agent regards the conversation as over.
     ends_session: bool = False
-    #: The answer's message. None if the turn never began.
+    #: The id of the answer's message. None if the turn never began.
     message_id: str | None = None
 
 
@@ -111,11 +111,11 @@ def decode(array: bytes) -> list[Event]:
 
 
 def mended(event: Event) -> Event:
-    """The nearest event that can be stored, for one that holds half a surrogate pair or a Python object."""
+    """A storable copy of an event that holds half a surrogate pair or an object that is not JSON."""
     packed = event.text if isinstance(event, Text) else [NAMES[type(event)], asdict(event)]
     return unpack([plain(packed)])[0]
 
 
 def plain(value: Any) -> Any:
-    """`value` as strict JSON has it."""
+    """`value` converted to strict JSON types, with U+FFFD for any surrogate."""
     return orjson.loads(SURROGATE.sub("\ufffd", json.dumps(value, ensure_ascii=False, default=str)))

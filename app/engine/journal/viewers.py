@@ -1,7 +1,7 @@
 """Viewers: each reads one turn's journal from a cursor, exactly once and in order.
 
-A viewer trusts its queue only while the numbers follow on. At the start, at a gap, and after it fell
-behind, it reads the store instead; so replay meets live without a lock.
+A viewer uses its queue only while the event numbers are consecutive. At the start, at a gap, and after it
+falls behind, it reads the store instead. That is how a replay joins the live events without a lock.
 """
 
 import queue
@@ -26,7 +26,7 @@ REFRESH_EVENTS = 256
 
 
 class Viewer:
-    """Iterate to get all the batches that are ready, or none when a heartbeat is due.
+    """Iterate to get lists of the batches that are ready. An empty list means that a heartbeat is due.
 
     Iteration ends after `Ended`, or before it if the viewer was dismissed.
     """
@@ -85,7 +85,7 @@ class Viewer:
             self.fall_behind()
 
     def fall_behind(self) -> None:
-        """Have it read on from the store."""
+        """Make the viewer read its next events from the store."""
         if not self._behind:
             self._behind = True
             self._queue.put("behind")
@@ -95,7 +95,7 @@ class Viewer:
             self._queue.put(why)
 
     def _catch_up(self, batches: list[Batch]) -> bool:
-        """Read on from the store. False if it did not answer."""
+        """Read the next batches from the store. False if the store is unavailable."""
         self._behind = False
         try:
             stored, more = self._viewers.read(self)
@@ -109,7 +109,7 @@ class Viewer:
             self._take(batch, batches)
         if more:
             self._behind = True
-            breathe()  # a long replay to a fast client never blocks, and would starve the rest
+            breathe()  # a long replay to a fast client never blocks, and would starve other greenlets
         return True
 
     def _take(self, batch: Batch, batches: list[Batch]) -> None:
@@ -143,7 +143,7 @@ class Viewers:
     """
 
     def __init__(self, worker: Worker, runs_here: Callable[[int], bool]) -> None:
-        #: The open streams. Session watchers add themselves.
+        #: The number of open streams, including session watches.
         self.count = 0
         self._worker = worker
         self._runs_here = runs_here
@@ -156,12 +156,12 @@ class Viewers:
         return (viewer for feed in list(self._feeds.values()) for viewer in feed.viewers)
 
     def check_room(self) -> None:
-        """Call it before starting a turn whose answer the same request will wait for."""
+        """Enforce `max_streams`. Call this before starting a turn whose answer the request will read."""
         if self.count >= (limit := self._worker.settings.max_streams):
             raise Overloaded(f"This worker has {limit} streams open (max_streams)")
 
     def view(self, turn: StoredTurn, cursor: int = 0, *, until: Callable[[], bool] | None = None) -> Viewer:
-        """`until` is asked a few times a second; once it is true the viewer is dismissed."""
+        """`until` is polled a few times a second. Once it returns True, the viewer is dismissed."""
         return Viewer(self, turn, cursor, until)
 
     @contextmanager
@@ -215,7 +215,8 @@ class Viewers:
         """Read what another worker has committed, once for all viewers here."""
         if (feed := self._feeds.get(turn_id)) is None:
             return
-        if (position := feed.position) is None:  # their cursors may be far back, and each has its own pace
+        # The viewers' cursors may be far behind, so each viewer catches up from the store at its own pace.
+        if (position := feed.position) is None:
             feed.position = store.journal.last(self._worker.db, turn_id)
             for viewer in feed.viewers:
                 viewer.fall_behind()
@@ -228,7 +229,7 @@ class Viewers:
             position = batches[-1].last
 
     def follow_remote_turns(self) -> None:
-        """Make up for any signal that was lost."""
+        """Poll the store for new events of turns on other workers, in case a signal was lost."""
         remote = {
             turn_id: feed for turn_id, feed in list(self._feeds.items()) if not self._runs_here(turn_id)
         }

@@ -18,11 +18,11 @@ from .stored_events import Event, encode, mended
 
 log = logging.getLogger("turnwire")
 
-# A turn that has this much uncommitted waits for the writer. That bounds its memory while the
-# database is away, and gives other turns their chance during a burst.
+# A turn that has this much uncommitted waits for the writer. That bounds its memory while the database is
+# unavailable, and lets other turns run during a burst.
 PENDING_EVENTS = 256
 PENDING_BYTES = 256 * 1024
-# While several turns write, the writer pauses this long between commits, so that more share each one.
+# While several turns write, the writer pauses this long between commits, so that each holds more events.
 GATHER_SECONDS = 0.004
 
 
@@ -62,7 +62,8 @@ class Log:
             encoded = encode(event)
         except TypeError:
             encoded = encode(event := mended(event))
-        # On threads the writer may look between these two lines. It goes by the second list.
+        # On threads, the writer may run between these two lines. That is safe because it counts by
+        # `_encoded`.
         self._events.append(event)
         self._encoded.append(encoded)
         self.size += len(encoded)
@@ -160,7 +161,8 @@ class Journal:
         while logs := take_all(self._queue):
             self._urgent.clear()
             try:
-                self._write(list(dict.fromkeys(logs)))  # each retry of a commit lets its logs queue again
+                # A log can be queued more than once, because each retry of a commit lets it queue again.
+                self._write(list(dict.fromkeys(logs)))
             except Exception as error:
                 log.exception("the journal's writer failed")
                 for each in logs:
@@ -203,7 +205,10 @@ class Journal:
             )
 
     def _reconcile(self, each: Log) -> bool:
-        """After a conflict: is the turn still ours? A commit that seemed to fail may also have worked."""
+        """After a conflict, return whether this worker still holds the turn.
+
+        A commit that seemed to fail may have succeeded. If so, its events are published here.
+        """
         last = store.journal.last(self._worker.db, each.turn_id)
         turn = store.turns.get(self._worker.db, each.turn_id)
         if turn is None or turn.ended:

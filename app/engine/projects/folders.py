@@ -12,7 +12,7 @@ NAME_BYTES = 255
 
 
 def named(settings: Settings, agent_id: str) -> str:
-    """The project that a client means: the folder of that exact name, or else a tidy name for a new one."""
+    """The project that a client means: the folder of that exact name, or else a slug for a new folder."""
     if re.search(r"[/\\\0]", agent_id) or not agent_id.strip(". "):
         raise Invalid("agent_id must name one folder directly under the projects root")
     if len(agent_id.encode()) > NAME_BYTES:
@@ -50,7 +50,7 @@ def hinted(settings: Settings, workspace: str) -> str | None:
 
 
 def place(settings: Settings, project: str | None, workspace: Path | None) -> tuple[str | None, Path]:
-    """A new session's project, if it has one, and its folder. `workspace` is its agent's."""
+    """A new session's project, if it has one, and its folder. `workspace` is the agent's setting."""
     if project is None and workspace:
         return None, workspace.expanduser().absolute()
     return project or DEFAULT, settings.xo_projects_root / (project or DEFAULT)

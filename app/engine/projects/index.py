@@ -1,7 +1,7 @@
 """Keeps a row for each session in its project's `sessionslist.json`, which other tools read.
 
-The file is rewritten whole, so after each write its project rests, and longer the larger the file.
-A small index is current at once. A huge one costs a percent or two of a core.
+The file is rewritten whole, so writes are throttled: each one earns its project a pause ("rest") that grows
+with the file. A small index is updated at once. A huge one costs a percent or two of a core.
 """
 
 import logging
@@ -28,7 +28,7 @@ INDEX_PATH = ".xo/sessions/sessionslist.json"
 
 REST_SECONDS = 0.1
 REST_SECONDS_PER_BYTE = 0.5 / 2**20
-#: So much rest may be owed before a write is put off, which lets a few quick ones follow each other.
+#: Writes are put off only once the pauses add up to more than this, which allows a short burst of them.
 FREE_SECONDS = 0.5
 USAGE = {
     "input_tokens": "input",
@@ -53,7 +53,7 @@ class ProjectIndex:
                 self._changed.setdefault(session.project, set()).add(session.id)
 
     def write(self, session: Session) -> None:
-        """Bring it up to date now, unless its project is resting or that would keep the caller waiting."""
+        """Update the session's row now, or later if the project is throttled or its index is large."""
         if session.project:
             self.note(session)
             if not self._resting(session.project) and _size(self._path(session.project)) <= SLICE_BYTES:

@@ -30,7 +30,7 @@ class IndexFile:
         return key in self._slice_of
 
     def take(self, session_ids: set[str]) -> dict[str, tuple[str, Any]]:
-        """Read the file, and take out each of these sessions' key and row. Raises `ValueError` for junk."""
+        """Read the file, and take out these sessions' keys and rows. A bad file raises `ValueError`."""
         taken: dict[str, tuple[str, Any]] = {}
         for rows, text in _slices(offload(self._read)):
             keys = {
@@ -71,9 +71,10 @@ class IndexFile:
 
 
 def _slices(data: bytes) -> Iterator[tuple[Rows, bytes]]:
-    """Each slice's rows and text. The last is all that could not be cut, and is to be laid out afresh."""
+    """Each slice's rows and text. The last holds the remainder and no text, so it is serialised again."""
     opening, start = b"", 0
-    with suppress(orjson.JSONDecodeError):  # in another layout, what looks like a seam may lie inside a row
+    # If another tool wrote the file, what looks like a `SEAM` may lie inside a row.
+    with suppress(orjson.JSONDecodeError):
         while (seam := data.find(SEAM, start + SLICE_BYTES)) > 0:
             comma = seam + SEAM.index(b",")
             text = opening + data[start:comma]

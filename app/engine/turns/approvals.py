@@ -1,4 +1,4 @@
-"""Decides whether a tool may run: by the execution mode, or by asking the user. Silence means no."""
+"""Decides whether a tool may run: by the execution mode, or by asking the user. No answer means no."""
 
 import os
 import time
@@ -29,7 +29,7 @@ def inside(workspace: Path, path: str) -> Path | None:
 
 
 def verdict(mode: Mode, permission: Permission, workspace: Path) -> bool | None:
-    """What the mode alone says. None to ask the user."""
+    """Whether the execution mode alone allows the tool call. None means that the user must be asked."""
     if mode == "autonomous":
         return True
     if permission.kind == "read":
@@ -95,7 +95,7 @@ class Approvals:
         return call_id
 
     def _put(self, kind: Kind, event: Permission | Question) -> Response:
-        """Put it to the user, and wait for the response that the store holds."""
+        """Show the approval or question to the user, and wait until the store holds a response."""
         db, key = self._worker.db, (self._log.turn_id, event.call_id)
         deadline = None
         self.waiting += 1

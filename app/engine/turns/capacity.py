@@ -1,4 +1,4 @@
-"""This worker's room for turns and agent processes, and the processes kept for a session's next turn."""
+"""This worker's limits on turns and agent processes, and the processes kept for a session's next turn."""
 
 import logging
 import threading
@@ -61,17 +61,18 @@ class Capacity:
             self._processes -= agent.adapter.spawns_process
 
     def take(self, session: Session) -> Warm | None:
-        """The session's warm process, unless anything has happened to the session without it."""
+        """Take the session's warm process, unless the session has changed since that process last ran."""
         kept = self._kept.pop(session.id, None)
         self._trim(self._settings.max_agent_processes - self._processes)
         if kept and kept.turn_id == session.warm_turn:
             return kept.warm
         if kept:
-            self._close(kept.warm)  # and wait: it may hold a lock on the runtime's session
+            # Wait for the old process to end, because it may hold a lock on the runtime's session.
+            self._close(kept.warm)
         return None
 
     def keep(self, session_id: str, turn_id: int, warm: Warm) -> bool:
-        """False if it was closed instead."""
+        """Keep a process for the session's next turn. False if it had to be closed instead."""
         self._kept[session_id] = Kept(warm, turn_id, time.monotonic())
         self._trim(0 if self._worker.draining else self._settings.max_warm_processes)
         return session_id in self._kept

@@ -58,7 +58,7 @@ class TurnControl:
         return store.approvals.settled(self._db, turn.id)
 
     def open(self, turn: StoredTurn) -> None:
-        """Note that a client reads the stream. A database that is away does not keep the client waiting."""
+        """Record that a client reads the stream. If the database is unavailable, retry in the background."""
 
         def note(timeout: float | None = None) -> bool:
             try:
@@ -93,7 +93,8 @@ class TurnControl:
         return self.carry_out(stopping)
 
     def cancel(self, turn: StoredTurn) -> None:
-        if turn.ended or self._stop_here(turn.id):  # which needs no database, so Stop works without one
+        # Stopping a turn on this worker needs no database, so Stop works during an outage.
+        if turn.ended or self._stop_here(turn.id):
             return
         with self._db.transaction() as sql:
             locked = lifecycle.lock(sql, turn)
@@ -101,7 +102,7 @@ class TurnControl:
         self.carry_out(stopping)
 
     def request_stop(self, sql: Sql, session: Session, turns: Sequence[StoredTurn]) -> Stopping:
-        """End the waiting ones, and mark the running one for its worker. The session must be locked."""
+        """End the waiting turns, and flag the running one to be stopped. The session must be locked."""
         stopping = Stopping()
         for turn in turns:
             if turn.status == "waiting":

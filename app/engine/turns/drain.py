@@ -1,6 +1,7 @@
 """How a worker stops without dropping turns.
 
-It keeps its times even if the database is away, so all that needs the database happens aside.
+The drain must meet its deadlines even if the database is unavailable, so every step that needs the database
+runs in the background.
 """
 
 import logging
@@ -29,10 +30,10 @@ class Server(Protocol):
     """What the web server knows, and the engine cannot."""
 
     def serving(self) -> bool:
-        """Some request is still to be answered."""
+        """Whether any request has yet to be answered."""
 
     def siblings(self) -> set[int]:
-        """The pids of its workers, also of those that are only starting."""
+        """The pids of the server's workers, including those that are still starting."""
 
 
 class Drain:
@@ -51,14 +52,16 @@ class Drain:
         if runner.runs:
             seconds = self._deadline - time.monotonic()
             log.info("draining: waiting up to %.0f s for %d turns", seconds, len(runner.runs))
-        spawn(partial(_attempt, self._leases.renew))  # so that the others know at once
+        # Renew the lease now, to tell the other workers at once that this one is draining.
+        spawn(partial(_attempt, self._leases.renew))
         worker.every(0.25, partial(self._dismiss_viewers_of_waiting_turns, server))
         while time.monotonic() < self._deadline and (
             (server and server.serving()) or viewers.count or not runner.capacity.idle
         ):
             time.sleep(POLL_SECONDS)
 
-        # Workers that stop together interrupt together, so a turn that runs elsewhere may end now too.
+        # Workers that stop together interrupt their turns at the same time, so also wait for the viewers of
+        # turns that run elsewhere.
         give_up = time.monotonic() + GRACE_SECONDS + 1
         while time.monotonic() < give_up and (any(viewers) or not runner.capacity.idle):
             for run in runner:
@@ -72,7 +75,10 @@ class Drain:
         departed.wait(DEPARTURE_SECONDS)
 
     def _dismiss_viewers_of_waiting_turns(self, server: Server | None) -> None:
-        """With no successor their turns run after the restart, which they would only hold up."""
+        """Dismiss the viewers of waiting turns if no other worker will run them, or the deadline has passed.
+
+        Without another worker those turns run only after the restart, which their viewers would hold up.
+        """
         viewers = [viewer for viewer in self._runner.viewers if viewer.turn.id not in self._runner.runs]
         if not viewers or (time.monotonic() < self._deadline and self._has_successor(server)):
             return
@@ -82,7 +88,7 @@ class Drain:
                 viewer.nudge("dismissed")
 
     def _has_successor(self, server: Server | None) -> bool:
-        """Another worker takes turns, or will once it has started, however long that takes."""
+        """Whether another worker takes turns, or will once it has started, however long that takes."""
         workers = store.workers.everyone(self._worker.db)
         if any(not other.draining and other.id != self._worker.id for other in workers):
             return True

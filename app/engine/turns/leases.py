@@ -1,7 +1,8 @@
 """Keeps this worker's lease, and ends the turns and processes of workers that lost theirs.
 
-No clocks are compared. A worker is dead when its beat has stood still over several of our own
-successful beats, so neither skew nor a database outage takes a lease away.
+Each renewal of a lease increments the worker's heartbeat counter, `beat`. Another worker counts as dead when
+its counter has not changed during several of our own successful renewals. No clocks are compared, so neither
+clock skew nor a database outage takes a lease away.
 """
 
 import logging
@@ -52,7 +53,7 @@ class Leases:
         self._machine = machine()
         self._renewals = 0
         self._resigned = False
-        #: Each other worker's last beat, and our count of renewals when we first saw it.
+        #: Each other worker's last heartbeat counter, and our renewal count when we first saw that value.
         self._beats: dict[str, tuple[int, int]] = {}
         self._orphans_likely = True
         self._strays: set[int] = set()
@@ -66,7 +67,8 @@ class Leases:
                 row = WorkerRow(worker.id, self._machine, os.getpid(), draining=worker.draining)
                 store.workers.insert(sql, row)
         self._renewals += 1
-        # Another worker's first beat may follow ours at once.
+        # Another worker may count its first renewal right after this one, so the lease is certain for one
+        # renewal interval less than `lease_seconds`.
         worker.note_lease(until=began + worker.settings.lease_seconds * (1 - 1 / BEATS_PER_LEASE))
 
     def resign(self) -> None:
@@ -79,7 +81,10 @@ class Leases:
         self._evict_the_dead()
 
     def end_unheld_turns(self) -> None:
-        """There may be thousands. Each worker takes them in an order of its own, so they share the work."""
+        """Interrupt the running turns whose worker has lost its lease.
+
+        There may be thousands, so each worker takes them in a random order and the workers share the work.
+        """
         turn_ids = store.turns.unheld(self._worker.db)
         random.shuffle(turn_ids)
         for turn_id in turn_ids:
@@ -126,7 +131,8 @@ class Leases:
                 run.stop("interrupted", INTERRUPTED)
             elif held[run.stored.id]:
                 run.stop("cancelled")
-        # A commit that seemed to fail may have begun a turn. One look could also be a turn just starting.
+        # A commit that seemed to fail may have begun a turn that nothing runs. A turn that is just starting
+        # looks the same, so interrupt only those that two checks in a row have found.
         before, self._strays = self._strays, held.keys() - self._runner.runs.keys()
         for turn_id in before & self._strays:
             self._interrupt(turn_id)
@@ -134,7 +140,8 @@ class Leases:
     def _interrupt(self, turn_id: int) -> None:
         if (turn := store.turns.get(self._worker.db, turn_id)) is None or turn.ended:
             return
-        with suppress(Conflict):  # its worker wrote an event at this very moment; the next look decides
+        # A conflict means that the turn's worker has just written an event. The next check then decides.
+        with suppress(Conflict):
             with self._worker.db.transaction() as sql:
                 if not (locked := lifecycle.lock(sql, turn)):
                     return

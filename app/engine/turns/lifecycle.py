@@ -36,7 +36,7 @@ class Ending:
     turn: StoredTurn
     batch: Batch
     ended: Ended
-    #: Other sessions that the answer joined.
+    #: The other sessions that the answer was added to.
     joined: list[str]
     more_waiting: bool
 
@@ -44,7 +44,7 @@ class Ending:
 def accept(
     sql: Sql, session: Session, agent: str, request: AcceptedPrompt, *, opened: bool, worker: str | None
 ) -> StoredTurn:
-    """Store a prompt. With a `worker`, it also begins there."""
+    """Store a prompt as a new turn. If a `worker` is given, the turn also begins on that worker."""
     turn = StoredTurn(
         id=0,
         stream_id=history.new_id(),
@@ -133,8 +133,9 @@ def end(
             "warm_turn": turn.id if warm else None,
             "warm_worker": turn.worker if warm else None,
         }
-        # The runtime surely knows its answer only if it finished it or says so, and in its place only if
-        # nothing was injected meanwhile. Otherwise the next turn tells it what followed the prompt.
+        # The runtime's session is known to hold the answer only if the turn completed or the state is
+        # current. It matches our history only if no message was injected meanwhile. Otherwise the next turn
+        # sends the runtime everything that followed the prompt.
         knows_answer = state_is_current or ended.outcome == "completed"
         in_step = knows_answer and session.message_count == turn.position + 1
         if state is not None:
@@ -160,7 +161,7 @@ def is_stored(sql: Sql, ending: Ending) -> bool:
 
 
 def _report(answer: StoredMessage, *, unprompted: bool) -> str:
-    """What the inbox gets. A background turn has no history to show its failure in, so that goes there."""
+    """The text for the inbox. It includes a background turn's error, which no history would show."""
     if answer.outcome == "cancelled":
         return ""
     return "\n\n".join(filter(None, (answer.text, answer.error if unprompted else None)))

@@ -123,7 +123,7 @@ class Run:
             self._fail(str(error))
         except LogClosed:
             self._fail("The turn had already ended")
-        except BaseException as error:  # also `sys.exit` and `gevent.Timeout`, which are no `Exception`
+        except BaseException as error:  # also `sys.exit` and `gevent.Timeout`, which `Exception` would miss
             log.exception("the %s adapter crashed", self.agent.runtime)
             self._fail(
                 f"The {self.agent.runtime} adapter crashed ({type(error).__name__}); see the server's log"
@@ -224,7 +224,7 @@ class Run:
                 )
 
     def _announce(self, path: str) -> str:
-        """A file inside the workspace can be fetched from now on, by its relative path."""
+        """Record a file inside the workspace so that it can be downloaded, and return its relative path."""
         if (relative := inside(self.turn.workspace, path)) is None:
             return path
         name: str = plain(relative.as_posix())
@@ -243,7 +243,7 @@ class Run:
         )
 
     def _patiently(self, use_store: Callable[[], T]) -> T:
-        """A database that is away delays the turn, and does not fail it."""
+        """Retry while the database is unavailable, so that an outage delays the turn and does not fail it."""
         while True:
             try:
                 return use_store()

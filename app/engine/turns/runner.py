@@ -53,7 +53,10 @@ class Runner:
         return iter(list(self.runs.values()))
 
     def may_begin(self, sql: store.Sql, session: Session) -> bool:
-        """A session's turn goes to the worker that has its warm process, if that one takes turns."""
+        """Whether this worker may begin the session's turn.
+
+        The worker that has the session's warm process has priority, as long as it takes turns.
+        """
         if not self._worker.takes_turns:
             return False
         warm_worker = session.warm_worker
@@ -92,13 +95,17 @@ class Runner:
                     ending = lifecycle.end(sql, self._worker.settings, session, turn, ended)
             undo.pop_all()
         if agent and not turn.ended:
-            self.journal.follow(turn.id)  # its viewers may have asked for that before it had a worker
+            # Viewers on other workers may have sent "follow" while the turn was still waiting.
+            self.journal.follow(turn.id)
             self.start(agent, session, turn)
         else:
             self.announce(ending)
 
     def claim_forgotten(self) -> None:
-        """Take waiting turns that no signal told of, or that their warm worker has left for a whole beat."""
+        """Poll for waiting turns, in case a signal was lost.
+
+        A turn that was also ready at the last poll is claimed even if another worker has its warm process.
+        """
         ready = store.turns.ready(self._worker.db)
         overdue, self._left_to_others = self._left_to_others, set(ready)
         self._claim_all(ready, overdue)
@@ -136,7 +143,7 @@ class Runner:
         try:
             self.claim(session_id)
         except (StoreUnavailable, Conflict):
-            return  # the next beat finds it
+            return  # the next `claim_forgotten` poll finds the turn
         self._worker.signals.send("waiting", [session_id])
 
     def tick(self) -> None:
@@ -158,7 +165,8 @@ class Runner:
             self.capacity.release(run.agent)
             self.journal.unfollow(run.stored.id)
             del self.runs[run.stored.id]
-        with suppress(StoreUnavailable, Conflict):  # the next beat makes up for it
+        # The periodic polls make up for anything that is skipped here.
+        with suppress(StoreUnavailable, Conflict):
             if ending:
                 self.announce(ending)
             elif not self._worker.stopped.is_set():
@@ -168,7 +176,7 @@ class Runner:
                 self._claim_all(store.turns.ready(self._worker.db))
 
     def _end(self, turn: StoredTurn, conclusion: Conclusion, *, warm: bool) -> Ending | None:
-        """Commit the ending, however long the database is away. None if another worker ended the turn."""
+        """Commit the ending, retrying through any database outage. None if another worker ended the turn."""
         ended, ending = conclusion.ended, None
         while not self._worker.stopped.is_set():
             try:

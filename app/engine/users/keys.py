@@ -54,7 +54,7 @@ class Keys:
         self._exist = False
 
     def exist(self) -> bool:
-        """False in local mode. Revoked keys are kept, so that mode never comes back."""
+        """Whether any key exists, which ends local mode. Revoked keys count, so local mode never returns."""
         self._exist = self._exist or store.keys.any_exist(self._db)
         return self._exist
 
@@ -74,7 +74,7 @@ class Keys:
         return store.keys.everyone(self._db)
 
     def revoke(self, which: str) -> list[Key]:
-        """Revoke the key that has this id or secret, or else all of the user's with this name."""
+        """Revoke the key that has this id or secret, or else all keys of the user with this name."""
         with self._db.transaction() as sql:
             live = [key for key in store.keys.everyone(sql) if key.revoked_at is None]
             chosen = [key for key in live if which == key.id or digest(which) == key.hash]
@@ -92,14 +92,17 @@ class Keys:
         return None
 
     def still_admit(self, caller: Caller) -> bool:
-        """For a stream that has no end of its own: a revocation, or the first key, is to end it."""
+        """Whether the caller may keep an open-ended stream.
+
+        Revoking their key ends it, and so does creating the first key for a caller in local mode.
+        """
         if caller.key is None:
             return caller is not LOCAL or not self.exist()
         key = store.keys.get(self._db, caller.key.id)
         return key is not None and key.revoked_at is None
 
     def spend(self, caller: Caller) -> Allowance | None:
-        """Count a request that starts a turn, if the sliding minute has room. None if there is no limit."""
+        """Count a request that starts a turn, if the key's rate limit allows. None if it has no limit."""
         if not (caller.key and (limit := caller.key.rpm)):
             return None
         with self._db.transaction() as sql:

@@ -38,5 +38,5 @@ def migrate(db: Database) -> None:
             command.upgrade(config, "head")
     except DBAPIError as error:
         raise StoreError(f"cannot set up the database's tables: {error.orig}") from error
-    except CommandError as error:  # a newer release migrated it while we waited for our turn
+    except CommandError as error:  # a newer release migrated the database while we waited for the lock
         raise StoreError(f"cannot set up the database's tables: {error}") from error

@@ -1,4 +1,4 @@
-"""PostgreSQL through psycopg 3. Import it only after gevent has patched: psycopg looks once."""
+"""PostgreSQL through psycopg 3. Import this after gevent has patched: psycopg checks only at import."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 SCHEMA_LOCK = int.from_bytes(b"turnwire")
 ROWS_PER_INSERT = 500
-#: One for the journal and one for the lease.
+#: The reserved connections: one for the journal and one for the lease.
 VITAL_CONNECTIONS = 2
 
 Pool = ConnectionPool[psycopg.Connection[Row]]
@@ -141,14 +141,16 @@ class Postgres(Database):
 
     def _new_pool(self, size: int) -> Pool:
         def configure(connection: psycopg.Connection[Row]) -> None:
-            # A frozen worker must not keep its row locks, nor a waiting one its connection.
+            # These timeouts keep a frozen worker from holding row locks, and a worker that waits for a lock
+            # from holding its connection for ever.
             limit = int(self._timeout * 1000)
             connection.execute(
                 f"SET idle_in_transaction_session_timeout = {limit}; SET lock_timeout = {limit};"
                 "SET default_transaction_isolation = 'read committed'".encode()
             )
 
-        # The pool's back-off would outlast an outage. So it gives up soon, and `check` starts it over.
+        # The pool's back-off would delay reconnecting after an outage. So the pool gives up quickly, and
+        # `check` starts a new attempt.
         return ConnectionPool(
             self._url,
             kwargs=self._connection_options(),
@@ -170,7 +172,7 @@ def _insert_all(statement: str, rows: Sequence[Row]) -> tuple[str, Row]:
 def _borrow(
     pool: Pool, timeout: float, statement: str, parameters: Row
 ) -> Iterator[tuple[Connection, list[Row]]]:
-    """Take a connection and run its first statement, passing over those that a restart broke."""
+    """Take a connection and run its first statement, skipping connections that a restart broke."""
     try:
         for attempts_left in range(pool.max_size, -1, -1):
             connection = Connection(pool.getconn(timeout))
@@ -184,7 +186,7 @@ def _borrow(
                 yield connection, rows
                 return
             except psycopg.errors.ReadOnlySqlTransaction:
-                connection.raw.close()  # after a failover, a new one finds the new primary
+                connection.raw.close()  # after a failover, a new connection finds the new primary
                 raise
             finally:
                 pool.putconn(connection.raw)

@@ -39,7 +39,7 @@ class NotifySignals(Signals):
             self._outbox.put((kind, keys))
 
     def _notify(self) -> None:
-        """Send what has piled up, each key once, in one round trip."""
+        """Send all queued signals in one round trip, with each key only once."""
         while signals := take_all(self._outbox):
             pending: dict[Kind, set[int | str]] = {}
             for kind, keys in signals:
@@ -67,7 +67,8 @@ class NotifySignals(Signals):
                 self._closed.wait(0.5)
 
     def _hear(self, payload: str) -> None:
-        with suppress(orjson.JSONDecodeError):  # anyone who can connect can notify
+        # Any client of the database can send a NOTIFY, with any payload.
+        with suppress(orjson.JSONDecodeError):
             match orjson.loads(payload):
                 case [sender, str(kind), list(keys)] if sender != self._worker:
                     self._dispatch(kind, [key for key in keys if isinstance(key, int | str)])

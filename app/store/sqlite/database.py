@@ -17,16 +17,17 @@ from .signals import SocketSignals
 if TYPE_CHECKING:
     import sqlalchemy
 
-#: A commit writes a whole page for each turn that it holds a token of. This is a quarter of the usual.
+#: A commit writes a whole page for each turn in it, even for one token, so pages are a quarter of the default
+#: size.
 PAGE_BYTES = 1024
-# The log is moved into the database, and starts over, once it is this long or this old.
+# The write-ahead log is checkpointed and restarted once it is this large or this old.
 LOG_BYTES = 32 * 2**20
 LOG_SECONDS = 60
 
 
 class Connection:
     def __init__(self, path: Path, synchronous: str) -> None:
-        # No timeout: SQLite would wait for a lock in C, with the whole process.
+        # The timeout is 0 because SQLite waits for a lock in C, which would block every greenlet.
         self.raw = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
         try:
             self.raw.executescript(
@@ -37,7 +38,8 @@ class Connection:
         except sqlite3.Error:
             self.raw.close()
             raise
-        self.raw.create_function("lower", 1, str.lower, deterministic=True)  # SQLite's own knows only ASCII
+        # SQLite's built-in `lower` handles only ASCII.
+        self.raw.create_function("lower", 1, str.lower, deterministic=True)
 
     def run(self, statement: str, *parameters: Any) -> list[Row]:
         # A transaction here holds the only write lock, so it needs no row locks.
@@ -59,7 +61,7 @@ class Sqlite(Database):
         self._synchronous = synchronous
         self._writing = threading.Lock()
         self._log_began = time.monotonic()
-        self._idle: list[Connection] = []  # a stack, so that the one with a warm cache does the work
+        self._idle: list[Connection] = []  # a stack, so that the connection with a warm cache is reused
 
     def run(self, statement: str, *parameters: Any) -> list[Row]:
         connection, rows = self._open_with(statement, parameters, self._timeout)
@@ -108,7 +110,7 @@ class Sqlite(Database):
         return SocketSignals(Path(f"{self.name}-signals"), worker)
 
     def maintain(self) -> None:
-        """Put the log on the disk, and now and then into the database. Every fsync is on another thread."""
+        """Sync the write-ahead log, and checkpoint it when due. Every fsync runs on another thread."""
         if offload(self._sync_log) > LOG_BYTES or time.monotonic() > self._log_began + LOG_SECONDS:
             self._log_began = time.monotonic()
             for _ in range(2):  # writers go on meanwhile, and the second pass takes most of what they added
@@ -121,7 +123,7 @@ class Sqlite(Database):
             self._idle.pop().raw.close()
 
     def _sync_log(self) -> int:
-        """Returns its size."""
+        """Sync the write-ahead log to disk, and return its size."""
         try:
             with Path(f"{self.name}-wal").open("rb", buffering=0) as log:
                 os.fsync(log)
@@ -132,7 +134,7 @@ class Sqlite(Database):
             raise StoreFull(f"the database's disk is full or failing ({error.strerror})") from error
 
     def _restart_log(self) -> None:
-        """It has to be all copied, which needs a moment with no writer."""
+        """Restart the write-ahead log. That takes a full checkpoint, which needs a moment with no writer."""
         try:
             with closing(sqlite3.connect(self._path, timeout=0.02, isolation_level=None)) as connection:
                 # The first write to a fresh log waits for an fsync, so it is made here.
@@ -168,7 +170,7 @@ class Sqlite(Database):
             self._writing.release()
 
     def _open_with(self, statement: str, parameters: Row, timeout: float) -> tuple[Connection, list[Row]]:
-        """Take a connection and run its first statement, sleeping while another process is in the way."""
+        """Take a connection and run its first statement, retrying while another process holds the lock."""
         deadline, pause = time.monotonic() + timeout, 0.0002
         while True:
             connection = None

@@ -25,7 +25,8 @@ class SocketSignals(Signals):
     def __init__(self, folder: Path, worker: str) -> None:
         super().__init__()
         folder.mkdir(mode=0o700, exist_ok=True)
-        # A socket's path may be only about 100 bytes long. Where /proc exists, it offers a short one.
+        # A socket's path may be only about 100 bytes long. Where /proc exists, it gives the folder a short
+        # path.
         self._descriptor = os.open(folder, os.O_RDONLY)
         short = Path(f"/proc/self/fd/{self._descriptor}")
         self._address = (short if short.is_dir() else folder) / worker
@@ -73,7 +74,7 @@ class SocketSignals(Signals):
                 with suppress(OSError):
                     Path(peer).unlink()
                 self._peers = [other for other in self._peers if other != peer]
-            except OSError:  # its worker is behind, and catches up at its next beat
+            except OSError:  # that worker's queue is full, and it catches up at its next poll
                 continue
 
     def _find_peers(self) -> None:
