@@ -58,7 +58,7 @@ def new_queue() -> Queue[T]:
 
 
 def take_all(source: Queue[T | None]) -> list[T]:
-    """Wait for an item, and take all that have piled up. Empty once None has closed the queue."""
+    """Wait for an item, then take all that are queued. Returns an empty list once None closes the queue."""
     items: list[T] = []
     while not items or source.qsize():
         if (item := source.get()) is None:
@@ -76,9 +76,9 @@ def new_flag() -> Flag:
 
 
 def breathe() -> None:
-    """Let other greenlets run, in a long loop that never has to wait. SQLite never makes it."""
+    """Let other greenlets run during a long loop that never blocks. SQLite queries do not yield to them."""
     if patched():
-        time.sleep(1e-6)  # after `sleep(0)` gevent would come back without looking at any socket
+        time.sleep(1e-6)  # after `sleep(0)`, gevent would resume here without polling any socket
 
 
 def offload(work: Callable[[], T]) -> T:
@@ -90,7 +90,7 @@ def offload(work: Callable[[], T]) -> T:
     def attempt() -> tuple[T] | Exception:
         try:
             return (work(),)
-        except Exception as error:  # the pool would print it, as well as raise it
+        except Exception as error:  # gevent's thread pool would print the error as well as raise it
             return error
 
     result: tuple[T] | Exception = gevent.get_hub().threadpool.apply(attempt)

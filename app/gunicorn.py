@@ -1,4 +1,4 @@
-"""gunicorn's gevent worker, taught to drain. On its own it waits for connections, and not for turns."""
+"""gunicorn's gevent worker, with a drain. The stock worker waits for connections, but not for turns."""
 
 import gc
 import math
@@ -18,7 +18,7 @@ from gunicorn.workers.ggevent import GeventWorker
 if TYPE_CHECKING:
     from .engine.engine import Engine
 
-#: A worker with all its streams open must still take a Stop and a health check.
+#: Connections beyond `max_streams`, so that a full worker still accepts a Stop and a health check.
 SPARE_CONNECTIONS = 1000
 #: After the drain's deadline, interrupting the last turns may take this long.
 INTERRUPT_SECONDS = 6
@@ -27,7 +27,7 @@ REQUEST_SECONDS = 3
 
 
 class ClientSocket(gevent.socket.socket):
-    """gevent's `sendall` prepares for megabytes, with a system call, even to send one token."""
+    """Tries a plain `send` first, since gevent's `sendall` makes an extra system call even for one token."""
 
     __slots__ = ()
 
@@ -43,11 +43,12 @@ class Worker(GeventWorker):  # type: ignore[misc]
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.connections = 0
-        #: Those that wait for a request, the longest idle first, and until when a drain waits for it.
+        #: The connections that wait for a request, the longest idle first. Each maps to the time until which
+        #: a drain waits for that request.
         self.idle: dict[socket.socket, float] = {}
 
     def load_wsgi(self) -> None:
-        """Start the engines with the worker, so that a dead one's turns end without waiting for a request."""
+        """Start the engines at boot, so that they end a dead worker's turns before any request arrives."""
         super().load_wsgi()
         self._start_engines()
         streams = sum(engine.settings.max_streams for engine in self.engines)
@@ -57,7 +58,8 @@ class Worker(GeventWorker):  # type: ignore[misc]
         patience = max((engine.settings.write_timeout_seconds for engine in self.engines), default=0)
         for listener in self.sockets:
             _drop_vanished_clients(listener, patience)
-        gc.freeze()  # or each full collection would walk every imported module, while all streams wait
+        # Without this, each full garbage collection would walk every imported module while all streams wait.
+        gc.freeze()
 
     def run(self) -> None:
         try:
@@ -65,18 +67,18 @@ class Worker(GeventWorker):  # type: ignore[misc]
             while not (serving.dead or all(listener.fileno() < 0 for listener in self.sockets)):
                 serving.join(0.5 if self.alive else 0.02)
             self._drain()
-        finally:  # also on SIGINT and SIGQUIT, which mean now
+        finally:  # also on SIGINT and SIGQUIT, which ask for an immediate stop
             for engine in self.engines:
                 engine.drain(0)
 
     def handle_exit(self, *arguments: Any) -> None:
-        """SIGTERM, which gunicorn's own loop may take a second to notice."""
+        """Begin draining on SIGTERM at once, since gunicorn's own loop may take a second to notice it."""
         super().handle_exit(*arguments)
         for engine in self.engines:
             engine.worker.begin_draining()
 
     def handle(self, listener: socket.socket, client: Any, address: Any) -> None:
-        if type(client) is gevent.socket.socket:  # and not one with TLS
+        if type(client) is gevent.socket.socket:  # a TLS socket is left as it is
             client.__class__ = ClientSocket
         self.connections += 1
         try:
@@ -98,16 +100,20 @@ class Worker(GeventWorker):  # type: ignore[misc]
         self._note_idle(client)
 
     def _note_idle(self, client: socket.socket, awaited_until: float = -math.inf) -> None:
-        """A full pool accepts nobody, so when it is nearly full the connection longest idle makes way."""
+        """Mark a connection as idle.
+
+        A full pool accepts no new clients, so when it is nearly full the longest idle connection is closed.
+        """
         if self.idle and self.connections > self.worker_connections - SPARE_CONNECTIONS // 10:
             del self.idle[oldest := next(iter(self.idle))]
-            # Through a copy, or gevent would raise in its reader. A request that has arrived is still read.
+            # Shut down a duplicate of the socket, or gevent would raise in the greenlet that reads it. A
+            # request that has already arrived is still read.
             with suppress(OSError), socket.fromfd(oldest.fileno(), oldest.family, oldest.type) as copy:
                 copy.shutdown(socket.SHUT_RD)
         self.idle[client] = awaited_until
 
     def _start_engines(self) -> None:
-        """Wait out a database that is away: if one worker fails to boot, gunicorn stops them all."""
+        """Retry while the database is unavailable: if one worker fails to boot, gunicorn stops them all."""
         from .store import StoreError, StoreUnavailable
         from .web.service import SERVICES  # these import `ssl`, which has to follow gevent's patching
 
@@ -157,7 +163,11 @@ def _allow_open_files(wanted: int) -> None:
 
 
 def _drop_vanished_clients(listener: socket.socket, seconds: float) -> None:
-    """Heartbeats never fill a buffer, so no write times out, and TCP would retry for a quarter of an hour."""
+    """Make TCP drop a client that acknowledges nothing for `seconds`.
+
+    Heartbeats never fill the send buffer, so no write times out, and TCP would retry for about 15 minutes.
+    """
     if hasattr(socket, "TCP_USER_TIMEOUT") and listener.family != socket.AF_UNIX:
         milliseconds = min(math.ceil(seconds * 1000), 2**31 - 1)
-        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)  # clients inherit it
+        # Accepted sockets inherit this option.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)

@@ -16,6 +16,6 @@ bind = _settings.address
 workers = _settings.workers
 worker_class = "turnwire.gunicorn.Worker"
 graceful_timeout = math.ceil(_settings.drain_seconds) + INTERRUPT_SECONDS + 2
-keepalive = 75  # longer than proxies keep an idle connection, so that it is they who close it
+keepalive = 75  # longer than proxies keep an idle connection, so that the proxy closes it first
 control_socket_disable = True
 when_ready = guard_reloads

@@ -1,4 +1,4 @@
-"""Refuses a reload that could not start. gunicorn would stop the old workers, and then itself."""
+"""Refuses a reload if new workers could not start. gunicorn would stop the old workers, and then exit."""
 
 import os
 import signal
@@ -13,7 +13,8 @@ def guard_reloads(arbiter: Arbiter) -> None:
     reload = arbiter.handle_hup
 
     def reload_if_sound() -> None:
-        if (pid := os.fork()) == 0:  # so that the master imports nothing, and workers load all afresh
+        # Test in a child process, so that the master imports nothing and new workers load fresh code.
+        if (pid := os.fork()) == 0:
             _rehearse(arbiter)
         if os.waitpid(pid, 0)[1] == 0:
             reload()

@@ -1,4 +1,4 @@
-"""Every setting, and how they are read: arguments over the environment over the TOML file."""
+"""Every setting, and how it is read. Arguments override the environment, which overrides the TOML file."""
 
 import codecs
 import difflib
@@ -84,7 +84,7 @@ ProtocolName = Literal["chat", "legacy", "clawhq", "conversations", "liberclaw",
 
 
 class Settings(BaseModel):
-    """docs/configuration.md says what each one does."""
+    """The server's settings. docs/configuration.md says what each one does."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True)
 
@@ -169,7 +169,7 @@ def variable(setting: str) -> str:
 
 
 def config_file(config: StrPath | None = None, home: StrPath | None = None) -> Path | None:
-    """The TOML file in force. One that was named has to exist; the one in the home folder need not."""
+    """The TOML file in use. A file that was named must exist; the default in the home folder is optional."""
     if named := config or os.environ.get("TURNWIRE_CONFIG"):
         return Path(named).expanduser()
     path = Path(home or os.getenv("TURNWIRE_HOME", "").strip() or HOME).expanduser() / "turnwire.toml"

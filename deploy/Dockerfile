@@ -7,7 +7,7 @@ COPY adapters adapters
 RUN python -m venv /opt/turnwire && /opt/turnwire/bin/pip install --no-cache-dir ".[postgres]"
 
 FROM python:3.11-slim
-# tini reaps what agents' tools leave behind.
+# tini reaps the orphaned processes that agents' tools leave behind.
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends git tini \
     && rm -r /var/lib/apt/lists \

@@ -8,7 +8,7 @@ services:
     environment:
       TURNWIRE_CONFIG: /etc/turnwire.toml
       TURNWIRE_DATABASE_URL: postgresql://turnwire@postgres/turnwire
-      # Not in the URL, where it would have to be escaped.
+      # The password is not in the URL, where it would have to be escaped.
       PGPASSWORD: ${POSTGRES_PASSWORD:?set it in deploy/.env}
     ports:
       - 127.0.0.1:5002:5002
@@ -18,7 +18,7 @@ services:
     depends_on:
       postgres:
         condition: service_healthy
-    # Longer than drain_seconds, and the few seconds that interrupting the last turns takes.
+    # This must exceed drain_seconds plus the few seconds that interrupting the last turns takes.
     stop_grace_period: 150s
     ulimits:
       nofile: 65536
@@ -32,7 +32,7 @@ services:
     volumes:
       - database:/var/lib/postgresql/data
     healthcheck:
-      # Over TCP, since a new database first runs for a moment on its Unix socket alone.
+      # Check over TCP, because a new database first runs for a moment on its Unix socket alone.
       test: [CMD, pg_isready, --host=127.0.0.1, --username=turnwire]
       interval: 2s
       retries: 30

@@ -125,7 +125,7 @@ EVENTS: dict[str, Any] = {
     "POST", "/api/v1/chat", starts_turn=True, errors=[404, 502, 504], events=EVENTS, named_events=False
 )
 def chat(call: Call, body: ClawChat) -> ClawReply | Response:
-    """Run a turn. A stream opens with the agent's first output, so that until then an error has a status."""
+    """Run a turn. A stream starts at the agent's first output, so an earlier error gets an HTTP status."""
     alias = body.session_id and ALIAS + body.session_id
     new = NewSession(agent=_default_agent(call), temporary=alias is None)
     turn = call.engine.ask(

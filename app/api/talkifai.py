@@ -113,7 +113,7 @@ def send_message(call: Call, conversation_id: str, body: TalkPrompt) -> Response
     viewer, start = call.engine.viewers.view(turn), frame(b"stream_start", {"agent_name": turn.agent})
     if turn.status == "running":
         return call.stream(narrate(viewer, _render, opening=start))
-    unsent = iter([start])  # a turn that has to wait has started once it has an event
+    unsent = iter([start])  # a waiting turn gets its `stream_start` with its first event
     return call.stream(narrate(viewer, lambda event: next(unsent, b"") + (_render(event) or b"")))
 
 

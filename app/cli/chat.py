@@ -42,7 +42,8 @@ def chat(
         remote = Remote(url or load_settings(config).url, key)
     terminal = Terminal()
     with remote.http:
-        if session_id := fields["session_id"]:  # or a mistyped id would quietly start a new session
+        # Check that the session exists, because a mistyped id would silently start a new one.
+        if session_id := fields["session_id"]:
             remote.call("GET", f"sessions/{quote(session_id, safe='')}")
         if words or not terminal.interactive:
             text = f"{' '.join(words)}\n\n{terminal.piped(wait=not words)}"
@@ -78,7 +79,7 @@ def _converse(remote: Remote, terminal: Terminal, fields: dict[str, Any]) -> int
 
 
 class Exchange:
-    """One message and its answer. It notes the session in `fields`, for the next one."""
+    """One message and its answer. The session's id is saved in `fields` for the next exchange."""
 
     def __init__(self, remote: Remote, terminal: Terminal, fields: dict[str, Any], text: str) -> None:
         ids = remote.call("POST", "chat/prompt", {"text": text, **fields})
@@ -152,5 +153,5 @@ class Exchange:
         body = {"stream_id": self._stream_id, "call_id": call_id, "response": response}
         try:
             self._remote.call("POST", "chat/respond", body)
-        except Refused as refusal:  # it lapsed, or was answered from elsewhere
+        except Refused as refusal:  # the approval or question timed out, or another client answered it
             self._terminal.aside(refusal.message)

@@ -58,7 +58,7 @@ def readiness_table(checks: Mapping[str, Readiness]) -> list[str]:
 def _check_store(settings: Settings) -> Readiness:
     try:
         with closing(open_store(settings)) as db:
-            with db.transaction():  # which a store that is locked or read-only refuses
+            with db.transaction():  # a locked or read-only store fails here
                 access = "with keys" if Keys(db).exist() else "no keys (local mode)"
             return Readiness(True, f"{db.name}, {access}", db.version)
     except StoreError as error:

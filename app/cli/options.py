@@ -20,7 +20,7 @@ config_option = click.option(
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
-    """These carry a message for the operator, and need no traceback."""
+    """Show the errors that carry a message for the operator without a traceback."""
     try:
         yield
     except (ConfigError, StoreError, Refusal) as error:
@@ -28,6 +28,6 @@ def plain_errors() -> Iterator[None]:
 
 
 def load_agents(settings: Settings) -> Agents:
-    """As gunicorn will: it finds an operator's tool modules in the current folder."""
+    """Load the agents as gunicorn will, which finds an operator's tool modules in the current folder."""
     sys.path.append(str(Path.cwd()))
     return Agents(settings)

@@ -16,7 +16,7 @@ from ..web.access import is_loopback
 from .terminal import harmless
 
 RECONNECT_SECONDS = 120
-#: To connect, and to read: three of the usual heartbeats.
+#: The connect and read timeouts, in seconds. The read timeout is three default heartbeat intervals.
 TIMEOUTS = (10, 45)
 DROPPED = (requests.ConnectionError, requests.Timeout, urllib3.exceptions.HTTPError)
 ENDINGS = ("done", "agent-error", "error")
@@ -52,7 +52,10 @@ class Remote:
         return response
 
     def call(self, method: str, path: str, body: dict[str, Any] | None = None) -> Any:
-        """Tries twice, as a restart breaks a kept connection. The key keeps a prompt from running twice."""
+        """Send a request, and retry once, because a server restart breaks a kept-alive connection.
+
+        The idempotency key keeps a prompt from running twice.
+        """
         options = {"json": body, "headers": {"Idempotency-Key": str(uuid.uuid4())}}
         try:
             try:
@@ -67,7 +70,7 @@ class Remote:
 
 
 class Stream:
-    """One turn's events. Each iteration goes on after the last event that any earlier one gave out."""
+    """One turn's events. A new iteration resumes after the last event that was yielded."""
 
     def __init__(self, remote: Remote, stream_id: str, on_drop: Callable[[], object]) -> None:
         self._remote = remote

@@ -1,4 +1,4 @@
-"""`turnwire serve`: checks all that could stop a worker, says how to begin, and becomes gunicorn."""
+"""`turnwire serve`: checks that a worker can start, prints how to begin, and executes gunicorn."""
 
 import os
 import socket
@@ -19,7 +19,8 @@ from ..web.access import MAKE_A_KEY, is_loopback
 from .doctor import readiness_table
 from .options import config_option, load_agents, plain_errors
 
-# Ours is imported before gunicorn puts the current folder on the path, where a clone may have our name.
+# Import `turnwire` before gunicorn adds the current folder to the path, where a clone of the same name could
+# shadow it.
 GUNICORN = "import turnwire, gunicorn.app.wsgiapp as server; server.run('gunicorn')"
 
 
@@ -48,7 +49,7 @@ def serve(config: Path | None, **flags: str | int | None) -> None:
 
 
 def _listen(settings: Settings) -> socket.socket:
-    """Before the welcome, so that the URL in it takes connections from the moment it is shown."""
+    """Listen before the welcome is printed, so that its URL accepts connections as soon as it is shown."""
     host = settings.host.strip("[]")
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -78,7 +79,7 @@ def _welcome(settings: Settings, agents: Agents, keyed: bool) -> str:
 
 
 def _become_gunicorn(listener: socket.socket) -> NoReturn:
-    """A fresh interpreter, since the checks imported `ssl` and gevent has to patch it first."""
+    """Start a fresh interpreter: the checks imported `ssl`, and gevent must patch before that import."""
     listener.set_inheritable(True)
     flags = ["--config=python:turnwire.gunicorn_conf", f"--bind=fd://{listener.fileno()}"]
     os.execv(sys.executable, [sys.executable, "-P", "-c", GUNICORN, *flags, "turnwire:create_app()"])

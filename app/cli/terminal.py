@@ -7,14 +7,14 @@ from typing import Any
 
 import click
 
-#: Control characters but newline and tab, and the marks that reverse the direction of text.
+#: Control characters other than newline and tab, and the marks that reverse the direction of text.
 UNSAFE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 LINE_CHARACTERS = 200
 PIPE_SECONDS = 2
 
 
 def harmless(text: str) -> str:
-    """What a terminal would obey is spelled out instead, so that a command cannot hide part of itself."""
+    """Escape the characters that a terminal would act on, so that a command cannot hide part of itself."""
     return UNSAFE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
@@ -43,7 +43,7 @@ class Terminal:
         self.note(line if len(line) <= LINE_CHARACTERS else f"{line[:LINE_CHARACTERS]}...", dim=True)
 
     def piped(self, *, wait: bool) -> str:
-        """All of stdin, unless it is a terminal. Without `wait`, one that is open but silent is left."""
+        """Read all of stdin, unless it is a terminal. Without `wait`, skip a stdin that stays silent."""
         if self.interactive:
             return ""
         if not (wait or select.select([sys.stdin], [], [], PIPE_SECONDS)[0]):

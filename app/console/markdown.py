@@ -1,4 +1,4 @@
-"""Renders an answer's Markdown as HTML, a piece at a time, with nothing in the source taken as markup.
+"""Renders an answer's Markdown as HTML, a piece at a time. Any HTML in the source is escaped.
 
 This file is also the program that `renderer.py` runs, so it imports nothing from the package.
 """
@@ -21,9 +21,10 @@ from pygments.lexers import get_all_lexers, get_lexer_by_name
 
 #: An unfinished block is rendered again with every delta, so one that grows past this is split.
 OPEN_CHARACTERS = 8_000
-#: Processor time for one request. Past it the texts are rendered without colours, and then as they are.
+#: The processor time for one attempt at a request. When it runs out, the texts are rendered without
+#: highlighting, and if that takes too long as well, as plain text.
 BUDGET_SECONDS = 0.4
-#: Ends the opening line of a code block that carries on the one before it.
+#: This suffix on an opening fence marks a code block that continues the previous one.
 CONTINUED = " \N{INVISIBLE SEPARATOR}continued"
 LANGUAGES = {alias for _, aliases, *_ in get_all_lexers(plugins=False) for alias in aliases}
 FORMATTER = HtmlFormatter(nowrap=True)
@@ -33,7 +34,7 @@ LISTS = ("bullet_list_open", "ordered_list_open")
 class Rendered(TypedDict):
     #: The HTML of the blocks that no later text can change.
     settled: str
-    #: The source of the others. Send it again, followed by whatever text has come since.
+    #: The source of the remaining blocks. The client sends it again, followed by any new text.
     rest: str
     #: The HTML of `rest`.
     open: str
@@ -59,7 +60,7 @@ class Html(RendererHTML):
         return _anchor(str(tokens[idx].attrs["href"]))
 
     def image(self, tokens: Sequence[Token], idx: int, options: Any, env: Any) -> str:
-        """A link, since fetching an address that the agent chose would leak whatever it put there."""
+        """Render an image as a link, because fetching it would leak whatever the agent put in its URL."""
         address = str(tokens[idx].attrs["src"])
         return f"{_anchor(address)}Image: {escape(tokens[idx].content or address)}</a>"
 
@@ -72,9 +73,10 @@ class Html(RendererHTML):
 
 
 MARKDOWN = MarkdownIt("gfm-like", {"html": False, "breaks": True, "maxNesting": 100}, renderer_cls=Html)
-MARKDOWN.disable("reference")  # a definition would reach back into blocks that are already on the page
+MARKDOWN.disable("reference")  # a link definition could change blocks that are already on the page
 assert MARKDOWN.linkify
-MARKDOWN.linkify.set({"fuzzy_link": False, "fuzzy_email": False})  # or setup.py is a site in Paraguay
+# Fuzzy matching would turn a file name such as setup.py into a link.
+MARKDOWN.linkify.set({"fuzzy_link": False, "fuzzy_email": False})
 
 
 def _anchor(address: str) -> str:
@@ -123,7 +125,7 @@ def _parted(lines: list[str], cut: int, opening: Sequence[str] = ()) -> tuple[st
 
 
 def _inside_last_block(lines: list[str], tokens: list[Token]) -> tuple[str, str] | None:
-    """Part a long block between two lines, and open the second half as the first was opened."""
+    """Split a long block between two lines, and repeat the block's opening lines in the second half."""
     places = [(token.map[0], token.map[1], token) for token in tokens if token.level == 0 and token.map]
     if not places:
         return None
@@ -141,7 +143,7 @@ def _inside_last_block(lines: list[str], tokens: list[Token]) -> tuple[str, str]
 
 
 def _inside_a_line(text: str) -> tuple[str, str]:
-    """For a line that is too long by itself. If it is code, what follows is code too."""
+    """Split after a line that is too long by itself. If the line is code, what follows is code too."""
     blocks = [token for token in MARKDOWN.parse(text) if token.level == 0 and token.map]
     if blocks and (last := blocks[-1]).type == "fence" and text.endswith(last.content):
         return text, f"{last.markup}{last.info.removesuffix(CONTINUED)}"[:200] + f"{CONTINUED}\n"
@@ -156,7 +158,7 @@ def render_within_budget(texts: list[str]) -> list[Rendered]:
 
 
 class OverBudget(BaseException):
-    """Not an `Exception`, which the libraries catch in places."""
+    """This is not an `Exception`, because the rendering libraries catch those in places."""
 
 
 @contextmanager

@@ -17,7 +17,7 @@ PROGRAM = Path(__file__).with_name("markdown.py")
 
 
 class Renderer:
-    """Make it after the worker's fork. Its process starts on demand, and ends when the worker does."""
+    """Create this after the worker's fork. Its process starts on demand, and ends when the worker does."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -33,7 +33,7 @@ class Renderer:
                 process.stdin.flush()
                 if not (line := process.stdout.readline()).endswith(b"\n"):
                     raise OSError("its process ended")
-            except BaseException:  # or the next request would read this one's answer
+            except BaseException:  # end the process, or the next request would read the reply to this one
                 self.close()
                 raise
         return cast(list[dict[str, str]], json.loads(line))

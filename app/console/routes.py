@@ -31,7 +31,7 @@ POLICY = (
     "connect-src 'self'",
     "base-uri 'none'",
     "form-action 'none'",
-    "frame-ancestors 'none'",  # or another site could lay its own button over Allow
+    "frame-ancestors 'none'",  # otherwise another site could trick the user into clicking Allow
     "require-trusted-types-for 'script'",
     "trusted-types rendered-markdown",
 )

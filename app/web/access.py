@@ -12,7 +12,7 @@ from ..engine.users.keys import LOCAL, Caller
 from .problems import Problem
 from .service import Service
 
-#: Owns nothing: a key's name is never empty.
+#: The anonymous caller. It owns nothing, because a key's name is never empty.
 NOBODY = Caller("")
 MAKE_A_KEY = "Create one with `turnwire keys create NAME`"
 EXPOSED = (
@@ -25,7 +25,7 @@ class Access:
     """How a route learns who is calling. `identify` raises a `Problem` to refuse."""
 
     identify: Callable[[Service], Caller]
-    #: The credentials that it takes, by their names in the OpenAPI document.
+    #: The credentials that the route accepts, by their names in the OpenAPI document.
     schemes: tuple[str, ...] = ()
 
 
@@ -67,13 +67,13 @@ def _stream_reader(service: Service) -> Caller:
 PUBLIC = Access(lambda service: NOBODY)
 #: The stream id in the path is the credential.
 STREAM = Access(_stream_reader)
-#: A key; or, until there is one, anybody on this machine.
+#: Requires a key. Until the first key exists, it admits anybody on this machine.
 USER = Access(_user, ("bearer", "apiKey"))
 KEY = Access(_key_holder, ("bearer", "apiKey"))
 
 
 def _admitted_locally(service: Service) -> bool:
-    """False outside local mode. In it, a request from elsewhere is refused."""
+    """Whether local mode admits the request. In local mode, a request from elsewhere raises a 403."""
     if service.authenticate or service.engine.keys.exist():
         return False
     environ = request.environ
@@ -81,11 +81,13 @@ def _admitted_locally(service: Service) -> bool:
     peer = environ.get("REMOTE_ADDR") or "localhost"  # a Unix socket has no address
     if not all(map(is_loopback, [peer, *forwarded_for])):
         raise Problem(403, f"Until it has an API key, this server answers only its own machine. {MAKE_A_KEY}")
-    # A page that rebinds its own name to 127.0.0.1 still sends that name.
+    # This stops DNS rebinding: a page that points its own name at 127.0.0.1 still sends that name as the
+    # Host.
     hosts = [environ.get("HTTP_HOST", "localhost"), *_forwarded("host", "HTTP_X_FORWARDED_HOST")]
     if not all(map(is_loopback, hosts)):
         raise Problem(403, f"Until this server has an API key, the Host must be localhost. {MAKE_A_KEY}")
-    # A bare `proxy_pass` hides both the caller and the Host, and is known only by how nginx speaks.
+    # A bare `proxy_pass` hides both the caller and the Host. The only sign of it is nginx's default of
+    # HTTP/1.0 with `Connection: close`.
     like_nginx = environ["SERVER_PROTOCOL"] == "HTTP/1.0" and environ.get("HTTP_CONNECTION") == "close"
     if like_nginx and not forwarded_for:
         raise Problem(
@@ -107,7 +109,7 @@ def _forwarded(parameter: str, *headers: str) -> list[str]:
 
 @lru_cache(maxsize=64)
 def is_loopback(host: str) -> bool:
-    """Takes a name or an address, with or without a port."""
+    """Whether `host` is this machine. It may be a name or an address, with or without a port."""
     host = host.strip(' "')
     try:
         bare_ipv6 = host.count(":") > 1 and not host.startswith("[")

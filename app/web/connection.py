@@ -1,4 +1,4 @@
-"""The client's socket, where the WSGI server shows it. WSGI has no timeouts and no word of a hang-up."""
+"""The client's socket, if the WSGI server exposes it. WSGI has no timeouts and reports no disconnects."""
 
 import _socket
 import socket
@@ -8,13 +8,13 @@ from contextlib import contextmanager, suppress
 
 from flask import request
 
-#: The most that is spent on the rest of a refused request's body.
+#: The limits on reading and discarding the rest of a refused request's body.
 DISCARD_BYTES = 32 * 2**20
 DISCARD_SECONDS = 3
 
 
 class Connection:
-    """It outlives the request's context, as a streamed response does."""
+    """The client's connection. It outlives the request context, as a streamed response does."""
 
     def __init__(self, timeout: float) -> None:
         environ = request.environ
@@ -37,7 +37,10 @@ class Connection:
                 self._socket.settimeout(before)
 
     def discard_body(self) -> None:
-        """Closing on unread bytes resets the connection, and nginx then sends a 502 for our answer."""
+        """Read and drop the rest of the request's body.
+
+        Closing with unread bytes resets the connection, and nginx then sends a 502 in place of our response.
+        """
         if self._body is None:
             return
         left, deadline = DISCARD_BYTES, time.monotonic() + DISCARD_SECONDS
@@ -49,7 +52,7 @@ class Connection:
         if self._socket is None:
             return False
         try:
-            # The bare C socket, because gevent's would wait for data and a TLS one cannot peek.
+            # Use the bare C socket, because gevent's socket would wait for data and a TLS socket cannot peek.
             bare = _socket.socket(fileno=self._socket.fileno())
             try:
                 return not bare.recv(1, socket.MSG_PEEK | socket.MSG_DONTWAIT)

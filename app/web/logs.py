@@ -18,7 +18,8 @@ SECRETS = (
     # gunicorn quotes what it cannot parse: after too small a Content-Length, the rest of a prompt.
     re.compile(r"""(Invalid request from ip=[^'"]*)['"].*""", re.DOTALL),
 )
-#: These speak of code, files and the database. Any other error may quote the text that it was raised over.
+#: The messages of these errors describe only code, files and the database. Any other error may quote a user's
+#: text.
 IMPERSONAL = (ArithmeticError, AttributeError, ImportError, NameError, OSError, StoreError, TypeError)
 
 
@@ -46,7 +47,7 @@ def keep_secrets(rules: Iterable[str]) -> None:
 
 @dataclass(frozen=True)
 class Redaction:
-    """A logger holds equal filters once, however many apps a process makes."""
+    """A log filter that compares by value, so a logger holds it once however many apps a process makes."""
 
     patterns: tuple[re.Pattern[str], ...]
 

@@ -32,7 +32,7 @@ class Series(Collector):
         yield GaugeMetricFamily("turnwire_workers", "Workers that take turns", reading.workers)
 
     def _counter(self, name: Counter, meaning: str, label: str, values: tuple[str, ...]) -> Metric:
-        """Every value is there from the start, or `rate()` would miss its first rise."""
+        """Export every label value from the start, or Prometheus's `rate()` would miss its first increase."""
         family = CounterMetricFamily(f"turnwire_{name}", meaning, labels=[label])
         for value in values:
             family.add_metric([value], self._reading.total(name, value))

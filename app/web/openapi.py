@@ -16,7 +16,7 @@ from .problems import detail, status_of
 from .routing import Call, Operation, Protocol
 from .schemas import Json, Schemas, Untitled
 
-#: In a URL rule, with or without its converter.
+#: Matches a variable in a URL rule, with or without its converter.
 VARIABLE = re.compile(r"<(?:\w+:)?(\w+)>")
 
 SCHEMES = {
@@ -111,7 +111,7 @@ def _body(operation: Operation, schemas: Schemas) -> Json | None:
 
 
 def _error_statuses(protocol: Protocol, operation: Operation) -> list[int]:
-    """The route's own, and those of the steps that every request goes through."""
+    """The route's own error statuses, and those of the steps that every request goes through."""
     statuses = {403, 500, 503, *operation.errors}
     if operation.access.schemes:
         statuses.add(401)

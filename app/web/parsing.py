@@ -16,7 +16,7 @@ from .problems import Fault, Malformed, Problem
 M = TypeVar("M", bound=BaseModel)
 
 FAULTS_SHOWN = 10
-#: More than any list holds, and less than any database refuses.
+#: This is larger than any list's length, and small enough for every database to accept.
 LARGEST_NUMBER = 2**31 - 1
 
 Limit = Annotated[int, Field(ge=1, le=LARGEST_NUMBER)]
@@ -39,7 +39,7 @@ def read_query(model: type[M]) -> M:
 
 
 def read_body(model: type[M], settings: Settings, connection: Connection) -> M:
-    """Whatever the `Content-Type`: `curl -d` and `sendBeacon` do not say JSON."""
+    """Parse the body as JSON whatever its `Content-Type`, since `curl -d` and `sendBeacon` set another."""
     value = _parse(_receive(settings.max_body_bytes, connection), settings.max_json_depth)
     if isinstance(value, dict):
         value = {name: item for name, item in value.items() if item is not None}
@@ -47,7 +47,8 @@ def read_body(model: type[M], settings: Settings, connection: Connection) -> M:
 
 
 def _receive(limit: int, connection: Connection) -> bytes:
-    # One byte more, because Werkzeug cuts a chunked body off at its limit and says nothing.
+    # Allow one extra byte to detect a body that is too large: Werkzeug silently truncates a chunked body at
+    # its limit.
     request.max_content_length = limit + 1
     try:
         with connection.impatient():

@@ -12,7 +12,7 @@ log = logging.getLogger("turnwire")
 
 Statuses = Mapping[type[Exception], int]
 
-#: The nearest base class decides. A protocol lists only what it answers differently.
+#: An error gets the status of its nearest base class here. A protocol lists only the statuses that differ.
 STATUSES: Statuses = {
     errors.Invalid: 400,
     errors.NotFound: 404,

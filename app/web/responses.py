@@ -22,7 +22,7 @@ DONE = f"data: {DONE_DATA}\n\n".encode()
 STREAM_HEADERS = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
 #: The write timeout covers one write, so a slow reader of a large answer gets it in pieces.
 WRITE_BYTES = 128 * 1024
-#: Not line ends in SSE, but Python's `splitlines` takes them for such, and so do clients built on it.
+#: These characters do not end a line in SSE, but they do for clients built on Python's `splitlines`.
 FALSE_LINE_ENDS = {char.encode(): b"\\u%04x" % ord(char) for char in "\x85\u2028\u2029"}
 
 
@@ -44,7 +44,7 @@ def frame(event: bytes | None, data: Any) -> bytes:
 
 
 def numbered(number: int, frames: bytes) -> bytes:
-    """The id goes on the last frame, so a client that holds it has had them all."""
+    """Put the id on the last of the frames, so that a client that has the id has received them all."""
     start = frames.rfind(b"\n\n", 0, -2)
     if start < 0:
         return b"id: %d\n%b" % (number, frames)
@@ -54,8 +54,11 @@ def numbered(number: int, frames: bytes) -> bytes:
 def relay(
     viewer: Viewer, render: Render, *, ids: bool = False, heartbeat: bytes = COMMENT
 ) -> Iterator[bytes]:
-    """A viewer's events as frames: one chunk for all that is ready. With `ids`, one frame to an event."""
-    key = frozenset((render, ids))  # unlike a tuple, it remembers its hash
+    """Yield a viewer's events as frames, in one chunk for all that are ready.
+
+    With `ids`, `render` must return at most one frame for each event.
+    """
+    key = frozenset((render, ids))  # unlike a tuple, a frozenset caches its hash
     for batches in viewer:
         if not batches:
             yield heartbeat
@@ -78,7 +81,7 @@ def _render(batch: Batch, render: Render, ids: bool) -> bytes:
 
 
 def event_stream(connection: Connection, chunks: Iterable[bytes]) -> Response:
-    """`chunks` runs after the request's context is gone. Its first one, even if empty, sends the headers."""
+    """`chunks` runs after the request context is gone. The first chunk, even if empty, sends the headers."""
     body = _written(connection, chunks)
     return Response(body, headers=STREAM_HEADERS, mimetype="text/event-stream", direct_passthrough=True)
 
@@ -100,7 +103,8 @@ def _written(connection: Connection, chunks: Iterable[bytes]) -> Iterator[bytes]
                     yield from (chunk[at : at + WRITE_BYTES] for at in range(0, len(chunk), WRITE_BYTES))
                 elif chunk or not begun:
                     yield chunk
-                elif connection.hung_up():  # a heartbeat of no bytes cannot find that out by failing
+                elif connection.hung_up():
+                    # An empty heartbeat writes nothing, so no failed write would reveal a disconnect.
                     return
                 begun = True
     finally:

@@ -1,4 +1,4 @@
-"""The blueprint that every protocol is. It takes each request through the same steps:
+"""The blueprint class of every protocol. It takes each request through the same steps:
 
 origin, credential, rate limit, query, body, the route itself, and any error into the protocol's envelope.
 """
@@ -50,12 +50,13 @@ class Operation:
     rule: str
     view: Callable[..., Any]
     access: access.Access
-    #: It counts against the key's rate limit.
+    #: Whether a request counts against the key's rate limit.
     starts_turn: bool = False
     status: int = 200
     #: The statuses that the route itself answers, beyond those of the shared steps.
     errors: Sequence[int] = ()
-    #: If it streams: each event's name, and its data as a type, a dict of its fields' types, or bare text.
+    #: For a streaming route: each event's name, and its data as a type, a dict of field types, or literal
+    #: text.
     events: Mapping[str, Any] = field(default_factory=dict)
     #: False if its frames have no `event:` line, and the names only label them in the OpenAPI document.
     named_events: bool = True
@@ -163,9 +164,10 @@ def spend_allowance(call: Call) -> None:
 
 
 def defer_to_host(app: Flask, **signal: Any) -> None:
-    """Of two equal rules Werkzeug takes the first, but a host's `/health` is the host's whenever it came.
+    """Let the host's route win over an equal one of ours, such as `/health`, whichever was added first.
 
-    Call it on `request_started`, so that the hooks of the host's blueprint still run.
+    Werkzeug would pick the first. Call this on `request_started`, so that the hooks of the host's blueprint
+    still run.
     """
     if (ours := request.url_rule) and isinstance(app.blueprints.get(request.blueprint or ""), Protocol):
         for rule in app.url_map.iter_rules():
@@ -183,7 +185,7 @@ def _takes_method(rule: Rule) -> bool:
 
 
 def refuse_unrouted(protocols: Sequence[Protocol], *, alone: bool) -> Response | None:
-    """Answer a 404 or 405 that is ours to answer. Unless the app is ours `alone`, the rest are the host's."""
+    """Answer a 404 or 405 for one of our paths. Other paths are left to the host, unless we run `alone`."""
     error = request.routing_exception
     if isinstance(error, MethodNotAllowed):
         adapter = current_app.create_url_adapter(request)

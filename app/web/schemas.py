@@ -29,7 +29,7 @@ class Schemas:
         return self._want("serialization", kind)
 
     def fields(self, kinds: Mapping[str, Any]) -> Json:
-        """An object that has no class."""
+        """The schema of an object that is given as a mapping of field types, not as a class."""
         optional = {
             name: get_args(kind)[0] for name, kind in kinds.items() if get_origin(kind) is NotRequired
         }

@@ -17,7 +17,7 @@ from ..settings import Settings
 
 Authenticate = Callable[[Request], object]
 
-#: For the gunicorn worker, which may know the application only through middleware.
+#: The gunicorn worker finds the services here, because middleware may hide the Flask app from it.
 SERVICES: "weakref.WeakSet[Service]" = weakref.WeakSet()
 
 
@@ -44,14 +44,14 @@ class Service:
         return self._engines[pid]
 
     def _shut_down(self) -> None:
-        """gunicorn gives a stopping worker time for its turns. Whoever stops a dev server wants it gone."""
+        """Drain at exit. Under gunicorn, turns get time to finish; a development server stops at once."""
         if engine := self._engines.get(os.getpid()):
             patient = os.environ.get("SERVER_SOFTWARE", "").startswith("gunicorn")
             engine.drain(self.settings.drain_seconds if patient else 0)
 
 
 def _exit_cleanly_under_flask_run() -> None:
-    """Only with its reloader does the dev server make SIGTERM an exit, at which our agents are ended."""
+    """Make SIGTERM a normal exit, which ends our agents. `flask run` does that only with its reloader."""
     on_main_thread = threading.current_thread() is threading.main_thread()
     if (
         os.getenv("FLASK_RUN_FROM_CLI")

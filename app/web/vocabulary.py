@@ -38,7 +38,7 @@ def _not_blank(text: str) -> str:
 
 
 def _small(metadata: dict[str, Any]) -> dict[str, Any]:
-    """It is read with its session, at every turn."""
+    """Limit the size of metadata, because it is loaded with its session at every turn."""
     if len(orjson.dumps(metadata)) > METADATA_BYTES:
         raise ValueError(f"Must be at most {METADATA_BYTES} bytes as JSON")
     return metadata

@@ -28,7 +28,7 @@ def stream_error(message: str) -> bytes:
 
 @dataclass(frozen=True)
 class Frames:
-    """Renders one turn. It is equal for all of that turn's viewers, so they share its work."""
+    """Renders one turn. All viewers of a turn have equal instances, so they share the rendered frames."""
 
     session_id: str
     deltas_name_session: bool
@@ -69,7 +69,7 @@ class Frames:
 
     @cached_property
     def _delta_opening(self) -> bytes:
-        """All that comes before the text. Nearly every event is a delta, so it is made once."""
+        """The bytes of a delta frame before its text. Nearly every event is a delta, so this is cached."""
         fields = {"session_id": self.session_id} if self.deltas_name_session else {}
         return frame(b"text-delta", fields | {"text": ""}).removesuffix(b'""}\n\n')
 

@@ -60,11 +60,14 @@ def _follow(
     viewer = engine.viewers.view(turn, cursor)
     yield from relay(viewer, frames, ids=True, heartbeat=HEARTBEAT)
     if not (viewer.ended or viewer.cursor):
-        yield b"id: 0\n\n"  # or an EventSource would come back without a cursor, and get no deltas
+        yield b"id: 0\n\n"  # without an id, an EventSource would reconnect with no cursor and get no deltas
 
 
 def _await_ending(engine: Engine, turn: StoredTurn, frames: Frames) -> Iterator[bytes]:
-    """No deltas, which the client may have shown already. What waits for its answer is shown, with no id."""
+    """Send only the ending, and any unanswered approvals and questions, which get no ids.
+
+    Deltas are left out because the client may have shown them already.
+    """
     engine.turns.open(turn)
     yield b""
     deadline = time.monotonic() + engine.settings.reopen_wait_seconds
@@ -79,7 +82,7 @@ def _await_ending(engine: Engine, turn: StoredTurn, frames: Frames) -> Iterator[
                     if event.call_id not in settled:
                         yield frames(event)
                 elif isinstance(event, Ended) and batch.first:
-                    # Numbered so that a client cut off between the two resumes with the second.
+                    # Both frames get ids, so a client that is cut off between them resumes with the second.
                     yield numbered(batch.last - 1, frames(SessionCreated())) + numbered(
                         batch.last, frames(event)
                     )

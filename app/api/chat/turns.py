@@ -23,7 +23,7 @@ Id = Annotated[str | None, BeforeValidator(lambda value: value if isinstance(val
 
 
 class PromptBody(Body):
-    # A missing text is refused with the words for an empty one, so the model lets it through.
+    # A missing `text` must get the same error as an empty one, so the model gives it a default.
     model_config = ConfigDict(json_schema_extra={"required": ["text"]})
 
     text: str = ""

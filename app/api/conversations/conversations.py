@@ -63,7 +63,8 @@ class ConversationPage(TypedDict):
 def list_conversations(call: Call, query: ConversationsQuery) -> ConversationPage:
     """A page of conversations, the last updated first."""
     agent = call.agents.find(query.agent_id or "")
-    name = agent.name if agent else query.agent_id  # one that has left the config still has its sessions
+    # An agent that was removed from the config still has its sessions.
+    name = agent.name if agent else query.agent_id
     sessions = call.engine.sessions.page(call.caller, query.limit, query.offset, name)
     return {"conversations": list(map(_show, sessions)), "limit": query.limit, "offset": query.offset}
 

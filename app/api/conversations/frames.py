@@ -1,4 +1,4 @@
-"""The Conversations API's events, and a message as it shows one."""
+"""The Conversations API's events, and its form of a message."""
 
 import re
 from typing import Any, Literal
@@ -14,7 +14,7 @@ from ...web.responses import frame, iso
 
 ErrorCode = Literal["agent_error", "rate_limit", "cancelled", "interrupted", "not_found"]
 
-#: Runtimes report a provider's refusal only in words.
+#: Runtimes report a provider's rate limit only in the text of an error.
 RATE_LIMIT = re.compile(r"\b429\b|rate.?limit", re.IGNORECASE)
 
 

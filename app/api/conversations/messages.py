@@ -49,7 +49,7 @@ class Injected(TypedDict):
 
 @blueprint.operation("POST", "/api/chat/messages/inject", status=201, errors=[404])
 def inject_message(call: Call, body: Injection) -> Injected:
-    """Add a message without a turn. The agent sees it with the next one."""
+    """Add a message without running a turn. The agent sees the message in its next turn."""
     session = call.engine.sessions.get(call.caller, body.conversation_id)
     message = call.engine.sessions.inject(session, body.role, body.content)
     return {"message_id": message.id, "conversation_id": session.id, "content": body.content}

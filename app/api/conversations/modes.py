@@ -61,7 +61,7 @@ class ExecutionModeChange(Body):
 
 @blueprint.operation("PUT", f"{CONVERSATION}/execution-mode", errors=[404])
 def set_execution_mode(call: Call, conversation_id: str, body: ExecutionModeChange) -> ExecutionMode:
-    """Set the execution mode for later prompts. One that the agent may not or cannot run in is refused."""
+    """Set the execution mode for later prompts. A mode that the agent may not or cannot use is refused."""
     session = call.engine.sessions.get(call.caller, conversation_id)
     mode = call.agents.get(call.caller, session.agent, even_disabled=True).mode(body.mode)
     call.engine.sessions.update(session, execution_mode=mode)

@@ -73,7 +73,7 @@ def _stream(call: Call, agent: Agent, turn: StoredTurn, cursor: int = 0) -> Resp
     files_url = f"{request.script_root}{call.service.url_prefix}{FILES}/{agent.id}"
 
     def seen() -> None:
-        """Before `done` is sent, since a client may ask for its pending messages right after."""
+        """Take the answer out of the inbox before `done`, as the client may then ask for pending messages."""
         if not call.connection.hung_up():
             engine.inbox.withdraw(turn)
 

@@ -73,7 +73,7 @@ def download(call: Call, agent_id: str, path: str) -> Response:
     name = re.sub(r"[\x00-\x1f\x7f]", "_", path.rpartition("/")[2])
     response = send_file(file, ATTACHMENT, as_attachment=True, download_name=name)
     response.headers["X-Content-Type-Options"] = "nosniff"
-    # The server's own way of sending a file would wait for a stalled reader for ever.
+    # The WSGI server's own file wrapper would wait for a stalled reader for ever.
     response.response, response.direct_passthrough = _pieces(file, call.connection), False
     response.call_on_close(file.close)
     return response

@@ -9,7 +9,8 @@ from ...engine.journal.answers import AppendOnly
 from ...engine.journal.stored_events import Ended, Event
 from ...web.responses import frame, numbered
 
-#: An id is its turn's number times this, plus its event's: the route names no turn, so the cursor must.
+#: A frame's id is the turn's id times this, plus the event's number. The URL names no turn, so the cursor has
+#: to.
 IDS_PER_TURN = 10**9
 
 DONE = frame(None, {"type": "done"})
@@ -21,7 +22,7 @@ def error(message: str) -> bytes:
 
 
 class Frames:
-    """Renders one viewer's events. It is given them all, since what a retry adds depends on them."""
+    """Renders one viewer's events. It needs those before the cursor too, to tell what a retry repeats."""
 
     def __init__(self, turn_id: int, cursor: int, files_url: str, on_end: Callable[[], None]) -> None:
         self._id = turn_id * IDS_PER_TURN

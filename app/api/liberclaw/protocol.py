@@ -52,7 +52,7 @@ blueprint = Protocol(
 
 
 def any_agent(call: Call, agent_id: str) -> Agent:
-    """What a stopped agent has said can still be read."""
+    """The agent, even if it is disabled, so that its messages can still be read."""
     return call.agents.get(call.caller, agent_id, even_disabled=True)
 
 

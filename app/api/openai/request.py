@@ -7,13 +7,13 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 from ...adapters import Message, Text
 from ...web.parsing import Body
 
-#: They are all stored in one transaction.
+#: The number is limited because a request's messages are all stored in one transaction.
 MAX_MESSAGES = 4096
 NO_TOOLS = "an agent runs its own tools"
 
 
 def _refused(because: str, unless: Any = None) -> AfterValidator:
-    """For a parameter that is taken only where it changes nothing."""
+    """A validator for an unsupported parameter. It accepts only the values that change nothing."""
 
     def check(value: Any) -> Any:
         if value and value != unless:

@@ -21,12 +21,12 @@ export class Chat {
   #changed;
   #session = null;
   #closed = new AbortController();
-  /** How many of the session's messages the page accounts for, and the first one that it shows. */
+  /** How many of the session's messages the page knows of, and the offset of the first one shown. */
   #total = 0;
   #offset = 0;
   /** From the moment a prompt is sent until its turn ends: a promise of the stream id. */
   #turn = null;
-  /** Rises whenever the page changes, so that a history that was fetched before is not drawn. */
+  /** Incremented whenever the page changes, so that a history fetched before the change is not drawn. */
   #version = 0;
   #lastPrompt = "";
 
@@ -101,7 +101,7 @@ export class Chat {
     }
   }
 
-  /** Someone quick can send before the pickers know which agent and mode they stand for. */
+  /** Waits for the pickers first, since a quick user can send before the agent and mode have loaded. */
   async #prompt(text, idempotencyKey) {
     const loading = this.sessionId && (this.#session ?? get(sessionPath(this.sessionId)));
     const [session] = await Promise.all([loading, loadPickers()]);
@@ -121,7 +121,10 @@ export class Chat {
     });
   }
 
-  /** The history with the turns that it lacks. One that ended between two requests would be shown twice or never. */
+  /**
+   * Fetches the history and the live turns, and retries until they agree. A turn that ended between the two
+   * requests would be shown twice or not at all.
+   */
   async #snapshot() {
     const liveStreams = async () =>
       (await get("api/chat/active")).filter((it) => it.session_id === this.sessionId).map((it) => it.stream_id);
@@ -202,7 +205,7 @@ export class Chat {
     // A stream that has expired leaves the count wrong, so the answer is then drawn from history.
     this.#total = lost ? NaN : this.#total + 1;
     this.#setTurn(null);
-    clearProblem(); // such as a Stop that did not get through
+    clearProblem(); // clears an error that no longer matters, such as a failed Stop
     announce("The answer has ended");
     this.#changed();
   }
@@ -218,7 +221,7 @@ export class Chat {
     showRunning(Boolean(turn));
   }
 
-  /** An approval lapses, so a tab in the background shows that it has one. */
+  /** An approval times out, so the title shows when one is waiting, even in a background tab. */
   #showTitle() {
     const title = this.#session?.title ?? "";
     $("#title").textContent = title;

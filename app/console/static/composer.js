@@ -53,7 +53,7 @@ export function setDraft(text) {
   fit();
 }
 
-/** Not on a phone, where it would throw the keyboard over the answer. */
+/** Does nothing on a phone, where the on-screen keyboard would cover the answer. */
 export function focusComposer() {
   if (hasKeyboard.matches) field.focus();
 }

@@ -9,7 +9,7 @@ import { SessionList } from "./sessions.js";
 import "./sidebar.js";
 import { Markdown } from "./transcript/markdown.js";
 
-// Other tabs say when they change something. Polling finds what other clients do.
+// Other tabs broadcast their changes. Polling finds the changes that other clients make.
 const POLL_MS = 5000;
 
 const otherTabs = new BroadcastChannel(`turnwire:${location.pathname}`);

@@ -12,7 +12,7 @@ const MODES = {
   auto_edit: ["Auto-edit", "The agent edits files in the project, and asks before it runs a command."],
   autonomous: ["Autonomous", "The agent edits files and runs commands without asking."],
 };
-const NEW_PROJECT = "/"; // which no folder is called
+const NEW_PROJECT = "/"; // no folder can have this name
 
 const [agentPicker, projectPicker, modePicker] = [$("#agent"), $("#project"), $("#mode")];
 let agents = [];
@@ -21,7 +21,7 @@ let loading = null;
 /** The open session, if there is one, and the agent that the user has picked since opening it. */
 let session = null;
 let picked = null;
-/** The browser's memory is read once, so that a choice in another tab never changes this one's. */
+/** Each saved choice is read once, so that a choice in another tab never changes this tab's. */
 const chosen = {};
 
 const choice = (name) => (chosen[name] ??= recall(name) ?? "");

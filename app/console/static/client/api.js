@@ -48,7 +48,8 @@ async function exchange(method, path, body, headers) {
     const response = await fetch(path, { method, headers, signal, cache: "no-store", body: JSON.stringify(body) });
     const isJson = response.headers.get("Content-Type")?.includes("json");
     const answer = isJson ? await response.json() : null;
-    showConnection(isJson || response.status < 500); // a proxy's own error page means that the server is away
+    // A 5xx that is not JSON is a proxy's error page, so the server is unavailable.
+    showConnection(isJson || response.status < 500);
     // A host application with a sign-in of its own also answers 401, but a key would not help.
     const wantsKey = response.status === 401 && response.headers.get("WWW-Authenticate") === "Bearer";
     return { status: response.status, answer, wantsKey };

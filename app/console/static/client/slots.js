@@ -7,7 +7,7 @@ const SLOTS = [1, 2, 3].map((number) => `turnwire-stream-${number}`);
 
 /** Run `read(mayStay)`, with a slot if one is free. `mayStay()` says whether to keep the connection. */
 export async function withSlot(read) {
-  // Plain HTTP from another machine has no locks, but only one tab has the focus.
+  // Plain HTTP from another machine has no Web Locks. There, only the focused tab stays connected.
   if (!navigator.locks) return read(() => document.hasFocus());
   for (const slot of document.hidden ? [] : SLOTS) {
     const held = await navigator.locks.request(slot, { ifAvailable: true }, async (lock) => {

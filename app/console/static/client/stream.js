@@ -7,7 +7,7 @@ import { withSlot } from "./slots.js";
 
 const ENDINGS = ["done", "agent-error", "error"];
 const SILENCE_MS = 45_000; // three heartbeats
-const VISIT_MS = 150; // how long a tab with no slot reads for
+const VISIT_MS = 150; // how long a tab without a slot reads before it disconnects
 const PAUSE_MS = 750;
 const LONGEST_PAUSE_MS = 4000;
 
@@ -39,7 +39,10 @@ export async function follow(streamId, signal, onFrame) {
   }
 }
 
-/** It ends early when the user comes back to the tab, whose timers the browser may have slowed to one a minute. */
+/**
+ * The pause ends early when the user returns to the tab, because browsers may slow a hidden tab's timers to
+ * one a minute.
+ */
 async function pause(milliseconds) {
   const over = new AbortController();
   await new Promise((resume) => {
@@ -57,7 +60,7 @@ async function read(streamId, cursor, signal, mayStay, take) {
   let connected = false;
   let leaving = false;
   const watch = setInterval(() => {
-    // Never in the middle of a frame, or one that takes longer than a visit would never arrive.
+    // Never disconnect mid-frame, or a frame that takes longer than VISIT_MS would never arrive.
     leaving = connected && !buffer && !mayStay();
     if (leaving || Date.now() - heardAt > SILENCE_MS) hangUp.abort();
   }, VISIT_MS);
@@ -65,7 +68,7 @@ async function read(streamId, cursor, signal, mayStay, take) {
   try {
     const response = await fetch(streamPath(streamId), {
       headers: { "Last-Event-ID": cursor },
-      cache: "no-store", // or the browser makes a second tab wait for the first one's response
+      cache: "no-store", // otherwise the browser makes a second tab wait for the first tab's response
       signal: AbortSignal.any([signal, hangUp.signal]),
     });
     if (!response.ok) throw new Error(`status ${response.status}`);

@@ -14,7 +14,7 @@ export class Answer {
   #texts = [];
   #tools = new Map();
   #waiting = new Map();
-  /** The text or reasoning that the next delta of its kind carries on. */
+  /** The text or reasoning block that the next delta of the same kind is appended to. */
   #current = null;
 
   /** `actions` has `retry()`, and for a live answer `respond(callId, response)`. */

@@ -76,7 +76,7 @@ export class ToolCard {
     this.#state.replaceChildren(state === "running" ? "" : icon(state === "error" ? "close" : "check"));
   }
 
-  /** Only once it is open: a turn can have hundreds of calls, with long outputs. */
+  /** Draws the body only when the card is open, since a turn can have hundreds of long tool outputs. */
   #draw() {
     if (!this.element.open) return;
     const { command } = this.#input;

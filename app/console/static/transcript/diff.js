@@ -4,7 +4,7 @@ import { el } from "../dom.js";
 
 const COMPARISONS = 1_000_000; // past this, a change is shown as all old lines and then all new ones
 const COLOURED_LINES = 2000;
-const FILE_HEADER = /^(Index: .*\n=+\n)?--- .*\n\+\+\+ .*\n(?=@@)/; // it only repeats the path
+const FILE_HEADER = /^(Index: .*\n=+\n)?--- .*\n\+\+\+ .*\n(?=@@)/; // this header only repeats the path
 const KINDS = { "+": "added", "-": "removed", "@": "hunk" };
 
 const firstText = (object, ...names) => names.map((name) => object?.[name]).find((it) => typeof it === "string");
@@ -41,7 +41,7 @@ function patchLines(patch) {
   return lines.map((line, index) => (/^[-+ ]/.test(line) && !isHeader(line, index) ? line : `@${line}`));
 }
 
-/** By the longest common subsequence of lines. */
+/** Compares two lists of lines by their longest common subsequence. */
 function compare(before, after) {
   if (before.length * after.length > COMPARISONS) return [...marked("-", before), ...marked("+", after)];
   const common = Array.from({ length: before.length + 1 }, () => new Uint16Array(after.length + 1));

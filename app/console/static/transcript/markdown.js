@@ -25,7 +25,7 @@ export class Markdown {
   #shown = 0;
   #rest = "";
   #open = [];
-  /** Holds what is not rendered yet, while the server is away. */
+  /** Shows the text that is not rendered yet, while the server is unavailable. */
   #plain = el("p.plain");
 
   append(text) {
@@ -42,7 +42,7 @@ export class Markdown {
 
   static async #renderStale() {
     rendering = true;
-    await null; // a whole history is appended in one go, and should be asked for in one go
+    await null; // a whole history is appended synchronously, so wait and batch its requests
     while (stale.size) {
       const jobs = Markdown.#nextJobs();
       const startedAt = Date.now();
@@ -60,7 +60,7 @@ export class Markdown {
     rendering = false;
   }
 
-  /** As much as one request holds, the newest text first. */
+  /** Picks as much unrendered text as one request can hold, the newest first. */
   static #nextJobs() {
     const jobs = [];
     let room = REQUEST_CHARACTERS;
