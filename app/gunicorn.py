@@ -70,6 +70,8 @@ class Worker(GeventWorker):  # type: ignore[misc]
         finally:  # also on SIGINT and SIGQUIT, which ask for an immediate stop
             for engine in self.engines:
                 engine.drain(0)
+            # With `--preload`, frozen log handlers would outlive gevent at exit, and print a traceback.
+            gc.unfreeze()
 
     def handle_exit(self, *arguments: Any) -> None:
         """Begin draining on SIGTERM at once, since gunicorn's own loop may take a second to notice it."""
