@@ -1,32 +1,37 @@
-# Each target does its own set-up. `make run ARGS="--port 8000"`, `make test ARGS=tests/api`.
+# Each target does its own set-up. Examples: `make run ARGS="--port 8000"`, `make test ARGS=tests/api`, and
+# `make test ALL=1`, which adds the slow suites.
 PYTHON ?= python3
 BIN := .venv/bin
+# Most installed modules are never imported, so Python compiles and caches the others as they are needed.
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint bench
+.PHONY: run test agents lint bench
 
 run: .venv/installed
 	@$(BIN)/turnwire serve $(ARGS)
 
-test: .venv/installed-test
-	$(BIN)/python -m tests.support.install claude
-	tests/isolated $(BIN)/pytest $(ARGS)
+test: agents
+	tests/isolated $(BIN)/pytest -n auto $(if $(ALL),,-m "not slow") $(ARGS)
+
+agents: .venv/installed-test
+	$(BIN)/python -m tests.support.install $(if $(ALL),all,claude)
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	tests/typecheck
 
-bench: .venv/installed-test
-	$(BIN)/python -m tests.support.install claude
+bench: agents
 	tests/isolated $(BIN)/python -m tests.bench $(ARGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: setup.cfg setup.py | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	$(INSTALL) .
 	@touch $@
 
 .venv/installed-%: setup.cfg setup.py | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	$(INSTALL) '.[$*]'
 	@touch $@

@@ -16,5 +16,7 @@ def serve(tmp_path):
 @pytest.fixture(scope="session")
 def server(tmp_path_factory):
     """A shared server in local mode. Give it no key, and count on no list being empty."""
-    with Server(tmp_path_factory.mktemp("shared"), agents={"demo": {"delay_seconds": 0}}) as server:
+    with Server(
+        tmp_path_factory.mktemp("shared"), fresh=True, agents={"demo": {"delay_seconds": 0}}
+    ) as server:
         yield server

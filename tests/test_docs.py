@@ -2,7 +2,6 @@
 
 import re
 import subprocess
-import sys
 
 import pytest
 
@@ -26,12 +25,22 @@ def calls(page):
     return [block for block in blocks(page, "sh") if re.search(r"curl |turnwire chat ", block)]
 
 
-def run(server, command, code):
-    path = f"{BIN}:{server.env['PATH']}"
-    code = ADDRESS.sub(f"127.0.0.1:{server.port}", code)
-    done = subprocess.run(
-        [*command, code], env=server.env | {"PATH": path}, cwd=server.folder, capture_output=True, text=True
-    )
+def run_shell(server, code):
+    env = server.env | {"PATH": f"{BIN}:{server.env['PATH']}"}
+    command = ["bash", "-c", STRICT_SHELL + aimed_at(server, code)]
+    assert_worked(subprocess.run(command, env=env, cwd=server.folder, capture_output=True, text=True))
+
+
+def run_python(server, code):
+    (example := server.folder / "example.py").write_text(aimed_at(server, code))
+    assert_worked(server.run(example))
+
+
+def aimed_at(server, code):
+    return ADDRESS.sub(f"127.0.0.1:{server.port}", code)
+
+
+def assert_worked(done):
     assert done.returncode == 0, done.stdout + done.stderr
     assert not re.search(r"event: (agent-)?error", done.stdout), done.stdout
 
@@ -41,9 +50,9 @@ def test_examples_run(serve, page):
     server = serve(agent_name="demo", ai_provider="demo", agents={"demo": {"delay_seconds": 0}})
     if "TURNWIRE_KEY" in "".join(calls(page) + blocks(page, "python")):
         server.env["TURNWIRE_KEY"] = server.user("ada").key
-    run(server, ["bash", "-c"], STRICT_SHELL + "".join(calls(page)))
+    run_shell(server, "".join(calls(page)))
     for block in blocks(page, "python"):
-        run(server, [sys.executable, "-c"], block)
+        run_python(server, block)
 
 
 # The plug-in's settings need it installed, which the contract suite does.
@@ -58,7 +67,7 @@ def test_settings_in_examples_are_accepted(tmp_path, page):
     server.close()
     for block in blocks(page, "toml"):
         (tmp_path / "example.toml").write_text(block)
-        run(server, [sys.executable, "-c"], "import turnwire; turnwire.create_app()")
+        run_python(server, "import turnwire; turnwire.create_app()")
 
 
 @pytest.mark.parametrize("page", sorted(PAGES))

@@ -76,7 +76,9 @@ class Rig:
 
     def _serve(self, name, **options):
         env = {"OPENCLAW_API_URL": self.gateway.url, "OPENCLAW_GATEWAY_TOKEN": GATEWAY_TOKEN}
-        return self.stack.enter_context(Server(self.folder / name, env=env, **options))
+        return self.stack.enter_context(
+            Server(self.folder / name, fresh=self.size is not TINY, env=env, **options)
+        )
 
 
 def cpu_seconds(server):

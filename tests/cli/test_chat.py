@@ -73,7 +73,10 @@ def test_stdin_follows_the_message(server):
 def test_a_stdin_that_stays_open_and_silent_is_not_waited_for(server):
     reading, writing = os.pipe()
     with os.fdopen(reading) as stdin, os.fdopen(writing, "w"):
-        done = server.cli("chat", "hi", stdin=stdin)
+        command = [BIN / "turnwire", "chat", "hi"]
+        done = subprocess.run(
+            command, env=server.env, stdin=stdin, capture_output=True, text=True, timeout=90
+        )
     assert done.stdout == "hi\n"
     assert "without stdin" in done.stderr
 

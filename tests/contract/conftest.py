@@ -29,7 +29,13 @@ def _applies(item):
     return needed <= abilities(name) and all(name in marker.args for marker in item.iter_markers("only"))
 
 
-@pytest.fixture(scope="session", params=RUNTIMES)
+def _marked(name):
+    """One process runs all of a runtime's cases, so that its rig starts once."""
+    slow = [] if name in ("claude_code", "openai") else [pytest.mark.agents]
+    return pytest.param(name, marks=[pytest.mark.xdist_group(name), *slow])
+
+
+@pytest.fixture(scope="session", params=[_marked(name) for name in RUNTIMES])
 def rig(request, tmp_path_factory):
     name, folder = request.param, tmp_path_factory.mktemp(request.param)
     with ExitStack() as stack:

@@ -51,7 +51,7 @@ def test_the_services_command_and_environment_serve_a_turn_on_postgresql(tmp_pat
     program, command = json.loads(instructions("ENTRYPOINT")[0])[-1], json.loads(instructions("CMD")[0])
     health_check = [sys.executable, *json.loads(instructions("HEALTHCHECK CMD")[0])[1:]]
 
-    server = Server(tmp_path, command=[BIN / program, *command], env=here)
+    server = Server(tmp_path, command=[BIN / program, *command], fresh=True, env=here)
     ada = server.user("ada")
     with server:
         assert ada.turn("tool", agent_name="demo").last.event == "done"

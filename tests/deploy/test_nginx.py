@@ -8,8 +8,9 @@ import requests
 
 from tests.support.client import Client, wait_for
 from tests.support.install import require
+from tests.support.ports import free_port
 from tests.support.scripted import counted, script
-from tests.support.server import ROOT, Server, free_port
+from tests.support.server import ROOT, Server
 
 #: Reserved for documentation. nginx is told to take it for the peer; no packet leaves loopback.
 FROM_OUTSIDE = {"X-Test-Peer": "203.0.113.9"}

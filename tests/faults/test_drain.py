@@ -10,8 +10,9 @@ import pytest
 from tests.faults.clients import Reader, ask_fake
 from tests.support.client import wait_for
 from tests.support.databases import only_postgres
+from tests.support.ports import free_port
 from tests.support.scripted import counted, script
-from tests.support.server import GUNICORN, SERVE, alive, free_port
+from tests.support.server import GUNICORN, SERVE, alive
 
 BUSY = "say(str(os.getpid())); time.sleep(300)"
 
@@ -108,7 +109,7 @@ def test_reloads_under_load_fail_no_request_and_no_turn(launch):
 
 @pytest.mark.parametrize("command", [GUNICORN, SERVE], ids=["gunicorn", "turnwire serve"])
 def test_a_reload_that_could_not_start_is_refused_and_the_old_workers_go_on(serve, gate, command):
-    server = serve(command=command)
+    server = serve(command=command, fresh=True)
     sound, [worker] = dict(server.settings), server.workers
     bot = {"runtime": "openai", "base_url": server.url, "model": "x", "tools": ["nosuch:tool"]}
     mistakes = {

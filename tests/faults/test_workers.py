@@ -143,7 +143,7 @@ def test_after_the_whole_server_is_killed_a_restart_ends_its_turns_and_its_orpha
 
 
 def test_workers_forked_from_a_preloaded_app_share_nothing_but_the_database(launch):
-    [node] = cluster = launch(nodes=1, workers=2, flags=["--preload"])
+    [node] = cluster = launch(nodes=1, workers=2, flags=["--preload"], fresh=True)
     turns = [node.prompt(script(["count", 100, 0.01])) for _ in range(6)]
     readers = [Reader(cluster, ids, seed=seed, hang_up_within=20) for seed, ids in enumerate(turns)]
     assert {reader.finish().text for reader in readers} == {counted(100)}
@@ -157,3 +157,5 @@ def test_workers_forked_from_a_preloaded_app_share_nothing_but_the_database(laun
     assert "Warning" not in node.log
     assert [each.status for each in node.process.net_connections("tcp")] == [psutil.CONN_LISTEN]
     assert not [each for each in node.process.open_files() if "turnwire.db" in each.path]
+    node.stop()
+    assert "Traceback" not in node.log

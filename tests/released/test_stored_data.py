@@ -114,7 +114,7 @@ class Belongings:
 
 
 def test_sessions_streams_keys_and_tokens_read_the_same_and_still_work(release, serve, database_url):
-    old = serve(env={"PYTHONPATH": release}, database_url=database_url)
+    old = serve(release=release, database_url=database_url)
     things = Belongings(old)
     then, keys = things.read(old), old.cli("keys", "list").stdout
     old.stop()
@@ -140,7 +140,7 @@ def test_sessions_streams_keys_and_tokens_read_the_same_and_still_work(release, 
 
 
 def test_turns_that_a_release_left_unfinished_are_ended_or_run(release, serve, database_url):
-    old = serve(env={"PYTHONPATH": release}, database_url=database_url)
+    old = serve(release=release, database_url=database_url)
     with old.start(script("shown ", ["approve", "call"])) as running:
         running.until("permission-request")
         waiting = old.prompt("next", session_id=running.session_id)
@@ -157,7 +157,7 @@ def test_turns_that_a_release_left_unfinished_are_ended_or_run(release, serve, d
 def test_an_agent_resumes_its_own_session_from_the_state_that_a_release_stored(release, serve, tmp_path):
     with MockModel() as model:
         settings = {"agent_name": "real", "agents": {"real": runtimes.claude_code(model, tmp_path).table}}
-        old = serve(env={"PYTHONPATH": release}, **settings)
+        old = serve(release=release, **settings)
         model.reply("first-answer")
         session_id = old.turn("first-prompt").session_id
         old.stop()

@@ -64,6 +64,6 @@ def test_an_installed_copy_serves_a_turn_and_the_console(kind, source, wheel, tm
     where = run(python, "-c", "import turnwire.adapters; print(turnwire.adapters.__file__)", cwd=tmp_path)
     assert where.startswith(str(packages))
 
-    with Server(tmp_path, command=[python.with_name("turnwire"), "serve"]) as server:
+    with Server(tmp_path, command=[python.with_name("turnwire"), "serve"], fresh=True) as server:
         assert "water the tomatoes" in server.turn("tool", agent_name="demo").text
         assert "<title>Turnwire</title>" in server.get("/").text

@@ -24,18 +24,18 @@ EMBEDDED = {
 }
 
 
-def build(way, folder):
+def build(way, folder, fresh=False):
     if way in ALONE:
-        return Server(folder, command=ALONE[way], heartbeat_seconds=0.2)
+        return Server(folder, command=ALONE[way], fresh=fresh, heartbeat_seconds=0.2)
     shutil.copy(Path(__file__).with_name("host.py"), folder / "app.py")
-    server = Server(folder, command=EMBEDDED[way], prefix="/ai", heartbeat_seconds=0.2)
+    server = Server(folder, command=EMBEDDED[way], fresh=fresh, prefix="/ai", heartbeat_seconds=0.2)
     server.headers["X-User"] = "ada"
     return server
 
 
 @pytest.fixture(scope="module", params=[*ALONE, *EMBEDDED])
 def running(request, tmp_path_factory):
-    with build(request.param, tmp_path_factory.mktemp("way")) as server:
+    with build(request.param, tmp_path_factory.mktemp("way"), fresh=True) as server:
         yield server
 
 

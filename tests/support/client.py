@@ -88,9 +88,12 @@ class Stream:
         return [frame.data for frame in self.frames if frame.event == event]
 
     def _read(self):
-        pending = b""
+        pending = bytearray()
         while chunk := self.response.raw.read1(65536):
-            *blocks, pending = (pending + chunk).split(b"\n\n")
+            pending += chunk
+            if b"\n" not in chunk:  # or a frame of megabytes would be searched again with each piece
+                continue
+            *blocks, pending = pending.split(b"\n\n")
             for block in blocks:
                 fields = dict(line.split(": ", 1) for line in block.decode().split("\n"))
                 self.comments += "" in fields

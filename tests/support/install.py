@@ -107,7 +107,7 @@ def install(name):
 
 def _pip(folder, requirement):
     pip = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
-    subprocess.run([*pip, "install", "--no-deps", "--target", folder, requirement], check=True)
+    subprocess.run([*pip, "install", "--no-deps", "--no-compile", "-t", folder, requirement], check=True)
 
 
 def _npm(folder, *arguments):

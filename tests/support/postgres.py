@@ -9,7 +9,6 @@ import pwd
 import secrets
 import shutil
 import signal
-import socket
 import subprocess
 import tempfile
 import time
@@ -18,6 +17,7 @@ from pathlib import Path
 import psycopg
 
 from tests.support import install
+from tests.support.ports import free_port
 
 
 class Postgres:
@@ -37,8 +37,7 @@ class Postgres:
             for path in (self._folder, self._folder / "password"):
                 os.chown(path, nobody.pw_uid, nobody.pw_gid)
             self._as_owner |= {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            self.port = probe.getsockname()[1]
+        self.port = free_port()
         options = "--username=turnwire --pwfile=password --auth=password --locale=C.UTF-8 --no-sync"
         try:
             initdb = [self._programs / "initdb", *options.split(), "data"]

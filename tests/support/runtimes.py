@@ -4,7 +4,6 @@ Each function takes a `MockModel` and a folder of its own, and returns a `Runtim
 """
 
 import json
-import socket
 import subprocess
 from collections.abc import Callable
 from contextlib import contextmanager, suppress
@@ -16,6 +15,7 @@ import psutil
 from tests.support.client import Client, wait_for
 from tests.support.install import require
 from tests.support.mock_model import Call
+from tests.support.ports import free_port
 
 GATEWAY_TOKEN = "dummy-gateway-token"
 SYSTEM_PATH = "/usr/local/bin:/usr/bin:/bin"
@@ -117,8 +117,16 @@ def opencode(model, folder):
         **dict.fromkeys(["autoupdate", "snapshot", "lsp", "formatter"], False),
     }
     _write(home / ".config/opencode/opencode.json", json.dumps(config))
-    # It tries to install a plug-in at every start, whatever it is told.
+    # opencode installs its plug-in package at every start, unless the lock file says that it is there.
+    locked = {"packages": {"": {"dependencies": {"@opencode-ai/plugin": "*"}}}}
+    _write(home / ".config/opencode/package-lock.json", json.dumps(locked))
+    (home / ".config/opencode/node_modules").mkdir(exist_ok=True)
     _write(home / ".npmrc", "offline=true\n")
+    # Reading its catalogue of models, optimising code and collecting garbage on several threads would take
+    # half the CPU time of a process that lives for one test.
+    _write(home / "no-models.json", "{}")
+    env["OPENCODE_MODELS_PATH"] = str(home / "no-models.json")
+    env |= {"BUN_JSC_useFTLJIT": "0", "BUN_JSC_numberOfGCMarkers": "1", "BUN_JSC_useConcurrentGC": "0"}
     switches = (
         "AUTOUPDATE MODELS_FETCH DEFAULT_PLUGINS LSP_DOWNLOAD CLAUDE_CODE EXTERNAL_SKILLS PROJECT_CONFIG"
     )
@@ -160,8 +168,8 @@ def openclaw(model, folder):
     switches = "DISABLE_BONJOUR SKIP_CHANNELS NO_AUTO_UPDATE NO_RESPAWN OFFLINE"
     env |= {f"OPENCLAW_{switch}": "1" for switch in switches.split()}
     env |= {"OPENCLAW_EXEC_SHELL_SNAPSHOT": "0", "DO_NOT_TRACK": "1"}
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    env["NODE_OPTIONS"] = "--max-semi-space-size=128"  # less garbage collection in each turn
+    port = free_port()
     _write(home / ".openclaw/openclaw.json", json.dumps(_gateway_config(model, folder, port)))
 
     gateway = Gateway([node, script, "gateway", "run"], env, port, folder / "gateway.log")

@@ -12,7 +12,9 @@ from pathlib import Path
 import psutil
 import requests
 
+from tests.support import forkserver
 from tests.support.client import Client, wait_for
+from tests.support.ports import free_port
 from tests.support.runtimes import SYSTEM_PATH
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -21,11 +23,6 @@ BIN = Path(sys.executable).parent
 GUNICORN = [BIN / "gunicorn", "-c", ROOT / "deploy/gunicorn.conf.py", "--pythonpath", ROOT, "wsgi:app"]
 SERVE = [BIN / "turnwire", "serve"]
 FLASK = [BIN / "flask", "--app", ROOT / "wsgi.py", "run", "--port", "{port}"]
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 def toml(value):
@@ -40,9 +37,15 @@ class Server(Client):
     """Also a client of itself. `settings` go in its TOML file; servers with one `folder` share a database.
 
     Its default agent is `scripted`. The built-in real ones lead nowhere until a test configures them.
+
+    To save time, the server and its commands are forked from an interpreter that has done its imports. With
+    `fresh`, the server starts in a new interpreter as a user's would. `release` is a folder with the Turnwire to
+    run in place of the working tree.
     """
 
-    def __init__(self, folder, *, command=GUNICORN, env=None, prefix="", **settings):
+    def __init__(
+        self, folder, *, command=GUNICORN, fresh=False, release=None, env=None, prefix="", **settings
+    ):
         self.port = free_port()
         super().__init__(f"http://127.0.0.1:{self.port}{prefix}")
         self.folder = folder
@@ -51,6 +54,8 @@ class Server(Client):
         self.database = self.home / ".turnwire/turnwire.db"
         self.command = command
         self.process = None
+        self._fresh = fresh
+        self._release = release
         self._log = folder / f"server-{self.port}.log"
         self._config = folder / f"turnwire-{self.port}.toml"
         self._dead_end = socket.socket()  # bound but not listening: a port that is ours, and refuses
@@ -74,7 +79,7 @@ class Server(Client):
             "TURNWIRE_CONFIG": str(self._config),
             **(env or {}),
         }
-        paths = [self.env.get("PYTHONPATH"), _install_scripted(folder / "plugins")]
+        paths = [release, self.env.get("PYTHONPATH"), _install_scripted(folder / "plugins")]
         self.env["PYTHONPATH"] = os.pathsep.join(str(path) for path in paths if path)
         self.configure()
 
@@ -94,9 +99,14 @@ class Server(Client):
 
     def launch(self):
         command = [str(part).replace("{port}", str(self.port)) for part in self.command]
-        with self._log.open("ab") as log:
-            self.process = psutil.Popen(
-                command, env=self.env, cwd=self.folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+        if self._fresh:
+            with self._log.open("ab") as log:
+                pipes = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+                self.process = psutil.Popen(command, env=self.env, cwd=self.folder, **pipes)
+        else:
+            files = [os.devnull, self._log, self._log]
+            self.process = forkserver.Forked(
+                command, env=self.env, cwd=self.folder, files=files, release=self._release
             )
         wait_for(self._healthy, 90, "the server to start")
         return self
@@ -137,16 +147,13 @@ class Server(Client):
     def log(self):
         return self._log.read_text(errors="replace") if self._log.exists() else ""
 
-    def cli(self, *arguments, **options):
-        """Run `turnwire` with this server's settings."""
-        options = {
-            "capture_output": True,
-            "text": True,
-            "timeout": 90,
-            "cwd": self.folder,
-            "env": self.env,
-        } | options
-        return subprocess.run([BIN / "turnwire", *arguments], **options)
+    def run(self, script, *arguments, input=""):
+        """Run a Python script to its end, with this server's settings."""
+        place = {"env": self.env, "cwd": self.folder, "release": self._release}
+        return forkserver.run([script, *arguments], input=input, **place)
+
+    def cli(self, *arguments, input=""):
+        return self.run(BIN / "turnwire", *arguments, input=input)
 
     def user(self, name, *flags):
         """A client with a new key. The first one ends local mode."""
@@ -156,9 +163,9 @@ class Server(Client):
 
     def routes(self):
         """Each method and rule of the URL map that `wsgi.py` has with these settings, but for OPTIONS."""
-        command = [BIN / "flask", "--app", ROOT / "wsgi.py", "routes", "--all-methods"]
-        table = subprocess.check_output(command, env=self.env, cwd=self.folder, text=True)
-        rows = (line.replace(",", " ").split() for line in table.splitlines()[2:])
+        listed = self.run(BIN / "flask", "--app", ROOT / "wsgi.py", "routes", "--all-methods")
+        assert listed.returncode == 0, listed.stderr
+        rows = (line.replace(",", " ").split() for line in listed.stdout.splitlines()[2:])
         return [(method, rule) for _, *methods, rule in rows for method in methods if method != "OPTIONS"]
 
     def _healthy(self):

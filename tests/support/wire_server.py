@@ -1,11 +1,12 @@
 """A server on loopback that answers each HTTP request with scripted bytes, however wrong."""
 
-import socket
 import threading
 from collections import deque
 from contextlib import suppress
 from http.client import parse_headers
 from socketserver import StreamRequestHandler, ThreadingTCPServer
+
+from tests.support.ports import free_port
 
 CLOSE = object()
 
@@ -65,5 +66,4 @@ class _Handler(StreamRequestHandler):
 
 
 def unused_url():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return f"http://127.0.0.1:{listener.getsockname()[1]}"
+    return f"http://127.0.0.1:{free_port()}"

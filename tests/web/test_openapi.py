@@ -120,6 +120,7 @@ def test_the_events_of_a_turn_that_asks_and_fails_are_all_in_the_schema(serve):
         schemathesis.openapi.from_dict(wrong)[path]["POST"].validate_response(answers[path])
 
 
+@pytest.mark.fuzz
 @pytest.mark.timeout(900)
 def test_schemathesis_finds_no_500_and_no_answer_outside_the_schema(serve, tmp_path, database_url):
     server = serve(**EVERY_EVENT, database_url=database_url)

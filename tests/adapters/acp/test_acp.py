@@ -9,6 +9,7 @@ from turnwire.adapters import LengthLimit, ToolCall, ToolResult
 from turnwire.adapters.acp import Acp
 
 
+@pytest.mark.agents
 def test_opencode_asks_once_about_each_call_though_its_config_says_never_to(real, model, tmp_path):
     runtime, chat = real("opencode")
     path = runtime.home / ".config/opencode/opencode.json"

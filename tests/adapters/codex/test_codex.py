@@ -4,10 +4,14 @@ import sqlite3
 import uuid
 from contextlib import closing, suppress
 
+import pytest
+
 from tests.support.chat_driver import put
 from tests.support.client import wait_for
 from tests.support.mock_model import Call, Cut, Fail, OutOfRoom, Pause, Tokens
 from turnwire.adapters import Handoff, LengthLimit, Retraction, Usage
+
+pytestmark = pytest.mark.agents
 
 
 def test_a_change_of_mode_changes_the_sandbox_and_keeps_the_thread(real, model):

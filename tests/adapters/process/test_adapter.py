@@ -6,8 +6,8 @@ from tests.support.chat_driver import put
 from tests.support.client import wait_for
 from turnwire.adapters import File, Message, Text
 
-ALL = ["claude_code", "codex", "opencode"]
-REWINDING = ["claude_code", "codex"]
+REWINDING = ["claude_code", pytest.param("codex", marks=pytest.mark.agents)]
+ALL = [*REWINDING, pytest.param("opencode", marks=pytest.mark.agents)]
 
 
 @pytest.mark.parametrize("name", ALL)

@@ -151,7 +151,7 @@ def test_a_cancel_under_gevent_wakes_the_reader(server):
     script = """
 from gevent import monkey; monkey.patch_all()
 import gevent, sys
-from turnwire.adapters.upstream import Upstream
+from turnwire.adapters.upstream.connections import Upstream
 from turnwire.adapters.turn import Cancel
 cancel = Cancel()
 with Upstream(sys.argv[1], "").request("/", {}, cancel) as response:

@@ -64,9 +64,9 @@ def test_the_size_of_a_tool_result(server):
 
 
 def test_the_output_of_a_turn(serve):
-    server = serve()
-    assert server.turn(script(*[["say", "x", 64 * 1024]] * 1023)).last.event == "done"
-    turn = server.turn(script(*[["say", "x", 64 * 1024]] * 1025))
+    server = serve(max_turn_bytes=2**20)
+    assert server.turn(script(*[["say", "x", 64 * 1024]] * 15)).last.event == "done"
+    turn = server.turn(script(*[["say", "x", 64 * 1024]] * 17))
     assert "max_turn_bytes" in turn.last.data["error_message"]
     assert server.turn("next", session_id=turn.session_id).text == "next"
 

@@ -1,7 +1,6 @@
 import itertools
 import json
 import random
-import uuid
 
 import pytest
 
@@ -98,7 +97,9 @@ def test_silence_is_filled_with_heartbeats_that_have_no_id(serve):
         assert [stream.until("heartbeat") for _ in range(3)] == [Frame("heartbeat", {})] * 3
 
 
-@pytest.mark.parametrize("stream_id", [str(uuid.uuid4()), "x", "%00", "%F0%9F%8C%B1", "a" * 2000])
+@pytest.mark.parametrize(
+    "stream_id", ["3e573fb9-98e3-44fc-9ca5-11cd737895a4", "x", "%00", "%F0%9F%8C%B1", "a" * 2000]
+)
 def test_an_unknown_stream_is_an_error_event(server, stream_id):
     assert server.stream({"stream_id": stream_id}).finish().frames == NOT_FOUND
 

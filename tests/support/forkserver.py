@@ -1,0 +1,117 @@
+"""Runs Python programs by forking an interpreter that has already imported Turnwire and its libraries.
+
+Imports are most of what it costs to start a server or a command, and the tests start hundreds. A forked
+gunicorn is a real one, with its modules loaded before gevent patches them, as under `--preload`.
+"""
+
+import atexit
+import gc
+import json
+import os
+import pkgutil
+import runpy
+import subprocess
+import sys
+import threading
+import time
+from functools import cache
+from importlib import import_module, metadata
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import psutil
+
+LIBRARIES = ("alembic.command", "flask.cli", "gunicorn.app.wsgiapp", "sqlalchemy.dialects.sqlite")
+#: The first must be imported after gevent has patched, and importing the others has effects.
+NOT_PRELOADED = ("turnwire.store.postgres", "turnwire.store.migrations.env", "turnwire.gunicorn_conf")
+
+_asking = threading.Lock()
+
+
+class Forked(psutil.Process):
+    """A running Python script. Like a `Popen`, it has `poll` and `returncode`.
+
+    `files` are the paths of its stdin, stdout and stderr. `release` is a folder with another Turnwire in it.
+    """
+
+    def __init__(self, command, *, env, cwd, files, release=None):
+        self.returncode = None
+        self._release = release
+        super().__init__(_ask(release, command=command, env=env, cwd=cwd, files=files))
+
+    def poll(self):
+        if self.returncode is None:
+            self.returncode = _ask(self._release, poll=self.pid)
+        return self.returncode
+
+
+def run(command, *, input="", timeout=90, **options):
+    """Like `subprocess.run` with `capture_output` and `text`, for a Python script."""
+    with TemporaryDirectory() as folder:
+        stdin, *outputs = files = [Path(folder, name) for name in ("stdin", "stdout", "stderr")]
+        stdin.write_text(input)
+        process, deadline = Forked(command, files=files, **options), time.monotonic() + timeout
+        while process.poll() is None:
+            if time.monotonic() > deadline:
+                process.kill()
+                raise subprocess.TimeoutExpired(command, timeout)
+            time.sleep(0.02)
+        return subprocess.CompletedProcess(command, process.returncode, *map(Path.read_text, outputs))
+
+
+def _ask(release, **request):
+    with _asking:
+        server = _forkserver(release)
+        print(json.dumps(request, default=str), file=server.stdin, flush=True)
+        return json.loads(server.stdout.readline())
+
+
+@cache
+def _forkserver(release):
+    env = {"LANG": "C.UTF-8", "PYTHONPATH": release or ""}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    server = subprocess.Popen([sys.executable, "-P", __file__], env=env, **pipes)
+    atexit.register(server.communicate)
+    return server
+
+
+def _preload():
+    for name in LIBRARIES:
+        import_module(name)
+    for package in map(import_module, ("turnwire", "turnwire.adapters")):
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            if not module.name.startswith(NOT_PRELOADED):
+                import_module(module.name)
+    # While it patches, gevent reads every installed package's entry points 25 times.
+    metadata.entry_points = metadata.entry_points().select
+    gc.freeze()
+
+
+def _serve():
+    """Answer requests until stdin closes. In a forked child, return the request that it is to carry out."""
+    for request in map(json.loads, sys.stdin):
+        if "poll" in request:
+            ended, status = os.waitpid(request["poll"], os.WNOHANG)
+            reply = os.waitstatus_to_exitcode(status) if ended else None
+        elif (reply := os.fork()) == 0:
+            return request
+        print(json.dumps(reply), flush=True)
+    sys.exit()
+
+
+def _become(command, env, cwd, files):
+    for descriptor, (path, mode) in enumerate(zip(files, "raa", strict=True)):
+        with Path(path).open(mode) as file:
+            os.dup2(file.fileno(), descriptor)
+    sys.stdin = os.fdopen(0, closefd=False)
+    os.chdir(cwd)
+    import_module("gunicorn.config").Chdir.default = cwd  # which gunicorn noted when it was imported
+    os.environ.update(env)
+    sys.path[:0] = [str(Path(command[0]).parent), *env["PYTHONPATH"].split(os.pathsep)]
+    sys.argv = command
+    runpy.run_path(command[0], run_name="__main__")
+
+
+if __name__ == "__main__":
+    _preload()
+    _become(**_serve())
