@@ -10,7 +10,7 @@ from turnwire.cli import main
 from turnwire.settings import UNPREFIXED, Settings
 
 PAGES = {
-    str(path.relative_to(ROOT)): path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
+    str(path.relative_to(ROOT)): path.read_text() for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]
 }
 ADDRESS = re.compile(r"(127\.0\.0\.1|localhost):5002")
 STRICT_SHELL = 'set -euo pipefail\ncurl() { command curl --fail-with-body "$@"; }\n'
