@@ -1,5 +1,6 @@
 """gunicorn's gevent worker, with a drain. The stock worker waits for connections, but not for turns."""
 
+import atexit
 import gc
 import math
 import resource
@@ -60,6 +61,8 @@ class Worker(GeventWorker):  # type: ignore[misc]
             _drop_vanished_clients(listener, patience)
         # Without this, each full garbage collection would walk every imported module while all streams wait.
         gc.freeze()
+        # With `--preload`, a frozen log handler would outlive gevent at exit, and print a traceback.
+        atexit.register(gc.unfreeze)
 
     def run(self) -> None:
         try:
@@ -70,8 +73,6 @@ class Worker(GeventWorker):  # type: ignore[misc]
         finally:  # also on SIGINT and SIGQUIT, which ask for an immediate stop
             for engine in self.engines:
                 engine.drain(0)
-            # With `--preload`, frozen log handlers would outlive gevent at exit, and print a traceback.
-            gc.unfreeze()
 
     def handle_exit(self, *arguments: Any) -> None:
         """Begin draining on SIGTERM at once, since gunicorn's own loop may take a second to notice it."""

@@ -152,7 +152,7 @@ def test_events_that_the_database_loses_fail_the_turn_and_are_never_passed_over(
 def test_a_server_refuses_a_database_from_a_newer_release_in_one_line(tmp_path, database_url, db):
     with db.transaction() as sql:
         sql.run("UPDATE turnwire_version SET version_num = '9999'")
-    node = Node(tmp_path, database_url=database_url)
+    node = Node(tmp_path, fresh=True, database_url=database_url)
 
     with pytest.raises(AssertionError, match="the server exited"), node:
         pass
