@@ -34,7 +34,7 @@ PROGRAMS = {
 DEBIAN_PACKAGES = {
     "postgres": "postgresql",
     "nginx": "nginx",
-    "chromium": "chromium",
+    "chromium": "chromium-headless-shell",
     "openssl": "openssl",
     "systemd-analyze": "systemd",
 }
@@ -47,6 +47,8 @@ def require(name):
         command = f".venv/bin/python -m tests.support.install {name}"
     else:
         found = _postgres() if name == "postgres" else _on_path(name)
+        if name == "chromium":  # the headless build needs far less CPU time for each new profile
+            found = _on_path("chromium-headless-shell") or found
         command = f"sudo apt-get install {DEBIAN_PACKAGES[name]}"
     if found is None:
         missing(name, command)
