@@ -9,6 +9,7 @@ import platform
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -133,5 +134,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Install the pinned agent binaries into .tools/")
     parser.add_argument("names", nargs="+", choices=[*VERSIONS, "all"])
     names = parser.parse_args().names
-    for name in VERSIONS if "all" in names else names:
-        install(name)
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(install, VERSIONS if "all" in names else names))

@@ -39,8 +39,8 @@ class Server(Client):
     Its default agent is `scripted`. The built-in real ones lead nowhere until a test configures them.
 
     To save time, the server and its commands are forked from an interpreter that has done its imports. With
-    `fresh`, the server starts in a new interpreter as a user's would. `release` is a folder with the Turnwire to
-    run in place of the working tree.
+    `fresh`, the server starts in a new interpreter, as a user's would. `release` is a folder with the
+    Turnwire to run in place of the working tree.
     """
 
     def __init__(
