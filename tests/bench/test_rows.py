@@ -8,6 +8,7 @@ from tests.bench.figures import Figure
 from tests.bench.rig import TINY
 
 
+@pytest.mark.bench
 @pytest.mark.parametrize("name", rows.ROWS)
 def test_a_row_runs_and_its_counts_are_right(name, tmp_path):
     figures = rows.run(name, TINY, tmp_path)

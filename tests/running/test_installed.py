@@ -53,6 +53,7 @@ def test_the_wheel_holds_every_module_and_static_file_and_nothing_else(source, w
         assert {name for name in archive.namelist() if ".dist-info/" not in name} == expected
 
 
+@pytest.mark.deploy
 @pytest.mark.parametrize("kind", ["wheel", "git"])
 def test_an_installed_copy_serves_a_turn_and_the_console(kind, source, wheel, tmp_path):
     venv.create(tmp_path / "venv")

@@ -12,7 +12,8 @@ SLOW_SUITES = {
     "fuzz": "sends generated requests to every route",
     "browser": "drives Chromium",
     "faults": "breaks workers, databases or connections",
-    "deploy": "tries the files in deploy/",
+    "deploy": "installs the package, or tries the files in deploy/",
+    "bench": "runs a benchmark at a tiny size",
 }
 MOST_PROCESSES = 8
 

@@ -52,7 +52,7 @@ def open_shop(folder):
             "retired": {"runtime": "scripted", "enabled": False},
         }
         options = {"env": runtime.server_env, "agents": agents, "heartbeat_seconds": 0.3}
-        servers = [stack.enter_context(Server(folder, fresh=True, **options)) for _ in range(2)]
+        servers = [stack.enter_context(Server(folder, **options)) for _ in range(2)]
         db = store.connect(f"sqlite:///{servers[0].database}")
         stack.callback(db.close)
         yield Shop(model, *servers, Keys(db))
