@@ -75,6 +75,23 @@ def test_withdrawn_text_is_not_said_twice(server, name):
     assert "".join(data.get("token", "") for data in stream.finish().data(None)) == "one two"
 
 
+def test_a_stream_that_a_shutdown_cuts_off_says_so_and_is_not_done(serve):
+    server, path = serve(drain_seconds=0.5), "/ask_question_streaming"
+    running = server.sse("POST", path, {"project_name": "p", "question": script("begun", ["sleep", 300])})
+    waiting = server.sse("POST", path, {"project_name": "p", "question": "next"})
+    next(running)
+
+    server.stop()
+
+    restarting = "The server is restarting. The prompt is stored, and its answer will be in the history"
+    assert waiting.finish().data(None) == [{"error": restarting}]
+    assert [list(data) for data in running.finish().data(None)] == [
+        ["type", "token"],
+        ["type", "error"],
+        ["done"],
+    ]
+
+
 @pytest.mark.parametrize("path", ["/ask_question", "/ask_question_streaming"])
 @pytest.mark.parametrize(
     ("body", "place"),
