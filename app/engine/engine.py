@@ -88,7 +88,7 @@ class Engine:
             if not self.worker.stopped.is_set():
                 self.worker.begin_draining()
                 self.watches.dismiss()
-                self._drain.run(server, partial(self._index.flush, now=True))
+                self._drain.run(server, self._index.finish)
                 self._close()
 
     def _close(self) -> None:

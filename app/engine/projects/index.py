@@ -44,6 +44,7 @@ class ProjectIndex:
         self._agents = agents
         self._lock = threading.Lock()
         self._changed: dict[str, set[str]] = {}
+        self._writing = 0
         self._rested_at: dict[str, float] = {}
 
     def note(self, session: Session) -> None:
@@ -59,10 +60,20 @@ class ProjectIndex:
             if not self._resting(session.project) and _size(self._path(session.project)) <= SLICE_BYTES:
                 self._write(session.project)
 
-    def flush(self, *, now: bool = False) -> None:
+    def flush(self) -> None:
         for project in list(self._changed):
-            if now or not self._resting(project):
+            if not self._resting(project):
                 self._write(project)
+
+    def finish(self) -> None:
+        """Write every changed row before the worker stops. Wait for writes under way, and retry failures."""
+        while self._has_work() and not self._worker.stopped.wait(0.01):
+            for project in list(self._changed):
+                self._write(project)
+
+    def _has_work(self) -> bool:
+        with self._lock:
+            return bool(self._changed or self._writing)
 
     def _resting(self, project: str) -> bool:
         return self._rested_at.get(project, 0) > time.monotonic() + FREE_SECONDS
@@ -76,6 +87,7 @@ class ProjectIndex:
         with self._lock:
             if not (session_ids := self._changed.pop(project, None)):
                 return
+            self._writing += 1
             self._rested_at[project] = max(self._rested_at.get(project, 0), time.monotonic()) + rest
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -86,6 +98,9 @@ class ProjectIndex:
                 self._changed.setdefault(project, set()).update(session_ids)
         except (OSError, ValueError) as error:
             log.warning("%s was left as it is: %s", path, error)
+        finally:
+            with self._lock:
+                self._writing -= 1
 
     def _rewrite(self, path: Path, project: str, session_ids: set[str]) -> None:
         index = IndexFile(path)
