@@ -62,8 +62,8 @@ def test_a_reader_that_pauses_within_the_write_timeout_misses_nothing(cluster):
     assert [stream.finish().text == FLOODED for stream in streams] == [True, True]
 
 
-def test_stalled_readers_of_a_large_answer_hold_little_of_it(cluster):
-    owner, other = cluster
+def test_stalled_readers_of_a_large_answer_hold_little_of_it(launch):
+    owner, other = cluster = launch(write_timeout_seconds=600)  # so that none is dropped before the count
     cluster.await_status(ids := owner.prompt(script(FLOOD)), "completed")
     before = other.worker.memory_info().rss
 

@@ -193,7 +193,10 @@ class Gateway:
     def launch(self):
         with self._log.open("ab") as log:
             pipes = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
-            self._process = psutil.Popen(self._command, env=self._env, cwd=self._env["HOME"], **pipes)
+            # The gateway exits if one of its threads takes 5 s to start. Linux shares the CPU between
+            # sessions first, so in a session of its own it is not starved by the tests that run beside it.
+            place = {"env": self._env, "cwd": self._env["HOME"], "start_new_session": True}
+            self._process = psutil.Popen(self._command, **place, **pipes)
         wait_for(self._ready, 180, "the gateway to start")
 
     def kill(self):
