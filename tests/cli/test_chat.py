@@ -171,9 +171,10 @@ def test_ctrl_c_cancels_the_turn_and_exits_with_130(server):
 
 
 def test_a_dropped_connection_loses_and_repeats_nothing(serve, tmp_path):
-    owner, watched = serve(), serve()
+    owner, watched = serve(), serve(max_running_turns=1)
+    watched.prompt(script(["sleep", 600]))
     session_id = owner.prompt(script(["wait_for", str(tmp_path / "gate")]))["session_id"]
-    # The second prompt waits on the first's server, so its turn outlives the server that shows it.
+    # The next prompt has to wait, and `watched` is full, so `owner` runs the turn that `watched` shows.
     with on_a_terminal(watched, "--session", session_id, script(["count", 300, 0.02])) as screen:
         wait_for(lambda: len(owner.history(session_id)) == 2)
         (tmp_path / "gate").touch()
