@@ -1,7 +1,7 @@
 """The interface between the engine and a runtime."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Literal
@@ -22,6 +22,17 @@ class ContextOverflow(AgentError):
     """The prompt does not fit into the model's context, even with as little history as can be sent."""
 
 
+class Refused(Exception):
+    """A prompt or a tool call was turned down. The message is written for the user, who may read it.
+
+    `retry_after` is the number of seconds after which the same prompt may be accepted, if that is known.
+    """
+
+    def __init__(self, reason: str = "Refused", *, retry_after: int | None = None) -> None:
+        super().__init__(reason)
+        self.retry_after = retry_after
+
+
 class AgentSettings(BaseModel):
     """What every `[agents.NAME]` table may hold. A runtime's settings subclass it."""
 
@@ -34,6 +45,8 @@ class AgentSettings(BaseModel):
     workspace: Path | None = None
     execution_mode: Mode | None = None
     max_execution_mode: Mode = "autonomous"
+    #: Offer the agent to customers even though it has a shell or files of its own.
+    trusted: bool = False
 
 
 @dataclass(frozen=True)
@@ -80,6 +93,21 @@ class Adapter(ABC):
     def check_model(self, model: str) -> str | None:
         """Map a client's `model` to `Turn.model`. Return None to ignore it; raise `ValueError` to refuse."""
         return None
+
+    @property
+    def has_own_tools(self) -> bool:
+        """Whether the model can run commands or reach files other than through the operator's tools."""
+        return True
+
+    def for_customers(self) -> "Adapter":
+        """The adapter to use when users are strangers. It has no tools of its own, if they can be removed."""
+        return self
+
+    def erase_sessions(self, sessions: Collection[str]) -> None:  # noqa: B027
+        """Delete all that the runtime stores of the sessions that were given to `Turn.note_session`.
+
+        Some may be gone already, or unknown to the runtime. Raise `AgentError` if any may remain.
+        """
 
     @property
     def model(self) -> str | None:

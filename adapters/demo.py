@@ -42,6 +42,7 @@ class Demo(Adapter):
     Settings = DemoSettings
     settings: DemoSettings
     cannot = frozenset({"files", "handoffs", "skills"})
+    has_own_tools = False
 
     def run(self, turn: Turn) -> Iterator[Output]:
         scenes = {

@@ -4,21 +4,24 @@ import functools
 import inspect
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, ParamSpec, TypeVar, get_type_hints
 
 from pydantic import ConfigDict, Field, PydanticUserError, ValidationError, create_model
 from pydantic_core import to_json
 
-from .events import File
+from .contract import Refused
+from .events import File, Output, ToolCall, ToolResult
+from .interruptible import Cancelled, interruptibly
 from .reading.json_values import mend
-from .turn import Turn
+from .turn import Permission, Turn
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 TOOL_NAME = re.compile(r"[A-Za-z0-9_-]{1,64}")  # what OpenAI's API accepts
+DENIED = "Permission was denied, so the tool did not run."
 
 log = logging.getLogger(__name__)
 
@@ -83,8 +86,8 @@ class Function:
                 # The prefix allows parameter names that pydantic reserves, such as `schema` and `json`.
                 fields[f"arg_{name}"] = (Annotated[hints.get(name, Any), Field(alias=name)], default)
         self._arguments = create_model(self.name, __config__=ConfigDict(extra="forbid"), **fields)
-        description = inspect.getdoc(self._function) or ""
-        self.declaration = declare(self.name, description, self._arguments.model_json_schema())
+        self.description = inspect.getdoc(self._function) or ""
+        self.schema = self._arguments.model_json_schema()
 
     def bind(self, arguments: dict[str, Any], turn: Turn) -> Callable[[], FunctionResult]:
         """The call, ready to run. A `ValueError` tells the model what is wrong with its arguments."""
@@ -94,21 +97,25 @@ class Function:
             problems = (f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors())
             raise ValueError("; ".join(problems)) from error
         keywords = {name.removeprefix("arg_"): value for name, value in valid}
-        return functools.partial(self._call, keywords | dict.fromkeys(self._turn_parameters, turn))
+        return functools.partial(self._call, turn, keywords | dict.fromkeys(self._turn_parameters, turn))
 
-    def _call(self, keywords: dict[str, Any]) -> FunctionResult:
+    def _call(self, turn: Turn, keywords: dict[str, Any]) -> FunctionResult:
         try:
-            match self._function(**keywords):
-                case File(path):
-                    return FunctionResult(mend(f"Wrote {path}"), file=File(mend(str(path))))
-                case str(text):
-                    return FunctionResult(mend(text))
-                case value:
-                    return FunctionResult(self._as_json(value))
+            # The result is encoded inside the context, because a host's objects may load their fields lazily.
+            with turn.host_context():
+                match self._function(**keywords):
+                    case File(path):
+                        return FunctionResult(mend(f"Wrote {path}"), file=File(mend(str(path))))
+                    case str(text):
+                        return FunctionResult(mend(text))
+                    case value:
+                        return FunctionResult(self._as_json(value))
+        except Refused as refusal:
+            return FunctionResult(mend(str(refusal)), failed=True)
         except (Exception, SystemExit) as error:
             # Log only the error's type. Its message may quote the conversation, which must stay out of logs.
             log.warning("The tool %s raised %s", self.name, type(error).__name__)
-            return FunctionResult(mend(f"{type(error).__name__}: {error}"), failed=True)
+            return FunctionResult(mend(turn.describe_error(error)), failed=True)
 
     def _as_json(self, result: object) -> str:
         unknown_types: set[str] = set()
@@ -126,3 +133,52 @@ class Function:
                 name,
             )
         return encoded.decode()
+
+
+class Toolbox:
+    """An agent's functions. Every runtime calls them through `call`, and in no other way."""
+
+    def __init__(self, functions: Iterable[Callable[..., Any]] = ()) -> None:
+        self._by_name: dict[str, Function] = {}
+        for function in map(Function, functions):
+            if self._by_name.setdefault(function.name, function) is not function:
+                raise ValueError(f"two tools are named {function.name}")
+
+    def __iter__(self) -> Iterator[Function]:
+        return iter(self._by_name.values())
+
+    def __len__(self) -> int:
+        return len(self._by_name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._by_name
+
+    def call(
+        self, turn: Turn, call_id: str, name: str, arguments: object
+    ) -> Generator[Output, None, FunctionResult]:
+        """Check a model's call, ask if the mode requires it, and run it. Raises `Cancelled` on a cancel.
+
+        This yields all of the call's events, so the runtime's own account of the call must be left out.
+        """
+        turn.function_calls.add(call_id)
+        yield ToolCall(call_id, name, arguments if isinstance(arguments, dict) else {})
+        result = self._run(turn, call_id, name, arguments)
+        yield ToolResult(call_id, name, result.output, result.failed)
+        if result.file:
+            yield result.file
+        return result
+
+    def _run(self, turn: Turn, call_id: str, name: str, arguments: object) -> FunctionResult:
+        if not (function := self._by_name.get(name)):
+            return FunctionResult(f"There is no tool named {name}.", failed=True)
+        if not isinstance(arguments, dict):
+            return FunctionResult("Invalid arguments: they must be one JSON object.", failed=True)
+        try:
+            run = function.bind(arguments, turn)
+        except ValueError as error:
+            return FunctionResult(f"Invalid arguments: {error}", failed=True)
+        if function.read_only or turn.approve(Permission(call_id, name, "other", [], arguments)):
+            return interruptibly(run, turn.cancel)
+        if turn.cancel.requested:
+            raise Cancelled
+        return FunctionResult(DENIED, failed=True)

@@ -3,7 +3,7 @@
 import re
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, Protocol, get_args
@@ -84,6 +84,10 @@ class Turn:
 
     text: str
     workspace: Path
+    #: Whose turn this is: the name of their key, or the id that the host's `authenticate` returned.
+    user: str = ""
+    #: The user's own home folder for this agent's process, if users must not share the server account's.
+    home: Path | None = None
     session_id: str = ""
     #: Whether `session_id` was generated for this turn, so that no runtime can know it yet.
     opens_session: bool = False
@@ -116,6 +120,15 @@ class Turn:
     ask: Callable[[Question], str | None] = lambda question: None
     #: `approve` and `ask` stop waiting once this returns False. Set it if the runtime can die.
     runtime_alive: Callable[[], bool] = lambda: True
+    #: Record the id of a session that the runtime stores outside `home`, for `Adapter.erase_sessions`.
+    note_session: Callable[[str], None] = lambda session: None
+
+    #: The operator's functions run inside this. In a Flask app it is a fresh application context.
+    host_context: Callable[[], AbstractContextManager[object]] = nullcontext
+    #: What the model and the user may be told of an exception in one of the operator's functions.
+    describe_error: Callable[[BaseException], str] = lambda error: f"{type(error).__name__}: {error}"
+    #: The ids of the calls to those functions so far. Their results are fit for the user to see.
+    function_calls: set[str] = field(default_factory=set)
 
     def prompt(self, *, resumed: bool) -> str:
         """The text to send, preceded by any messages that the runtime's resumed or new session lacks."""

@@ -17,6 +17,7 @@ from ..process.pipes import AgentProcess
 from ..process.versions import require_version
 from ..reading.json_values import Json, first_text
 from ..recovery import failure
+from ..shaping import Shape
 from ..turn import Permission, Turn
 from . import opencode
 from .translate import AcpTranslator, Meter, Tool
@@ -52,14 +53,16 @@ class Acp(ProcessAdapter):
     def own_variables(self) -> Sequence[str]:
         return ("OPENCODE_*",)
 
-    def launch(self, turn: Turn) -> object:
+    def launch(self, turn: Turn, shape: Shape) -> object:
         # opencode reads its instructions again for each prompt, from the paths that it got at its start.
-        return super().launch(turn), self.settings.project_hooks or opencode.instructions(turn.workspace)
+        return super().launch(turn, shape), self.settings.project_hooks or opencode.instructions(
+            turn.workspace
+        )
 
-    def connect(self, turn: Turn, state: Mapping[str, Any]) -> Driver:
+    def connect(self, turn: Turn, shape: Shape, state: Mapping[str, Any]) -> Driver:
         defaults = opencode.variables(turn.workspace, project_hooks=self.settings.project_hooks)
         process = self.spawn(self.settings.command[1:], turn, defaults)
-        return AcpDriver(process, self.launch(turn), self.settings.auth_method)
+        return AcpDriver(process, self.launch(turn, shape), self.settings.auth_method)
 
 
 class AcpDriver(RpcDriver):

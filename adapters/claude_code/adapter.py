@@ -17,6 +17,7 @@ from ..process.permissions import command_permission, edit_permission
 from ..process.pipes import AgentProcess
 from ..process.versions import require_version
 from ..reading.json_values import Json, content_text, first_text
+from ..shaping import Shape
 from ..turn import Permission, Question, Turn, is_skill
 from .conventions import ClaudeCodeConventions
 from .project import PLUGIN, ProjectSkills, deny_rules, local_notes
@@ -90,11 +91,13 @@ class ClaudeCode(ProcessAdapter):
     def provider_variables(self) -> Sequence[str]:
         return needed_variables(self.environment(), self.settings.env)
 
-    def launch(self, turn: Turn) -> Launch:
-        return Launch(super().launch(turn), ProjectSkills.find(turn.workspace), deny_rules(turn.workspace))
+    def launch(self, turn: Turn, shape: Shape) -> Launch:
+        return Launch(
+            super().launch(turn, shape), ProjectSkills.find(turn.workspace), deny_rules(turn.workspace)
+        )
 
-    def connect(self, turn: Turn, state: Mapping[str, Any]) -> Driver:
-        launch, arguments = self.launch(turn), list(ARGUMENTS)
+    def connect(self, turn: Turn, shape: Shape, state: Mapping[str, Any]) -> Driver:
+        launch, arguments = self.launch(turn, shape), list(ARGUMENTS)
         if model := turn.model or self.settings.model:
             arguments.append(f"--model={model}")
         if state:

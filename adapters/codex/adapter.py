@@ -10,6 +10,7 @@ from ..contract import Readiness
 from ..process.adapter import ProcessAdapter
 from ..process.driver import Driver
 from ..reading.json_values import Json, first_text
+from ..shaping import Shape
 from ..turn import Turn
 from .conventions import CodexConventions
 from .driver import SANDBOXES, CodexDriver, CodexSettings
@@ -32,11 +33,11 @@ class Codex(ProcessAdapter):
     def own_variables(self) -> Sequence[str]:
         return "CODEX_*", "OPENAI_BASE_URL", *self._key_variable()
 
-    def launch(self, turn: Turn) -> object:
-        return super().launch(turn), SANDBOXES[turn.mode]
+    def launch(self, turn: Turn, shape: Shape) -> object:
+        return super().launch(turn, shape), SANDBOXES[turn.mode]
 
-    def connect(self, turn: Turn, state: Mapping[str, Any]) -> Driver:
-        return CodexDriver(self.spawn(["app-server"], turn, {}), self.launch(turn), self.settings)
+    def connect(self, turn: Turn, shape: Shape, state: Mapping[str, Any]) -> Driver:
+        return CodexDriver(self.spawn(["app-server"], turn, {}), self.launch(turn, shape), self.settings)
 
     def check(self) -> Readiness:
         readiness, environment = super().check(), self.environment()

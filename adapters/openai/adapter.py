@@ -1,33 +1,33 @@
 """An agent made of any chat-completions server, a system prompt and the operator's Python functions."""
 
 import re
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
-from pydantic import Field, ImportString
+from pydantic import Field
 
-from ..contract import Adapter, AgentError, AgentSettings, Readiness
-from ..events import EndSession, Handoff, Output, State, ToolCall, ToolResult
-from ..functions import Function, FunctionResult, declare
+from ..contract import Adapter, AgentError, Readiness
+from ..events import EndSession, Handoff, Output, State
+from ..functions import Toolbox, declare
+from ..interruptible import Cancelled
 from ..reading.json_values import Json
-from ..turn import MODES, Permission, Turn
+from ..shaping import ToolSettings
+from ..turn import MODES, Turn
 from ..upstream.connections import ServerUrl
-from ..upstream.interruptible import Cancelled, interruptibly
 from .dialogue import Call, Dialogue, Model
 from .model_server import ModelServer
 
 END_CHAT = "end_chat"
 
 
-class OpenAISettings(AgentSettings):
+class OpenAISettings(ToolSettings):
     base_url: ServerUrl
     model: str = Field(min_length=1)
     #: The name of the environment variable that holds the key, never the key itself.
     api_key_env: str | None = Field(None, pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")
-    system_prompt: str = ""
     history_limit: int = Field(40, ge=0)
-    tools: list[ImportString[Callable[..., Any]]] = Field(default_factory=list)
     handoffs: list[str] = Field(default_factory=list)
     end_chat: bool = False
     #: How many replies the model may give in one turn.
@@ -44,18 +44,18 @@ class OpenAI(Adapter):
     settings: OpenAISettings
 
     cannot = frozenset({"questions", "skills"})
+    has_own_tools = False
     rewinds = True
 
     def __init__(self, settings: OpenAISettings) -> None:
         super().__init__(settings)
         self.server = ModelServer(settings.base_url, settings.api_key_env, settings.retries)
-        self.functions: dict[str, Function] = {}
+        self.toolbox = Toolbox(settings.tools)
         #: For each handoff tool, the name and the adapter of the agent that it hands off to.
         self.transfers: dict[str, tuple[str, OpenAI]] = {}
         self._declarations: dict[str, Json] = {}
-        for function in map(Function, settings.tools):
-            self._offer(function.name, function.declaration)
-            self.functions[function.name] = function
+        for function in self.toolbox:
+            self._offer(function.name, declare(function.name, function.description, function.schema))
         if settings.end_chat:
             self._offer(END_CHAT, declare(END_CHAT, "End the conversation, once the user is done."))
 
@@ -86,12 +86,12 @@ class OpenAI(Adapter):
         with suppress(Cancelled):
             yield from _ToolLoop(turn, agent).run(self.settings.max_steps)
 
-    def as_model(self) -> Model:
+    def as_model(self, turn: Turn) -> Model:
         settings = self.settings
         fields = {"stream_options": {"include_usage": True}, **settings.parameters, "model": settings.model}
         if self._declarations:
             fields["tools"] = list(self._declarations.values())
-        return Model(self.server, fields, settings.system_prompt, settings.history_limit)
+        return Model(self.server, fields, settings.prompt_for(turn), settings.history_limit)
 
     def _offer(self, name: str, declaration: Json) -> None:
         if name in self._declarations:
@@ -118,10 +118,11 @@ class _ToolLoop:
         self._agent = agent
         self._dialogue = Dialogue(turn)
         self._ending = False
+        self._model_of = cache(lambda agent: agent.as_model(turn))
 
     def run(self, max_steps: int) -> Iterator[Output]:
         for _ in range(max_steps):
-            text, calls = yield from self._dialogue.ask(self._agent.as_model())
+            text, calls = yield from self._dialogue.ask(self._model_of(self._agent))
             if not calls:
                 return
             yield from self._answer(calls)
@@ -141,12 +142,8 @@ class _ToolLoop:
                     self._ending = True
                     yield EndSession()
             else:
-                # Yield a new event, so that its timestamp is when this call starts.
-                yield ToolCall(call.call_id, call.name, call.arguments)
-                result = self._call(agent, call, readable=readable)
-                yield ToolResult(call.call_id, call.name, result.output, result.failed)
-                if result.file:
-                    yield result.file
+                arguments = call.arguments if readable else None
+                result = yield from agent.toolbox.call(self._turn, call.call_id, call.name, arguments)
                 output = result.output
             self._dialogue.answer(call, output)
 
@@ -157,20 +154,3 @@ class _ToolLoop:
         yield State({"agent": name})
         yield Handoff(name)
         return f"The agent {name} now has the conversation."
-
-    def _call(self, agent: OpenAI, call: ToolCall, *, readable: bool) -> FunctionResult:
-        turn = self._turn
-        if not (function := agent.functions.get(call.name)):
-            return FunctionResult(f"There is no tool named {call.name}.", failed=True)
-        if not readable:
-            return FunctionResult("Invalid arguments: they must be one JSON object.", failed=True)
-        try:
-            run = function.bind(call.arguments, turn)
-        except ValueError as error:
-            return FunctionResult(f"Invalid arguments: {error}", failed=True)
-        permission = Permission(call.call_id, call.name, "other", [], call.arguments)
-        if function.read_only or turn.approve(permission):
-            return interruptibly(run, turn.cancel)
-        if turn.cancel.requested:
-            raise Cancelled
-        return FunctionResult("Permission was denied, so the tool did not run.", failed=True)

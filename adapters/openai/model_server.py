@@ -11,13 +11,13 @@ from pydantic import AnyHttpUrl
 
 from ..contract import AgentError, ContextOverflow, Readiness
 from ..events import Output, Retrying
+from ..interruptible import Cancelled
 from ..reading.json_values import Json, parse
 from ..turn import Turn
 from ..upstream import providers
 from ..upstream.completions import Completion, ReportedError
 from ..upstream.connections import Upstream
 from ..upstream.dialer import Unreachable
-from ..upstream.interruptible import Cancelled
 from ..upstream.providers import WORKAROUNDS, Workaround
 from ..upstream.response import NoResponse, UpstreamError
 

@@ -12,12 +12,12 @@ from pydantic import AnyHttpUrl, SecretStr
 from ..contract import Adapter, AgentError, AgentSettings, ContextOverflow, Readiness
 from ..events import Output, State
 from ..history import with_transcript
+from ..interruptible import Cancelled
 from ..reading.json_values import content_text
 from ..recovery import Earlier, Recovery, Refusal, failure
 from ..turn import Turn
 from ..upstream.completions import Completion
 from ..upstream.connections import ServerUrl
-from ..upstream.interruptible import Cancelled
 from ..upstream.response import CutShort, UpstreamError
 from .conventions import OpenClawConventions
 from .gateway import DEFAULT, ENDPOINT, MAIN, Gateway, UnknownAgent

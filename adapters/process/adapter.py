@@ -7,14 +7,18 @@ import threading
 from abc import abstractmethod
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
+from copy import copy
 from fnmatch import fnmatchcase
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
-from ..contract import Adapter, AgentError, AgentSettings, Readiness
+from ..contract import Adapter, AgentError, Readiness
 from ..events import Output
+from ..functions import Toolbox
+from ..interruptible import Cancelled
 from ..recovery import Earlier, Recovery
+from ..shaping import McpSettings, Shape
 from ..turn import Turn
 from .driver import Driver, SessionLost, Stopped
 from .orphans import WORKER_VARIABLE
@@ -32,7 +36,7 @@ INHERITED = (
 CHECK_SECONDS = 20
 
 
-class ProcessSettings(AgentSettings):
+class ProcessSettings(McpSettings):
     #: Variables to set for the agent's process.
     env: dict[str, str] = {}  # noqa: RUF012 (pydantic copies it)
     #: More of the server's variables to pass on, by name or by a pattern such as `AWS_*`. This keeps keys out
@@ -47,6 +51,12 @@ class ProcessAdapter(Adapter):
     #: What to do when the program is not found.
     how_to_install: ClassVar[str]
 
+    def __init__(self, settings: ProcessSettings | None = None) -> None:
+        super().__init__(settings)
+        self.toolbox = Toolbox(self.settings.tools)
+        #: Whether each turn brings a `home` of its user's own.
+        self._homes_apart = False
+
     @property
     @abstractmethod
     def program(self) -> str: ...
@@ -56,8 +66,24 @@ class ProcessAdapter(Adapter):
         """The runtime's name in messages."""
         return Path(self.program).name
 
+    @property
+    def has_own_tools(self) -> bool:
+        return self.settings.builtin_tools
+
+    @property
+    def can_drop_tools(self) -> bool:
+        """Whether the program can be held to `builtin_tools = false`."""
+        return True
+
+    def for_customers(self) -> Self:
+        adapter = copy(self)
+        adapter._homes_apart = True
+        if self.can_drop_tools and "builtin_tools" not in self.settings.model_fields_set:
+            adapter.settings = self.settings.model_copy(update={"builtin_tools": False})
+        return adapter
+
     @abstractmethod
-    def connect(self, turn: Turn, state: Mapping[str, Any]) -> Driver:
+    def connect(self, turn: Turn, shape: Shape, state: Mapping[str, Any]) -> Driver:
         """Start a process, with `spawn`, for the session in `state`."""
 
     def own_variables(self) -> Sequence[str]:
@@ -68,25 +94,28 @@ class ProcessAdapter(Adapter):
         """The names of other variables that the runtime's model provider reads, as it is configured now."""
         return ()
 
-    def launch(self, turn: Turn) -> object:
+    def launch(self, turn: Turn, shape: Shape) -> object:
         """The options that are fixed at a process's start. Only a turn with equal options reuses it."""
-        return turn.workspace, turn.model
+        return turn.user, turn.home, turn.workspace, turn.model, shape
 
     def run(self, turn: Turn) -> Iterator[Output]:
         def attempt(state: Mapping[str, Any], earlier: Earlier) -> Generator[Output, None, None]:
             try:
-                yield from self._drive(turn, state, earlier)
+                yield from self._drive(turn, shape, state, earlier)
             except SessionLost:
-                yield from self._drive(turn, {}, earlier)
+                yield from self._drive(turn, shape, {}, earlier)
 
-        with suppress(Stopped):
+        with suppress(Stopped, Cancelled):
+            shape = self.settings.shape_for(turn, self.toolbox)
             yield from Recovery(turn, attempt).run()
 
-    def _drive(self, turn: Turn, state: Mapping[str, Any], earlier: Earlier) -> Iterator[Output]:
+    def _drive(
+        self, turn: Turn, shape: Shape, state: Mapping[str, Any], earlier: Earlier
+    ) -> Iterator[Output]:
         if turn.cancel.requested:
             raise Stopped
-        driver = turn.warm = self._warm_driver(turn, state) or self.connect(turn, state)
-        driver.begin(turn, state, earlier)
+        driver = turn.warm = self._warm_driver(turn, shape, state) or self.connect(turn, shape, state)
+        driver.begin(turn, shape, state, earlier)
         turn.runtime_alive = lambda: driver.process.alive
         keep = False
         try:
@@ -104,12 +133,12 @@ class ProcessAdapter(Adapter):
                 driver.close()
                 turn.warm = None
 
-    def _warm_driver(self, turn: Turn, state: Mapping[str, Any]) -> Driver | None:
+    def _warm_driver(self, turn: Turn, shape: Shape, state: Mapping[str, Any]) -> Driver | None:
         warm = turn.warm
         if (
             isinstance(warm, Driver)
             and not turn.rewound
-            and (warm.launch, warm.session) == (self.launch(turn), state.get("session"))
+            and (warm.launch, warm.session) == (self.launch(turn, shape), state.get("session"))
             and warm.process.catch_up()
         ):
             return warm
@@ -119,6 +148,7 @@ class ProcessAdapter(Adapter):
         return None
 
     def environment(self) -> dict[str, str]:
+        """The variables of a process that runs in the server account's home."""
         allowed = (*INHERITED, *self.own_variables(), *self.settings.pass_env)
         inherited = {
             name: value
@@ -127,6 +157,16 @@ class ProcessAdapter(Adapter):
         }
         return inherited | self.settings.env
 
+    def environment_in(self, home: Path) -> dict[str, str]:
+        """The variables of a process that runs in a user's own home, which exists by now.
+
+        Each runtime also takes out its own variables that lead to the server account's files, and carries
+        over its model provider's settings and key.
+        """
+        shared = self.environment()
+        own = {name: value for name, value in shared.items() if not fnmatchcase(name, "XDG_*")}
+        return own | {"HOME": str(home)}
+
     def locate(self) -> str:
         """The program's absolute path. A relative path would be resolved inside the workspace."""
         program = os.path.expanduser(self.program)  # noqa: PTH111 (a Path would drop a leading "./")
@@ -134,17 +174,26 @@ class ProcessAdapter(Adapter):
             raise AgentError(f"{self.title} was not found at {self.program!r}. {self.how_to_install}")
         return str(Path(found).absolute())
 
-    def spawn(self, arguments: Sequence[str], turn: Turn, defaults: Mapping[str, str]) -> AgentProcess:
-        """Start the program. The operator's own variables override the `defaults`."""
+    def spawn(
+        self,
+        arguments: Sequence[str],
+        turn: Turn,
+        defaults: Mapping[str, str],
+        forced: Mapping[str, str] | None = None,
+    ) -> AgentProcess:
+        """Start the program. The operator's own variables override the `defaults`, but not the `forced`."""
         command = [self.locate(), *arguments]
         if not turn.workspace.is_dir():
             raise AgentError(f"The workspace {turn.workspace} is not a folder.")
         try:
+            if turn.home:
+                turn.home.mkdir(mode=0o700, parents=True, exist_ok=True)
+            environment = self.environment_in(turn.home) if turn.home else self.environment()
             return AgentProcess(
                 self.title,
                 command,
                 cwd=turn.workspace,
-                env={**defaults, **self.environment(), WORKER_VARIABLE: turn.worker_tag},
+                env={**defaults, **environment, **(forced or {}), WORKER_VARIABLE: turn.worker_tag},
                 max_line_bytes=turn.max_line_bytes,
             )
         except OSError as error:
@@ -163,12 +212,15 @@ class ProcessAdapter(Adapter):
         # The check uses a dummy turn outside any project. It sends no prompt, and is cancelled if the agent
         # hangs.
         with TemporaryDirectory(prefix="turnwire-") as folder:
-            turn = Turn(text="", workspace=Path(folder))
+            turn = Turn(
+                text="", workspace=Path(folder), home=Path(folder, "home") if self._homes_apart else None
+            )
+            shape = Shape(self.settings.builtin_tools)
             timer = threading.Timer(CHECK_SECONDS, turn.cancel.request)
             timer.start()
             try:
-                with closing(self.connect(turn, {})) as driver:
-                    driver.begin(turn, {}, list)
+                with closing(self.connect(turn, shape, {})) as driver:
+                    driver.begin(turn, shape, {}, list)
                     return driver.readiness()
             except Stopped:
                 return Readiness(False, f"{self.title} did not answer within {CHECK_SECONDS} seconds.")

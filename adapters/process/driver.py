@@ -2,14 +2,17 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from typing import Any
 
 from ..contract import AgentError, Readiness
 from ..events import Output, State, Text
+from ..functions import FunctionResult
 from ..history import Message, with_transcript
+from ..interruptible import Cancelled
 from ..reading.json_values import Json
 from ..recovery import Earlier
+from ..shaping import Shape
 from ..turn import Turn
 from .answer_text import AnswerText
 from .pipes import AgentProcess
@@ -30,6 +33,7 @@ class SessionLost(AgentError):
 
 class Driver(ABC):
     turn: Turn
+    shape: Shape
     #: The state that the turn started from: `turn.state`, or empty if the runtime has lost that session.
     state: Mapping[str, Any]
     answer: AnswerText
@@ -38,11 +42,21 @@ class Driver(ABC):
         self.process = process
         #: The options that the process was started with. It is reused only for turns with the same options.
         self.launch = launch
-        #: The runtime's id for the session that the process has open.
-        self.session: str | None = None
+        self._session: str | None = None
         #: Our position in the runtime's session. It is None until that session holds the turn's prompt.
         self.position: Json | None = None
         self._stop_by: float | None = None
+
+    @property
+    def session(self) -> str | None:
+        """The runtime's id for the session that the process has open."""
+        return self._session
+
+    @session.setter
+    def session(self, session: str | None) -> None:
+        if session and session != self._session and self.turn.home is None:
+            self.turn.note_session(session)
+        self._session = session
 
     @abstractmethod
     def converse(self) -> Iterator[Output]:
@@ -56,8 +70,8 @@ class Driver(ABC):
     def readiness(self) -> Readiness:
         """Ask a new process whether it could take a turn."""
 
-    def begin(self, turn: Turn, state: Mapping[str, Any], earlier: Earlier) -> None:
-        self.turn, self.state, self._earlier = turn, state, earlier
+    def begin(self, turn: Turn, shape: Shape, state: Mapping[str, Any], earlier: Earlier) -> None:
+        self.turn, self.shape, self.state, self._earlier = turn, shape, state, earlier
         self.answer, self.position = AnswerText(), None
 
     def prompt(self) -> str:
@@ -67,6 +81,15 @@ class Driver(ABC):
         # Runtimes forget an answer that was cut short, though the user has read it.
         cut_short = Message("assistant", [Text(self.state.get("unsettled", ""))])
         return with_transcript([cut_short, *self.turn.missed()], self.turn.text)
+
+    def call_function(
+        self, call_id: str, name: str, arguments: object
+    ) -> Generator[Output, None, FunctionResult]:
+        """Serve the agent's call of one of the operator's functions. A cancel fails the call."""
+        try:
+            return (yield from self.shape.toolbox.call(self.turn, call_id, name, arguments))
+        except Cancelled:
+            return FunctionResult("The user stopped the turn.", failed=True)
 
     def states(self) -> Iterator[State]:
         """The state to resume from, if this turn has changed it."""

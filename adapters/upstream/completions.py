@@ -7,9 +7,9 @@ from typing import Any
 import orjson
 
 from ..events import LengthLimit, Output, Reasoning, Text, Usage
+from ..interruptible import Cancelled
 from ..reading.json_values import Json, mend
 from . import providers, sse
-from .interruptible import Cancelled
 from .providers import explain
 from .response import UpstreamError
 from .tool_calls import CallAssembler, RequestedCall

@@ -15,9 +15,9 @@ from urllib.parse import urlsplit
 import orjson
 from pydantic import AfterValidator, AnyHttpUrl
 
+from ..interruptible import interruptibly
 from ..turn import Cancel
 from .dialer import Dialer
-from .interruptible import interruptibly
 from .response import NoResponse, Response, UpstreamError
 
 MAX_IDLE_CONNECTIONS = 256

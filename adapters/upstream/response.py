@@ -12,8 +12,8 @@ from functools import partial
 
 import httptools
 
+from ..interruptible import Cancelled
 from ..turn import Cancel
-from .interruptible import Cancelled
 
 READ_BYTES = 64 * 2**10
 MAX_HEAD_BYTES = 256 * 2**10

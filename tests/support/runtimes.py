@@ -32,6 +32,10 @@ class Runtime:
     shell: Callable[[str], Call]
     #: The model's call that makes it write (path, content), if it has a tool for that.
     write: Callable[[Path, str], Call] | None = None
+    #: The model's call of one of the operator's functions, by (name, arguments).
+    function: Callable[[str, dict], Call] = Call
+    #: The model's call of an MCP server's tool, by (server, tool, arguments).
+    mcp: Callable[[str, str, dict], Call] | None = None
     #: What the server's own environment needs for this agent.
     server_env: dict = field(default_factory=dict)
     gateway: "Gateway | None" = None
@@ -59,6 +63,8 @@ def claude_code(model, folder):
         home,
         shell=lambda command: Call("Bash", {"command": command}),
         write=lambda path, content: Call("Write", {"file_path": str(path), "content": content}),
+        function=lambda name, arguments: Call(f"mcp__turnwire__{name}", arguments),
+        mcp=lambda server, tool, arguments: Call(f"mcp__{server}__{tool}", arguments),
     )
 
 
@@ -140,6 +146,8 @@ def opencode(model, folder):
         home,
         shell=lambda command: Call("bash", {"command": command, "description": "Run it"}),
         write=lambda path, content: Call("write", {"filePath": str(path), "content": content}),
+        function=lambda name, arguments: Call(f"turnwire_{name}", arguments),
+        mcp=lambda server, tool, arguments: Call(f"{server}_{tool}", arguments),
     )
 
 

@@ -11,11 +11,11 @@ import pytest
 from pydantic import AnyHttpUrl
 
 from tests.support.wire_server import CLOSE, WireServer, unused_url, whole
+from turnwire.adapters.interruptible import Cancelled, interruptibly
 from turnwire.adapters.turn import Cancel
 from turnwire.adapters.upstream import connections
 from turnwire.adapters.upstream.connections import Upstream
 from turnwire.adapters.upstream.dialer import Unreachable
-from turnwire.adapters.upstream.interruptible import Cancelled, interruptibly
 from turnwire.adapters.upstream.response import NoResponse, UpstreamError
 
 CHUNKED = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"

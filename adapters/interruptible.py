@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import TypeVar
 
-from ..turn import Cancel
+from .turn import Cancel
 
 T = TypeVar("T")
 
