@@ -99,6 +99,11 @@ class Usage:
     #: Whether some of these tokens were not counted by the model's server, but guessed from the text.
     estimated: bool = False
 
+    @property
+    def tokens(self) -> int:
+        """All that was read and written. `output` includes `reasoning`."""
+        return self.input + self.cache_read + self.cache_write + self.output
+
     def __add__(self, other: "Usage") -> "Usage":
         return Usage(
             self.input + other.input,

@@ -6,6 +6,7 @@ import logging
 import re
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, ParamSpec, TypeVar, get_type_hints
 
 from pydantic import ConfigDict, Field, PydanticUserError, ValidationError, create_model
@@ -105,7 +106,8 @@ class Function:
             with turn.host_context():
                 match self._function(**keywords):
                     case File(path):
-                        return FunctionResult(mend(f"Wrote {path}"), file=File(mend(str(path))))
+                        shown = Path(path).name if turn.home else path  # a customer sees no server path
+                        return FunctionResult(mend(f"Wrote {shown}"), file=File(mend(str(path))))
                     case str(text):
                         return FunctionResult(mend(text))
                     case value:

@@ -1,17 +1,27 @@
 """Turnwire: AI agents behind a streaming HTTP API."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .extension import Turnwire, create_app
+    from .adapters.contract import Refused
+    from .engine.host import Answer, Submitted
+    from .extension import Turnwire
+    from .mounting import create_app
 
-__all__ = ["Turnwire", "create_app"]
+__all__ = ["Answer", "Refused", "Submitted", "Turnwire", "create_app"]
+
+_MODULES = {
+    "Answer": ".engine.host",
+    "Refused": ".adapters.contract",
+    "Submitted": ".engine.host",
+    "Turnwire": ".extension",
+    "create_app": ".mounting",
+}
 
 
 def __getattr__(name: str) -> Any:
     # Flask imports `ssl`, which must wait until gunicorn has patched the worker.
-    if name in __all__:
-        from . import extension
-
-        return getattr(extension, name)
+    if name in _MODULES:
+        return getattr(import_module(_MODULES[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

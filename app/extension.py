@@ -1,29 +1,46 @@
-"""Turnwire as a Flask extension, and as an application of its own."""
+"""Turnwire as a Flask extension, and the Python interface to its agents."""
 
-import logging
+import inspect
 import os
-from collections.abc import Callable
-from functools import partial
-from importlib import import_module
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import UTC, date, datetime, time
+from typing import Any, Literal, Protocol, TypeVar
+from uuid import UUID
 
-from flask import Flask, Request, request_started
+from flask import Flask, Request, current_app, has_app_context
 
-from . import store
-from .settings import UNPREFIXED, ConfigError, Settings, WrongSettings, load_ignoring, load_settings, variable
-from .web import logs
-from .web.routing import Protocol, defer_to_host, refuse_unrouted, view
+from .adapters import Usage
+from .adapters.contract import Refused
+from .engine.errors import Invalid, Refusal, TryLater
+from .engine.host import Answer, Hooks, Submitted
+from .engine.journal.stored_events import plain
+from .engine.prompts import Prompt
+from .engine.users.keys import Caller
+from .mounting import mount
+from .web.access import name_of
+from .web.routing import view
 from .web.service import Service
 
-log = logging.getLogger("turnwire")
+
+class HasId(Protocol):
+    def get_id(self) -> object: ...
+
+
+#: What `authenticate` returns for a user: their id, or an object with Flask-Login's `get_id`.
+User = str | int | UUID | HasId
+BeforeTurn = TypeVar("BeforeTurn", bound=Callable[[str, str, str], object])
+AfterTurn = TypeVar("AfterTurn", bound=Callable[[Answer], object])
 
 
 class Turnwire:
-    """Serves the chat APIs from a Flask app, and changes nothing else about that app.
+    """Serves the chat APIs from a Flask app, and lets that app's own code use the agents.
 
     `authenticate` is given each request, and returns its user's id or None. It replaces keys and
     local mode. `config` is the path of a TOML file. Any setting may follow by name, and wins over the
     environment and the file; `agents` maps a name to a table of settings, or to an `Adapter`.
+
+    The methods act on the current app, or outside an application context on this object's only app.
     """
 
     #: The view function of all of Turnwire's routes, as in `csrf.exempt(Turnwire.view)`.
@@ -36,70 +53,113 @@ class Turnwire:
         url_prefix: str = "",
         authenticate: Callable[[Request], object] | None = None,
         config: str | os.PathLike[str] | None = None,
+        audience: Literal["team", "customers"] | None = None,
         **settings: Any,
     ) -> None:
         self._options = {"url_prefix": url_prefix, "authenticate": authenticate, "config": config, **settings}
+        if audience is not None:
+            self._options["audience"] = audience
+        self._hooks = Hooks()
+        self._apps = 0
+        self._only_app: Flask | None = None
         if app is not None:
             self.init_app(app)
 
     def init_app(self, app: Flask, **options: Any) -> None:
         """`options` are the constructor's, for this app alone."""
-        _mount(app, False, **self._options | options)
+        mount(app, self._hooks, False, **self._options | options)
+        self._apps += 1
+        self._only_app = app if self._apps == 1 else None
 
+    def before_turn(self, hook: BeforeTurn) -> BeforeTurn:
+        """Call `hook(user, agent, text)` before a prompt is stored. It raises `Refused` to turn it down."""
+        _check_hook(hook, "before_turn", "user", "agent", "text")
+        self._hooks.before_turn.append(hook)
+        return hook
 
-def create_app(config: str | os.PathLike[str] | None = None, **options: Any) -> Flask:
-    """An application that is Turnwire alone, with the console. It takes the options of `Turnwire`."""
-    logs.log_to_console()
-    app = Flask("turnwire.app", root_path=os.curdir, static_folder=None)
-    _mount(app, True, config=config, **options)
-    return app
+    def after_turn(self, hook: AfterTurn) -> AfterTurn:
+        """Call `hook(answer)` in the background, at least once for every turn that ends."""
+        _check_hook(hook, "after_turn", "answer")
+        self._hooks.after_turn.append(hook)
+        return hook
 
+    def ask(
+        self, text: str, *, user: User, agent: str | None = None, session_id: str | None = None
+    ) -> Answer:
+        """Run a turn and wait for it. A tool that needs approval is refused, since nobody is there to ask.
 
-def _mount(
-    app: Flask,
-    alone: bool,
-    /,
-    *,
-    url_prefix: str | None = "",
-    authenticate: Callable[[Request], object] | None = None,
-    **options: Any,
-) -> None:
-    if "turnwire" in app.extensions:
-        raise RuntimeError("This app has Turnwire already; give a second one an app of its own")
-    prefix = f"/{(url_prefix or '').strip('/')}".rstrip("/")
-    build = partial(Service, url_prefix=prefix, authenticate=authenticate)
-    service = build(load_settings(**options)) if alone else _as_guest(build, options)
-    settings = service.settings
-    try:
-        # Our gunicorn worker opens the database as it boots, but a host's server waits for a request.
-        store.vet(settings.database, remote=not alone)
-    except store.Unsuitable as error:
-        raise ConfigError(str(error)) from None
-    app.extensions["turnwire"] = service
+        Raises `Refused` if the prompt is not accepted. A turn that fails returns an answer that says so.
+        """
+        with self._as(user) as (service, caller):
+            return service.any_engine.answer(caller, _prompt(text, agent, session_id))
 
-    modules = ["web.health", "web.metrics", "web.openapi"]
-    modules += [f"api.{name}" for name in dict.fromkeys(settings.protocols)]
-    if "chat" in settings.protocols and (alone if settings.console is None else settings.console):
-        modules.append("console")
-    protocols: list[Protocol] = [import_module(f".{module}", __package__).blueprint for module in modules]
-    for protocol in protocols:
-        app.register_blueprint(protocol, url_prefix=prefix)
-    app.before_request(partial(refuse_unrouted, protocols, alone=alone))
-    if not alone:
-        request_started.connect(defer_to_host, app)
-    logs.keep_secrets(["/"] if alone else [prefix + op.rule for each in protocols for op in each.operations])
+    def submit(
+        self, text: str, *, user: User, agent: str | None = None, session_id: str | None = None
+    ) -> Submitted:
+        """Store a prompt for a server to answer. The user's own chat can show its approvals."""
+        with self._as(user) as (service, caller):
+            prompt = _prompt(text, agent, session_id)
+            prompt.opened, prompt.can_approve, prompt.can_answer = False, True, True
+            ticket = service.any_engine.submit(caller, prompt)
+        return Submitted(session_id=ticket.public_session_id, stream_id=ticket.stream_id)
 
+    def usage(self, user: User, since: datetime | date | None = None) -> Usage:
+        """What the user's ended turns have used, even if their sessions were deleted. A date is in UTC."""
+        with self._as(user) as (service, caller):
+            return service.any_engine.usage(caller.user, _milliseconds(since) if since else 0)
 
-def _as_guest(build: Callable[[Settings], Service], options: dict[str, Any]) -> Service:
-    """Build the service, passing over any unprefixed variable that it refuses, as the host's own."""
-    suspects = {variable(name): name for name in UNPREFIXED - options.keys() if os.getenv(variable(name))}
-    ignored: set[str] = set()
-    while True:
+    def export(self, user: User) -> dict[str, Any]:
+        """All that is kept of the user, as JSON data."""
+        with self._as(user) as (service, caller):
+            return service.any_engine.export(caller.user)
+
+    def erase(self, user: User) -> None:
+        """Stop the user's turns, and remove all that is kept of them. It is safe to call it again.
+
+        Raises `AgentError`, after removing all else, if something remains.
+        """
+        with self._as(user) as (service, caller):
+            service.any_engine.erase(caller.user)
+
+    @contextmanager
+    def _as(self, user: User) -> Iterator[tuple[Service, Caller]]:
+        service = self._service()
+        if (name := name_of(user, service.settings)) is None:
+            raise ValueError("user: expected the id of a user who is signed in")
         try:
-            return build(load_ignoring(ignored, **options))
-        except WrongSettings as error:
-            if not (refused := {name: reason for name, reason in error.problems if name in suspects}):
-                raise
-            for name, reason in refused.items():
-                log.warning("Turnwire ignores the variable %s, which may be this app's own: %s", name, reason)
-                ignored.add(suspects.pop(name))
+            yield service, Caller(name)
+        except Refusal as refusal:
+            seconds = refusal.seconds if isinstance(refusal, TryLater) else None
+            raise Refused(str(refusal), retry_after=seconds) from refusal
+
+    def _service(self) -> Service:
+        for app in current_app if has_app_context() else None, self._only_app:
+            service = app and app.extensions.get("turnwire")
+            if isinstance(service, Service) and service.host.hooks is self._hooks:
+                return service
+        fix = "Call it inside `with app.app_context():`" if self._apps else "Call init_app(app) first"
+        raise RuntimeError(f"This Turnwire cannot tell which app to use. {fix}")
+
+
+def _prompt(text: str, agent: str | None, session_id: str | None) -> Prompt:
+    if not (isinstance(text, str) and text.strip()):
+        raise Invalid("text: expected a message that is not empty")
+    return Prompt(text=plain(text), agent=agent, session_id=str(session_id) if session_id else None)
+
+
+def _milliseconds(moment: datetime | date) -> int:
+    if not isinstance(moment, datetime):
+        moment = datetime.combine(moment, time(), UTC)
+    return int(moment.timestamp() * 1000)
+
+
+def _check_hook(hook: Callable[..., object], name: str, *parameters: str) -> None:
+    """A wrong hook would otherwise show itself only at the first prompt, or be skipped without a sign."""
+    if inspect.iscoroutinefunction(hook) or inspect.isgeneratorfunction(hook):
+        raise TypeError(f"A {name} hook must be a plain function, not an async one or a generator")
+    try:
+        inspect.signature(hook).bind(*parameters)
+    except TypeError:
+        raise TypeError(f"A {name} hook must take ({', '.join(parameters)})") from None
+    except ValueError:  # a built-in function that has no signature
+        return

@@ -19,6 +19,7 @@ from pydantic import (
     NonNegativeInt,
     PositiveInt,
     ValidationError,
+    model_validator,
 )
 
 MiB = 2**20
@@ -39,8 +40,8 @@ UNPREFIXED = {
     "port",
     "xo_projects_root",
 }
-#: These look like misspelt settings, but Kubernetes sets one and our agent processes carry the other.
-NOT_SETTINGS = {"TURNWIRE_PORT", "TURNWIRE_WORKER_TAG"}
+#: These look like misspelt settings, but Kubernetes sets one and our agent processes carry the others.
+NOT_SETTINGS = {"TURNWIRE_PORT", "TURNWIRE_WORKER_TAG", "TURNWIRE_USER_TAG"}
 #: For each runtime, the agent settings whose default is one of the server's settings.
 RUNTIME_DEFAULTS = {
     "openclaw": {"url": "openclaw_api_url", "token": "openclaw_gateway_token"},
@@ -49,6 +50,8 @@ RUNTIME_DEFAULTS = {
 }
 #: Other names that `AI_PROVIDER` accepts for an agent.
 PROVIDER_ALIASES = {"claude": "claude_code"}
+#: The defaults that differ with `audience = "customers"`.
+CUSTOMER_DEFAULTS = {"protocols": ["chat"], "user_rpm": 20, "max_turns_per_user": 3}
 
 
 class ConfigError(Exception):
@@ -98,6 +101,8 @@ def _folder(path: Path) -> Path:
 StrPath = str | os.PathLike[str]
 Folder = Annotated[Path, AfterValidator(_folder)]
 Seconds = Annotated[float, Field(gt=0, le=3650 * DAY)]
+#: A limit for which 0, or None, means that there is none.
+Quota = Annotated[NonNegativeInt, BeforeValidator(lambda value: 0 if value is None else value)]
 ProtocolName = Literal["chat", "legacy", "clawhq", "conversations", "liberclaw", "talkifai", "openai"]
 
 
@@ -106,6 +111,7 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True)
 
+    audience: Literal["team", "customers"] = "team"
     home: Folder = HOME
     host: str = "127.0.0.1"
     port: Annotated[int, Field(ge=1, le=65535)] = 5002
@@ -113,6 +119,7 @@ class Settings(BaseModel):
     allowed_origins: Annotated[list[Annotated[str, AfterValidator(_origin)]], BeforeValidator(_listed)] = []
     protocols: Annotated[list[ProtocolName], BeforeValidator(_listed)] = list(get_args(ProtocolName))
     console: bool | None = None
+    metrics_token: Annotated[str, Field(min_length=16)] | None = Field(None, repr=False)
 
     database_url: Annotated[str, AfterValidator(_database_url)] | None = None
     database_pool_size: PositiveInt = 10
@@ -132,6 +139,12 @@ class Settings(BaseModel):
     replay_on_reopen: bool = False
     abort_cancels: bool = False
 
+    user_rpm: Quota = 0
+    max_turns_per_user: Quota = 0
+    user_tokens_per_day: Quota = 0
+    user_tokens_per_month: Quota = 0
+    after_turn_attempts: Annotated[int, Field(ge=1, le=100)] = 8
+
     heartbeat_seconds: Seconds = 15
     stream_ttl_seconds: Seconds = 600
     unopened_stream_ttl_seconds: Seconds = DAY
@@ -148,6 +161,7 @@ class Settings(BaseModel):
     clawhq_timeout_seconds: Seconds = 60
     token_idle_seconds: Seconds = 1800
     token_ttl_seconds: Seconds = DAY
+    after_turn_seconds: Seconds = 60
 
     max_body_bytes: PositiveInt = 8 * MiB
     max_json_depth: Annotated[int, Field(ge=4, le=200)] = 64
@@ -162,6 +176,19 @@ class Settings(BaseModel):
     max_line_bytes: PositiveInt = 32 * MiB
     max_turn_bytes: PositiveInt = 64 * MiB
     max_tool_result_bytes: PositiveInt = 256 * 1024
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_by_audience(cls, values: dict[str, Any]) -> dict[str, Any]:
+        return CUSTOMER_DEFAULTS | values if values.get("audience") == "customers" else values
+
+    @property
+    def for_customers(self) -> bool:
+        return self.audience == "customers"
+
+    def variable(self, setting: str) -> str:
+        """The environment variable that is read for a setting, with this audience."""
+        return variable(setting, prefixed=self.for_customers)
 
     @property
     def address(self) -> str:
@@ -184,9 +211,9 @@ class Settings(BaseModel):
         return self.database_url or f"sqlite:///{self.home / 'turnwire.db'}"
 
 
-def variable(setting: str) -> str:
+def variable(setting: str, *, prefixed: bool = False) -> str:
     """The environment variable for a setting."""
-    return setting.upper() if setting in UNPREFIXED else f"TURNWIRE_{setting.upper()}"
+    return setting.upper() if setting in UNPREFIXED and not prefixed else f"TURNWIRE_{setting.upper()}"
 
 
 def config_file(config: StrPath | None = None, home: StrPath | None = None) -> Path | None:
@@ -202,15 +229,19 @@ def load_settings(config: StrPath | None = None, **arguments: Any) -> Settings:
 
 
 def load_ignoring(ignored: Collection[str], /, config: StrPath | None = None, **arguments: Any) -> Settings:
-    """The settings as they would be if those in `ignored` had no environment variable."""
-    from_environment = {name: value for name, value in _read_environment().items() if name not in ignored}
+    """The settings as they would be if those in `ignored` had no unprefixed environment variable."""
     path = config_file(config, arguments.get("home"))
     from_file = _read_file(path) if path else {}
+    audience = arguments.get("audience") or os.getenv("TURNWIRE_AUDIENCE", "").strip()
+    prefixed = (audience or from_file.get("audience")) == "customers"
+    from_environment = {
+        name: value for name, value in _read_environment(prefixed).items() if prefixed or name not in ignored
+    }
 
     def source(setting: str) -> str:
         if setting in arguments:
             return setting
-        return variable(setting) if setting in from_environment else f"{path}: {setting}"
+        return variable(setting, prefixed=prefixed) if setting in from_environment else f"{path}: {setting}"
 
     values = from_file | from_environment | arguments
     if all(isinstance(layer.get("agents"), Mapping) for layer in (from_file, arguments)):
@@ -237,14 +268,18 @@ def explain(error: ValidationError, known: Iterable[str], source: Callable[[str]
     return WrongSettings(*problems)
 
 
-def _read_environment() -> dict[str, Any]:
-    settings = {variable(name): name for name in Settings.model_fields if name != "agents"}
+def _read_environment(prefixed: bool) -> dict[str, Any]:
+    settings = {variable(name, prefixed=prefixed): name for name in Settings.model_fields if name != "agents"}
+    if "://" in os.getenv("TURNWIRE_PORT", ""):  # Kubernetes sets it to the address of a service
+        settings.pop("TURNWIRE_PORT", None)
     for name in os.environ:
         # Only near misses are refused: orchestrators set variables such as TURNWIRE_SERVICE_HOST.
         if name.startswith("TURNWIRE_") and name not in settings and name not in NOT_SETTINGS:
             meant = name.removeprefix("TURNWIRE_").lower()
             if close := difflib.get_close_matches(meant, settings.values(), n=1, cutoff=0.8):
-                raise ConfigError(f"{name}: unknown setting; did you mean {variable(close[0])}?")
+                raise ConfigError(
+                    f"{name}: unknown setting; did you mean {variable(close[0], prefixed=prefixed)}?"
+                )
     return {setting: value for name, setting in settings.items() if (value := os.getenv(name, "").strip())}
 
 

@@ -21,7 +21,7 @@ from ..recovery import Earlier, Recovery
 from ..shaping import McpSettings, Shape
 from ..turn import Turn
 from .driver import Driver, SessionLost, Stopped
-from .orphans import WORKER_VARIABLE
+from .orphans import USER_VARIABLE, WORKER_VARIABLE, user_tag
 from .pipes import AgentProcess
 
 #: The server's environment variables that an agent and its tools inherit by default.
@@ -185,6 +185,7 @@ class ProcessAdapter(Adapter):
         command = [self.locate(), *arguments]
         if not turn.workspace.is_dir():
             raise AgentError(f"The workspace {turn.workspace} is not a folder.")
+        tags = {WORKER_VARIABLE: turn.worker_tag, USER_VARIABLE: user_tag(turn.worker_tag, turn.user)}
         try:
             if turn.home:
                 turn.home.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -193,7 +194,7 @@ class ProcessAdapter(Adapter):
                 self.title,
                 command,
                 cwd=turn.workspace,
-                env={**defaults, **environment, **(forced or {}), WORKER_VARIABLE: turn.worker_tag},
+                env={**defaults, **environment, **(forced or {}), **tags},
                 max_line_bytes=turn.max_line_bytes,
             )
         except OSError as error:

@@ -9,8 +9,8 @@ import click
 
 from ..adapters import Readiness
 from ..engine import checkup
-from ..settings import ConfigError, config_file, load_settings
-from .options import config_option, load_agents, unread_file
+from ..settings import ConfigError, config_file
+from .options import app_service, config_option, has_local_mode, service_for, settings_for, unread_file
 from .terminal import harmless
 
 
@@ -22,23 +22,30 @@ def doctor(context: click.Context, config: Path | None) -> None:
 
     The exit status is 1 if a check fails, unless it is of a built-in agent that you do not use.
     """
-    if note := unread_file(config):
+    if not app_service() and (note := unread_file(config)):
         click.secho(f"{note}\n", fg="yellow")
     try:
-        settings = load_settings(config)
-        agents = load_agents(settings)
+        settings = settings_for(config)
+        agents = service_for(settings).agents
     except ConfigError as error:
         click.echo("\n".join(readiness_table({"config": Readiness(False, str(error))})))
         context.exit(1)
-    source = str(config_file(config) or "no file; the environment and the defaults")
+    source = (
+        "the app's" if app_service() else config_file(config) or "no file; the environment and the defaults"
+    )
     server = {
-        "config": Readiness(True, source, f"Turnwire {version('turnwire')}"),
-        "store": checkup.check_store(settings),
-        "projects": _check_projects(settings.xo_projects_root),
+        "config": Readiness(True, str(source), f"Turnwire {version('turnwire')}"),
+        "store": checkup.check_store(settings, has_local_mode=has_local_mode(settings)),
     }
+    if settings.for_customers:
+        server["users"] = _check_folder(settings.home / "users", "TURNWIRE_HOME")
+    else:
+        server["projects"] = _check_folder(settings.xo_projects_root, "XO_PROJECTS_ROOT")
     checks = checkup.check(agent for agent in agents if agent.settings.enabled)
     click.echo("\n".join([*readiness_table(server), "", "Agents", *readiness_table(checks)]))
-    click.echo(f"\nA prompt that names no agent goes to {agents.default} (AGENT_NAME).")
+    click.echo(
+        f"\nA prompt that names no agent goes to {agents.default} ({settings.variable('agent_name')})."
+    )
     used = [check for name, check in checks.items() if name == agents.default or name in settings.agents]
     context.exit(0 if all(check.ready for check in [*server.values(), *used]) else 1)
 
@@ -53,8 +60,8 @@ def readiness_table(checks: Mapping[str, Readiness]) -> list[str]:
     return lines
 
 
-def _check_projects(root: Path) -> Readiness:
+def _check_folder(root: Path, variable: str) -> Readiness:
     nearest = next(path for path in (root, *root.parents) if os.path.lexists(path))
     if os.access(nearest, os.W_OK | os.X_OK) and nearest.is_dir():
         return Readiness(True, str(root))
-    return Readiness(False, f"{nearest} is not a folder that this user may write to. Set XO_PROJECTS_ROOT.")
+    return Readiness(False, f"{nearest} is not a folder that this user may write to. Set {variable}.")

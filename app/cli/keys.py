@@ -9,13 +9,12 @@ import click
 
 from ..engine.users.keys import Keys
 from ..engine.worker import open_store
-from ..settings import load_settings
-from .options import config_option, load_agents, plain_errors
+from .options import config_option, has_local_mode, plain_errors, service_for, settings_for
 
 
 @contextmanager
 def _opened(config: Path | None) -> Iterator[Keys]:
-    with plain_errors(), closing(open_store(load_settings(config))) as db:
+    with plain_errors(), closing(open_store(settings_for(config))) as db:
         yield Keys(db)
 
 
@@ -39,9 +38,9 @@ def keys() -> None:
 def create(name: str, plan: str, rpm: int, agents: tuple[str, ...], config: Path | None) -> None:
     """Print a new key for the user NAME. Keys of one name share their sessions."""
     with _opened(config) as store:
-        known = load_agents(load_settings(config)) if agents else None
+        known = service_for(settings_for(config)).agents if agents else None
         allowed = [known.named_by("--agent", agent) for agent in agents] if known else []
-        first = not store.exist()
+        first = not store.exist() and has_local_mode(settings_for(config))
         click.echo(store.create(name, plan=plan, rpm=rpm, agents=allowed))
     ending = " Local mode is over: from now on every request needs a key." if first else ""
     click.echo(f"This key is shown only once.{ending}", err=True)
@@ -61,7 +60,8 @@ def list_keys(config: Path | None) -> None:
             for key in store.all()
         ]
     if not rows:
-        click.echo("There are no keys, so the server is in local mode.", err=True)
+        local = ", so the server is in local mode" if has_local_mode(settings_for(config)) else ""
+        click.echo(f"There are no keys{local}.", err=True)
         return
     table = [("ID", "NAME", "PLAN", "RPM", "AGENTS", "CREATED", "STATUS"), *rows]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]

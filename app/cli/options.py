@@ -8,9 +8,13 @@ from pathlib import Path
 
 import click
 
-from ..engine.agents import Agents
+from ..adapters import AgentError
 from ..engine.errors import Refusal, StoreError
-from ..settings import FILE_NAME, ConfigError, Settings, config_file
+from ..settings import FILE_NAME, ConfigError, Settings, config_file, load_settings
+from ..web.service import Service
+
+#: The key, in click's `meta`, of the service that `flask turnwire` was run for.
+APP_SERVICE = "turnwire.service"
 
 config_option = click.option(
     "--config",
@@ -24,7 +28,7 @@ def plain_errors() -> Iterator[None]:
     """Show the errors that carry a message for the operator without a traceback."""
     try:
         yield
-    except (ConfigError, StoreError, Refusal) as error:
+    except (AgentError, ConfigError, StoreError, Refusal) as error:
         raise click.ClickException(str(error)) from error
 
 
@@ -36,7 +40,25 @@ def unread_file(config: Path | None) -> str | None:
     return None
 
 
-def load_agents(settings: Settings) -> Agents:
+def app_service() -> Service | None:
+    service: Service | None = click.get_current_context().meta.get(APP_SERVICE)
+    return service
+
+
+def settings_for(config: Path | None) -> Settings:
+    if (service := app_service()) is None:
+        return load_settings(config)
+    if config:
+        raise click.UsageError("--config does not apply here, because the app has its own settings")
+    return service.settings
+
+
+def service_for(settings: Settings) -> Service:
     """Load the agents as gunicorn will, which finds an operator's tool modules in the current folder."""
     sys.path.append(str(Path.cwd()))
-    return Agents(settings)
+    return app_service() or Service(settings)
+
+
+def has_local_mode(settings: Settings) -> bool:
+    """Whether the server admits its own machine for as long as it has no key."""
+    return not (settings.for_customers or ((service := app_service()) and service.authenticate))

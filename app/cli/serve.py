@@ -14,10 +14,10 @@ from ..engine import checkup
 from ..engine.agents import Agents
 from ..engine.users.keys import Keys
 from ..engine.worker import open_store
-from ..settings import Settings, load_settings, variable
+from ..settings import Settings, load_settings
 from ..web.access import MAKE_A_KEY, is_loopback
 from .doctor import readiness_table
-from .options import config_option, load_agents, plain_errors, unread_file
+from .options import config_option, plain_errors, service_for, unread_file
 
 # Import `turnwire` before gunicorn adds the current folder to the path, where a clone of the same name could
 # shadow it.
@@ -31,16 +31,21 @@ GUNICORN = "import turnwire, gunicorn.app.wsgiapp as server; server.run('gunicor
 @config_option
 def serve(config: Path | None, **flags: str | int | None) -> None:
     """Run the server."""
-    os.environ.update({variable(name): str(value) for name, value in flags.items() if value is not None})
     if config:
         os.environ["TURNWIRE_CONFIG"] = str(config.expanduser().absolute())
     if note := unread_file(config):
         click.secho(note, err=True, fg="yellow")
     with plain_errors():
-        settings = load_settings()
-        agents = load_agents(settings)
+        given = {name: value for name, value in flags.items() if value is not None}
+        settings = load_settings(None, **given)
+        os.environ.update({settings.variable(name): str(value) for name, value in given.items()})
+        agents = service_for(settings).agents
         with closing(open_store(settings)) as db:
             keyed = Keys(db).exist()
+    if settings.for_customers and not keyed:
+        raise click.ClickException(
+            f'With audience = "customers" there is no local mode, so a key is needed. {MAKE_A_KEY}'
+        )
     if not (keyed or is_loopback(settings.host)):
         raise click.ClickException(
             f"Agents run shell commands, so listening on {settings.host} needs an API key. {MAKE_A_KEY}"
@@ -59,7 +64,8 @@ def _listen(settings: Settings) -> socket.socket:
     except OSError as error:
         reason = str(error.strerror).partition(" (")[0]
         raise click.ClickException(
-            f"Cannot listen on {settings.address}: {reason}. Choose another with --host and --port, or PORT"
+            f"Cannot listen on {settings.address}: {reason}. Choose another with --host and --port, or"
+            f" {settings.variable('port')}"
         ) from error
 
 

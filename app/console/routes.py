@@ -10,6 +10,7 @@ from flask import Response, send_from_directory
 from pydantic import Field, field_validator
 from typing_extensions import TypedDict
 
+from ..engine import audience
 from ..web.access import PUBLIC
 from ..web.call import Call
 from ..web.parsing import Body
@@ -23,6 +24,7 @@ NESTED = {script.name: f"{script.parent.name}/{script.name}" for script in STATI
 # static/transcript/markdown.js repeats these two limits.
 REQUEST_CHARACTERS = 24_000
 REQUEST_TEXTS = 16
+FAILED = "The Markdown renderer failed"
 
 POLICY = (
     "default-src 'none'",
@@ -86,7 +88,8 @@ def render(call: Call, body: RenderBody) -> Pieces:
     try:
         return {"rendered": _renderer(os.getpid()).render(body.texts)}
     except OSError as error:
-        raise Problem(503, f"The Markdown renderer failed: {error}", headers={"Retry-After": "1"}) from error
+        message = audience.told(call.settings, FAILED, f"{FAILED}: {error}")
+        raise Problem(503, message, headers={"Retry-After": "1"}) from error
 
 
 @cache

@@ -1,26 +1,29 @@
 """Accepts prompts: finds or makes the session, applies `on_busy`, and stores the turn."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import orjson
 
 from .. import store
+from ..adapters.contract import Refused
 from ..adapters.events import now_ms
 from ..adapters.turn import MODES, Mode
 from ..store import Conflict, Sql
 from ..store.receipts import Receipt
 from ..store.sessions import Session, public_id
 from ..store.turns import StoredTurn
-from . import history
+from . import audience, history
 from .agents import Agent, Agents
-from .errors import Busy, Invalid, QueueFull, SessionNotFound
+from .errors import Busy, Forbidden, Invalid, QueueFull, SessionNotFound
 from .history import inbox
+from .journal.stored_events import plain
 from .prompts import AcceptedPrompt, Prompt, check_length
 from .sessions import Sessions
 from .turns import lifecycle
 from .turns.control import Stopping, TurnControl
 from .turns.runner import Runner
+from .users import limits
 from .users.keys import Caller, digest
 from .worker import Worker
 
@@ -50,6 +53,8 @@ class Admission:
     def submit(self, caller: Caller, prompt: Prompt) -> Ticket:
         """Commit the prompt. Its turn starts now if it can, and otherwise waits."""
         check_length(prompt.text, self._settings)
+        if not self.is_repeat(caller, prompt.idempotency_key):
+            prompt = self._screened(caller, prompt)
         try:
             return self._submit(caller, prompt)
         except Conflict:
@@ -59,6 +64,30 @@ class Admission:
     def is_repeat(self, caller: Caller, idempotency_key: str | None) -> bool:
         """Whether the key has been used, so that a prompt with it can start no turn."""
         return _receipt(self._worker.db, caller, idempotency_key) is not None
+
+    def _screened(self, caller: Caller, prompt: Prompt) -> Prompt:
+        """Put the prompt to the user's limits, then to the host. No lock is held, as a hook may be slow."""
+        db, host = self._worker.db, self._worker.host
+        if spent := limits.overspending(db, self._settings, caller.user):
+            raise spent
+        limits.count_prompt(db, self._settings, caller.user)
+        if not host.hooks.before_turn:
+            return prompt
+        session = None
+        if prompt.alias is not None:
+            session = self._sessions.by_alias(caller, prompt.alias)
+        elif prompt.session_id:
+            session = self._sessions.find(caller, prompt.session_id)
+        agent = self._agent(caller, prompt, session, self._turns.live(session) if session else [])
+        for hook in host.hooks.before_turn:
+            try:
+                with host.context():
+                    hook(caller.user, agent.name, prompt.text)
+            except Refused as refusal:
+                raise Forbidden(plain(str(refusal))) from refusal
+            except (Exception, SystemExit) as error:
+                raise Forbidden(audience.logged("The prompt could not be checked", error)) from error
+        return replace(prompt, agent=agent.name)  # so that it runs on the agent that the hooks were told of
 
     def _submit(self, caller: Caller, prompt: Prompt) -> Ticket:
         with ExitStack() as undo:
@@ -77,14 +106,17 @@ class Admission:
                 if prompt.inbox and session.temporary:  # the inbox is the only place for its answer
                     inbox.check_room(sql, self._settings, caller.user, agent.name)
                 stopping = self._make_way(sql, session, prompt, live)
+                limits.check_turns(sql, self._settings, caller.user, session.id)
                 ahead = [turn for turn in live if not turn.ended]
-                if begins := not ahead and self._runner.may_begin(sql, session):
+                stays_for_it = self._worker.serving or prompt.opened
+                if begins := stays_for_it and not ahead and self._runner.may_begin(sql, session):
                     self._runner.capacity.reserve(agent)
                     undo.callback(self._runner.capacity.release, agent)
                     self._runner.follow_project(sql, session)
                 worker = self._worker.id if begins else None
+                reported = bool(self._worker.host.hooks.after_turn)
                 turn = lifecycle.accept(
-                    sql, session, agent.name, request, opened=prompt.opened, worker=worker
+                    sql, session, agent.name, request, opened=prompt.opened, reported=reported, worker=worker
                 )
                 if prompt.idempotency_key:
                     self._keep_receipt(sql, _qualified(caller, prompt.idempotency_key), prompt, turn)
@@ -108,12 +140,14 @@ class Admission:
         return self._agents.get(caller, prompt.agent or prompt.new_session.agent or self._agents.default)
 
     def _request(self, prompt: Prompt, agent: Agent, session: Session | None) -> AcceptedPrompt:
-        mode = agent.mode(prompt.mode or (session.execution_mode if session else None))
+        mode = agent.mode(prompt.mode or agent.kept_mode(session.execution_mode if session else None))
+        model = agent.model(prompt.model)
+        audience.check_choices(self._settings, model=model, skill=prompt.skill)
         return AcceptedPrompt(
             text=prompt.text,
             message_id=history.new_id(),
             mode=_tightened(agent, mode, prompt.strictness),
-            model=agent.model(prompt.model),
+            model=model,
             skill=prompt.skill,
             can_approve=prompt.can_approve,
             can_answer=prompt.can_answer,

@@ -18,16 +18,17 @@ from ..settings import (
     Settings,
     WrongSettings,
     explain,
-    variable,
 )
-from .errors import AgentDisabled, Invalid, UnknownAgent
+from .errors import AgentDisabled, Forbidden, Invalid, UnknownAgent
 from .users.keys import Caller
 
 ID_NAMESPACE = uuid.UUID("6f1d3c5e-8a47-4b0c-9d52-7e3b1a9c4f60")
+#: The settings that only some runtimes have.
+SHAPING = {"system_prompt", "tools", "mcp_servers", "builtin_tools"}
 
 
 class Agent:
-    def __init__(self, name: str, runtime: str, adapter: Adapter) -> None:
+    def __init__(self, name: str, runtime: str, adapter: Adapter, *, for_customers: bool = False) -> None:
         self.name = name
         self.id = str(uuid.uuid5(ID_NAMESPACE, name))
         self.runtime = runtime
@@ -38,10 +39,15 @@ class Agent:
         self.modes = [mode for mode in MODES[: ceiling + 1] if mode in adapter.modes]
         usual = [mode for mode in self.modes if mode != "autonomous"] or self.modes or adapter.modes
         self.default_mode = self.settings.execution_mode or usual[-1]
+        self._capped = for_customers
+        if for_customers:
+            self.modes = [mode for mode in self.modes if MODES.index(mode) <= MODES.index(self.default_mode)]
 
     def mode(self, requested: Mode | None) -> Mode:
         """The execution mode for a turn, if this agent may and can run in it."""
         mode = requested or self.default_mode
+        if self._is_raised(mode):
+            raise Forbidden(f"A client may not raise the execution mode above {self.default_mode}")
         if mode not in self.adapter.modes:
             raise Invalid(
                 f"The {self.runtime} runtime cannot enforce the execution mode {mode};"
@@ -54,6 +60,13 @@ class Agent:
             )
         return mode
 
+    def kept_mode(self, chosen: Mode | None) -> Mode:
+        """The mode of a session whose client once chose one, perhaps for another agent or audience."""
+        return self.default_mode if chosen is None or self._is_raised(chosen) else chosen
+
+    def _is_raised(self, mode: Mode) -> bool:
+        return self._capped and MODES.index(mode) > MODES.index(self.default_mode)
+
     def model(self, requested: str | None) -> str | None:
         try:
             return self.adapter.check_model(requested) if requested else None
@@ -65,7 +78,8 @@ class Agents:
     """All the agents. They are built when the app is created, so that a wrong setting stops start-up."""
 
     def __init__(self, settings: Settings) -> None:
-        tables = settings.agents | {name: settings.agents.get(name, {}) for name in BUILT_IN_AGENTS}
+        unnamed = () if settings.for_customers else BUILT_IN_AGENTS
+        tables = settings.agents | {name: settings.agents.get(name, {}) for name in unnamed}
         self._by_name = {name: _build(name, table, settings) for name, table in tables.items()}
         # Case is forgiven, unless it is all that tells two agents apart.
         spellings = Counter(agent.name.lower() for agent in self)
@@ -73,13 +87,19 @@ class Agents:
             agent.name.lower(): agent for agent in self if spellings[agent.name.lower()] == 1
         }
         self._by_lower_case |= {agent.id: agent for agent in self}
-        self.default = self.named_by("AGENT_NAME", settings.agent_name)
-        provider = settings.ai_provider
-        if provider not in self._by_name:
-            provider = PROVIDER_ALIASES.get(provider.lower(), provider)
-        self.legacy = self.named_by("AI_PROVIDER", provider)
 
         enabled = {agent.name: agent.adapter for agent in self if agent.settings.enabled}
+        default, provider = settings.agent_name, settings.ai_provider
+        if settings.for_customers:
+            if not enabled:
+                raise ConfigError('agents: with audience = "customers", name at least one enabled agent')
+            default = default if "agent_name" in settings.model_fields_set else next(iter(enabled))
+            provider = provider if "ai_provider" in settings.model_fields_set else default
+        if provider not in self._by_name:
+            provider = PROVIDER_ALIASES.get(provider.lower(), provider)
+        self.default = self.named_by(settings.variable("agent_name"), default)
+        self.legacy = self.named_by(settings.variable("ai_provider"), provider)
+
         for name, adapter in enabled.items():
             try:
                 adapter.link(enabled)
@@ -88,6 +108,8 @@ class Agents:
                 raise ConfigError(f"agents.{name}: {error}") from None
         #: The first enabled agent in the config other than the scripted one, or else the default agent.
         self.first = next((name for name in settings.agents if name in enabled.keys() - {DEMO}), self.default)
+        if settings.for_customers:
+            self.first = self.default
 
     def __iter__(self) -> Iterator[Agent]:
         return iter(self._by_name.values())
@@ -119,7 +141,28 @@ def _build(name: str, table: Any, settings: Settings) -> Agent:
     if not re.fullmatch(r"[A-Za-z0-9][\w.-]{0,63}", name, re.ASCII):
         raise ConfigError(f"agents.{name}: a name is up to 64 letters, digits, dots, dashes and underscores")
     if isinstance(table, Adapter):
-        return Agent(name, type(table).__name__.lower(), table)
+        runtime, adapter = type(table).__name__.lower(), table
+    else:
+        runtime, adapter = _configured(name, table, settings)
+    if settings.for_customers and adapter.settings.enabled:
+        adapter = _restrained(name, adapter)
+    return Agent(name, runtime, adapter, for_customers=settings.for_customers)
+
+
+def _restrained(name: str, adapter: Adapter) -> Adapter:
+    if adapter.settings.workspace:
+        raise ConfigError(f'agents.{name}.workspace: with audience = "customers", each user has their own')
+    adapter = adapter.for_customers()
+    if adapter.has_own_tools and not adapter.settings.trusted:
+        raise ConfigError(
+            f"agents.{name}: it has tools of its own, with which customers could run commands or read files"
+            " as this server's user. Take them away if its runtime allows that, or accept the risk with"
+            " trusted = true"
+        )
+    return adapter
+
+
+def _configured(name: str, table: Any, settings: Settings) -> tuple[str, Adapter]:
     if not isinstance(table, Mapping):
         raise ConfigError(f"agents.{name}: expected a table of settings, or an Adapter")
 
@@ -137,10 +180,13 @@ def _build(name: str, table: Any, settings: Settings) -> Agent:
     values |= {key: value for key, setting in inherited.items() if (value := getattr(settings, setting))}
 
     def source(key: str) -> str:
-        return variable(inherited[key]) if key in inherited else f"agents.{name}.{key}".rstrip(".")
+        return settings.variable(inherited[key]) if key in inherited else f"agents.{name}.{key}".rstrip(".")
 
+    lacking = sorted(values.keys() & SHAPING - adapter.Settings.model_fields.keys())
+    if lacking and adapter.Settings.model_config.get("extra") == "forbid":
+        raise WrongSettings(*((source(key), f"the {runtime} runtime cannot honour this") for key in lacking))
     try:
-        return Agent(name, runtime, adapter(adapter.Settings(**values)))
+        return runtime, adapter(adapter.Settings(**values))
     except ValidationError as error:
         raise explain(error, [*adapter.Settings.model_fields, "runtime"], source) from None
     except ValueError as error:

@@ -26,11 +26,11 @@ PATIENCE_SECONDS = 30
 _latest: WeakKeyDictionary[Agent, tuple[float, Future[Readiness]]] = WeakKeyDictionary()
 
 
-def check_store(settings: Settings) -> Readiness:
+def check_store(settings: Settings, *, has_local_mode: bool) -> Readiness:
     try:
         with closing(open_store(settings)) as db:
             with db.transaction():  # a locked or read-only store fails here
-                access = "with keys" if Keys(db).exist() else "no keys (local mode)"
+                access = "with keys" if Keys(db).exist() else "no keys" + " (local mode)" * has_local_mode
             return Readiness(True, f"{db.name}, {access}", db.version)
     except Unsuitable as error:
         return Readiness(False, str(error))

@@ -1,27 +1,37 @@
 """Puts a worker's parts together, keeps their timers going, and drains them."""
 
 import threading
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 
 from .. import store
+from ..adapters import Readiness, Usage
 from ..settings import Settings
 from ..store import StoreError, StoreFull
 from ..store.turns import StoredTurn
-from . import housekeeping
+from . import audience, checkup, housekeeping
 from .admission import Admission
-from .agents import Agents
+from .agents import Agent, Agents
 from .errors import AlreadyRan
 from .history.files import Files
 from .history.inbox import Inbox
+from .host import Answer, Host
+from .journal.answers import whole
+from .projects import folders
 from .projects.index import ProjectIndex
 from .prompts import Prompt
 from .session_tokens import SessionTokens
 from .sessions import Sessions
+from .turns import lifecycle
 from .turns.control import TurnControl
 from .turns.drain import Drain, Server
 from .turns.leases import BEATS_PER_LEASE, Leases
 from .turns.runner import Runner
+from .user_data.deletion import Deletion
+from .user_data.erasure import erase
+from .user_data.export import export
+from .users import limits
 from .users.keys import Caller, Keys
 from .watches import Watches
 from .worker import Worker
@@ -32,10 +42,12 @@ TICK_SECONDS = 0.25
 class Engine:
     """Each process has one engine. Create it after the fork, and after gevent has patched."""
 
-    def __init__(self, settings: Settings, agents: Agents) -> None:
+    def __init__(
+        self, settings: Settings, agents: Agents, host: Host | None = None, *, serving: bool = True
+    ) -> None:
         self.settings = settings
         self.agents = agents
-        self.worker = worker = Worker(settings)
+        self.worker = worker = Worker(settings, host, serving=serving)
         self._index = index = ProjectIndex(worker, agents)
         self._runner = runner = Runner(worker, agents, index)
         leases = Leases(worker, runner)
@@ -46,8 +58,11 @@ class Engine:
         self.inbox = Inbox(worker)
         self.viewers = runner.viewers
         self.turns = TurnControl(worker, runner)
-        self.sessions = Sessions(worker, agents, self.turns, runner.capacity, index)
-        self.files = Files(worker.db, self.sessions.workspace)
+        deletion = Deletion(worker, runner, self.turns, index)
+        self.sessions = Sessions(worker, agents, self.turns, runner.capacity, deletion)
+        self.files = Files(worker.db, partial(folders.current, settings, agents))
+        self.export = partial(export, worker)
+        self.erase = partial(erase, worker, agents, deletion)
         self.session_tokens = SessionTokens(worker, self.sessions)
         self.watches = Watches(worker, self.viewers, self.keys)
         admission = Admission(worker, agents, runner, self.sessions, self.turns)
@@ -66,7 +81,7 @@ class Engine:
         worker.every(min(TICK_SECONDS, settings.heartbeat_seconds / 4), self.viewers.tick, runner.tick)
         worker.every(beat, leases.renew)
         worker.every(min(beat, 1), leases.patrol, self.viewers.follow_remote_turns, runner.claim_forgotten)
-        worker.every(min(beat, 1), leases.end_unheld_turns)
+        worker.every(min(beat, 1), leases.end_unheld_turns, runner.reports.deliver)
         worker.every(beat, worker.db.maintain, worker.metrics.save, index.flush)
         worker.every(settings.housekeeping_seconds, partial(housekeeping.prune, worker.db, settings))
 
@@ -76,6 +91,26 @@ class Engine:
         if turn := self.submit(caller, prompt).turn:
             return turn
         raise AlreadyRan("Idempotency-Key: its turn has run, and its stream has expired or was deleted")
+
+    def answer(self, caller: Caller, prompt: Prompt) -> Answer:
+        """Submit a prompt and wait for its turn to end. Even a guest runs it, if no other worker does."""
+        turn = self.ask(caller, prompt)
+        self._runner.awaited[turn.id] = turn.session_id
+        try:
+            said = whole(self.viewers.view(turn))
+        finally:
+            del self._runner.awaited[turn.id]
+        return lifecycle.answer_to(turn, said.text, said.ended)
+
+    def usage(self, user: str, since: int = 0) -> Usage:
+        return store.ledger.total(self.worker.db, user, since)
+
+    def budget(self, caller: Caller, period: limits.Period) -> limits.Budget:
+        return limits.budget(self.worker.db, self.settings, caller.user, period)
+
+    def readiness(self, agents: Iterable[Agent]) -> dict[str, Readiness]:
+        """Whether each agent is ready, as a client may see it."""
+        return {name: audience.shown(self.settings, check) for name, check in checkup.check(agents).items()}
 
     def check_store(self) -> None:
         store.keys.any_exist(self.worker.db)

@@ -13,6 +13,10 @@ class Invalid(Refusal):
     """The request cannot be honoured as it stands."""
 
 
+class Forbidden(Refusal):
+    """The audience, or the host's `before_turn`, does not allow the request."""
+
+
 class NotFound(Refusal):
     """What was asked for does not exist, or belongs to another user."""
 

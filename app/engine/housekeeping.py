@@ -6,6 +6,7 @@ from .. import store
 from ..adapters.events import now_ms
 from ..settings import Settings
 from ..store import Database
+from .users.keys import MINUTE_MS
 
 #: This is small, so that each commit releases the write lock quickly.
 TURNS_PER_COMMIT = 20
@@ -24,4 +25,6 @@ def prune(db: Database, settings: Settings) -> None:
     with db.transaction() as sql:
         store.receipts.prune(sql, now)
         store.inbox.prune(sql, now - int(settings.pending_ttl_seconds * 1000))
+        store.reports.prune(sql, now - int(settings.pending_ttl_seconds * 1000))
         store.tokens.prune(sql, now)
+        store.keys.prune_requests(sql, now - MINUTE_MS)

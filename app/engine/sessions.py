@@ -1,7 +1,6 @@
 """A user's sessions: making and finding them, and reading and changing their history."""
 
 import re
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,17 +12,16 @@ from ..store import Sql
 from ..store.search import locate
 from ..store.sessions import Session
 from ..store.turns import StoredTurn
-from . import history
+from . import audience, history
 from .agents import Agent, Agents
 from .errors import Busy, Invalid, NotFound, SessionNotFound
 from .history import StoredMessage, pages
 from .projects import adoption, folders
-from .projects.index import ProjectIndex
 from .prompts import NewSession, check_length
 from .turns import lifecycle
 from .turns.capacity import Capacity
 from .turns.control import TurnControl
-from .turns.run import GRACE_SECONDS
+from .user_data.deletion import Deletion
 from .users.keys import LOCAL, Caller
 from .worker import Worker
 
@@ -36,18 +34,18 @@ class Sessions:
     """The methods that take a `Caller` are the only ways to a session. Each applies the caller's scope."""
 
     def __init__(
-        self, worker: Worker, agents: Agents, turns: TurnControl, capacity: Capacity, index: ProjectIndex
+        self, worker: Worker, agents: Agents, turns: TurnControl, capacity: Capacity, deletion: Deletion
     ) -> None:
         self._worker = worker
         self._db = worker.db
         self._agents = agents
         self._turns = turns
         self._capacity = capacity
-        self._index = index
+        self._deletion = deletion
 
     def find(self, caller: Caller, session_id: str) -> Session | None:
         session = store.sessions.by_public_id(self._db, caller.user, session_id)
-        if session is None and caller.user == LOCAL.user:
+        if session is None and caller.user == LOCAL.user and not self._worker.settings.for_customers:
             session = self._adopt(session_id)
         return session if session and _admits(self._db, caller, session) else None
 
@@ -104,7 +102,9 @@ class Sessions:
             yield session, text[max(0, hit.start - SNIPPET_CHARACTERS) : hit.stop + SNIPPET_CHARACTERS]
 
     def workspace(self, session: Session) -> str:
-        return folders.current(self._worker.settings, self._agents, session)
+        """The session's folder, as its client may see it."""
+        settings = self._worker.settings
+        return "" if settings.for_customers else folders.current(settings, self._agents, session)
 
     def create(self, caller: Caller, new: NewSession) -> Session:
         agent = self._agents.get(caller, new.agent or self._agents.default)
@@ -127,27 +127,8 @@ class Sessions:
 
     def delete(self, session: Session) -> None:
         """Stop the session's turns, let their viewers see them end, and delete the session for good."""
-        with self._db.transaction() as sql:
-            session = self._lock(sql, session)
-            # From here on no prompt can join the session, and its alias is free for a new one.
-            store.sessions.update(sql, session, deleted=True, alias=None)
-            if session.project:
-                store.sessions.note_adoption(sql, session.id)
-            live = store.turns.live(sql, session.id)
-            stopping = self._turns.request_stop(sql, session, live)
-            if not live:
-                _remove(sql, session)
-        if live:
-            self._turns.carry_out(stopping)
-            deadline = time.monotonic() + GRACE_SECONDS + 1
-            while self._turns.live(session) and time.monotonic() < deadline:
-                time.sleep(0.02)
-            with self._db.transaction() as sql:
-                store.sessions.lock(sql, session.id)
-                _remove(sql, session)
-        self._capacity.drop([session.id])
-        self._index.write(session)
-        self._worker.sessions_changed([session.id])
+        if not self._deletion.delete([session]):
+            raise SessionNotFound
 
     def current_turn(self, session: Session) -> StoredTurn | None:
         """The session's newest turn that has not ended, if there is one."""
@@ -170,6 +151,7 @@ class Sessions:
     def inject(self, session: Session, role: Role, text: str, message_id: str | None = None) -> StoredMessage:
         """Add a message without a turn, unless one has that id. The agent is told with the next prompt."""
         check_length(text, self._worker.settings)
+        audience.check_roles(self._worker.settings, [role])
         message = StoredMessage(role, [Text(text)], message_id or history.new_id())
         with self._db.transaction() as sql:
             session = self._lock(sql, session)
@@ -212,10 +194,12 @@ class Sessions:
         session_id: str | None = None,
         alias: str | None = None,
     ) -> Session:
+        settings = self._worker.settings
+        audience.check_roles(settings, (message.role for message in new.history))
         for message in new.history:
-            check_length(message.text, self._worker.settings)
+            check_length(message.text, settings)
         stored_id = history.new_id() if session_id is None else _free_id(sql, caller, session_id)
-        project, directory = folders.place(self._worker.settings, new.project, agent.settings.workspace)
+        project, directory = folders.place(settings, caller.user, new.project, agent.settings.workspace)
         session = Session(
             stored_id, caller.user, agent.name, str(directory), alias, minted=session_id is None
         )
@@ -239,7 +223,7 @@ class Sessions:
         found = adoption.find(session_id, projects_root=settings.xo_projects_root, home=Path.home())
         if found is None:
             return None
-        directory = found.directory or folders.place(settings, found.project, None)[1]
+        directory = found.directory or folders.place(settings, LOCAL.user, found.project, None)[1]
         session = Session(session_id, LOCAL.user, found.agent, str(directory), project=found.project)
         session.model, session.state, session.usage = found.model, found.state, found.usage
         session.seen = len(found.messages) if found.state else 0
@@ -247,6 +231,8 @@ class Sessions:
         with self._db.transaction() as sql:
             if store.sessions.note_adoption(sql, session_id):
                 store.sessions.insert(sql, session)
+                if runtime_session := found.state.get("session"):
+                    store.traces.note(sql, session.owner, session.agent, runtime_session)
                 for at, message in found.messages:
                     history.append(sql, session, StoredMessage(message.role, message.parts, created_at=at))
             return store.sessions.get(sql, session_id)
@@ -268,8 +254,3 @@ def _free_id(sql: Sql, caller: Caller, chosen: str) -> str:
     if taken.minted:
         raise SessionNotFound
     return store.sessions.private_id(caller.user, chosen)
-
-
-def _remove(sql: Sql, session: Session) -> None:
-    store.inbox.delete_from(sql, session.owner, session.id, 0)
-    store.sessions.delete(sql, session.id)

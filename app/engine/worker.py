@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from .. import store
 from ..concurrency import new_flag, spawn
 from ..settings import Settings
+from .host import Host
 from .metrics import Metrics
 
 log = logging.getLogger("turnwire")
@@ -28,11 +29,14 @@ class Worker:
     """This process's identity, database, signals and timers. The other parts of the engine all share it.
 
     It takes turns while it holds a lease and is not draining. `stopped` is set once it has closed.
+    Until it is `serving`, it is a guest, such as a cron job, and runs only the turns that it waits for.
     """
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, host: Host | None = None, *, serving: bool = True) -> None:
         self.id = secrets.token_hex(6)
         self.settings = settings
+        self.host = host or Host()
+        self.serving = serving
         self.db = open_store(settings)
         self.signals = self.db.signals(self.id)
         self.metrics = Metrics(self.db)
@@ -47,6 +51,11 @@ class Worker:
     def draining(self) -> bool:
         """The worker is shutting down, and begins no more turns."""
         return self._draining
+
+    @property
+    def stays(self) -> bool:
+        """Whether other workers and later turns can count on this worker."""
+        return self.serving and not self._draining
 
     @property
     def takes_turns(self) -> bool:

@@ -18,10 +18,20 @@ from . import (
     turns,
     workers,
 )
-from .database import Conflict, Database, Sql, StoreError, StoreFull, StoreUnavailable, Unsuitable
+from .database import (
+    Conflict,
+    Database,
+    Sql,
+    StoreError,
+    StoreFull,
+    StoreUnavailable,
+    Transaction,
+    Unsuitable,
+)
 from .opening import connect, vet
 from .scope import Scope
 from .signals import Signals
+from .users import ledger, reports, traces
 
 __all__ = [
     "Conflict",
@@ -32,6 +42,7 @@ __all__ = [
     "StoreError",
     "StoreFull",
     "StoreUnavailable",
+    "Transaction",
     "Unsuitable",
     "approvals",
     "connect",
@@ -40,10 +51,13 @@ __all__ = [
     "inbox",
     "journal",
     "keys",
+    "ledger",
     "messages",
     "receipts",
+    "reports",
     "sessions",
     "tokens",
+    "traces",
     "turns",
     "vet",
     "workers",

@@ -52,6 +52,11 @@ class Sql(Protocol):
     def run(self, statement: str, *parameters: Any) -> list[Row]: ...
 
 
+class Transaction(Sql, Protocol):
+    def lock(self, name: str) -> None:
+        """Hold a lock on something that has no row, until the transaction ends. Lock any rows first."""
+
+
 class Database(ABC):
     #: Distinguishes this database from any other that a process on this machine may be using.
     name: str
@@ -75,7 +80,7 @@ class Database(ABC):
     @abstractmethod
     def transaction(
         self, timeout: float | None = None, *, vital: bool = False
-    ) -> AbstractContextManager[Sql]:
+    ) -> AbstractContextManager[Transaction]:
         """Commit on leaving the block. Wait for nothing else inside it.
 
         A `vital` transaction, like `write_many`, never queues for a connection behind ordinary requests.
@@ -104,6 +109,10 @@ class Database(ABC):
 
     def maintain(self) -> None:  # noqa: B027
         """Upkeep, which every worker calls every few seconds."""
+
+    def purge(self) -> bool:
+        """Remove the last copies of deleted rows from the database's files. False if that has to wait."""
+        return True
 
     @abstractmethod
     def close(self) -> None: ...

@@ -1,8 +1,8 @@
-"""API keys, stored as hashes, and the requests that count against their rate limits."""
+"""API keys, stored as hashes, and the requests that count against a key's or a user's rate limit."""
 
 from dataclasses import dataclass
 
-from .database import Sql
+from .database import Sql, Transaction
 from .table import Table
 
 
@@ -38,13 +38,21 @@ def any_exist(sql: Sql) -> bool:
     return bool(sql.run("SELECT 1 FROM keys LIMIT 1"))
 
 
-def lock_requests(sql: Sql, key_id: str, since: int) -> tuple[int, int | None]:
-    """How many requests a key has made since then, and when it made the first of them."""
-    sql.run("SELECT 1 FROM keys WHERE id = ? FOR UPDATE", key_id)
-    sql.run("DELETE FROM requests WHERE key_id = ? AND at <= ?", key_id, since)
-    [(count, first)] = sql.run("SELECT count(*), min(at) FROM requests WHERE key_id = ?", key_id)
+def of_user(sql: Sql, name: str) -> list[Key]:
+    return table.all(sql, "WHERE name = ? ORDER BY created_at, id", name)
+
+
+def lock_requests(sql: Transaction, meter: str, since: int) -> tuple[int, int | None]:
+    """How many requests were counted under `meter` since then, and when the first of them was."""
+    sql.lock(f"requests of {meter}")
+    statement = "SELECT count(*), min(at) FROM requests WHERE key_id = ? AND at > ?"
+    [(count, first)] = sql.run(statement, meter, since)
     return count, first
 
 
-def note_request(sql: Sql, key_id: str, at: int) -> None:
-    sql.run("INSERT INTO requests (key_id, at) VALUES (?, ?)", key_id, at)
+def note_request(sql: Sql, meter: str, at: int) -> None:
+    sql.run("INSERT INTO requests (key_id, at) VALUES (?, ?)", meter, at)
+
+
+def prune_requests(sql: Sql, before: int) -> None:
+    sql.run("DELETE FROM requests WHERE at <= ?", before)

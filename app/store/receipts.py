@@ -32,5 +32,9 @@ def keep(sql: Sql, receipt: Receipt, now: int) -> None:
     table.insert(sql, receipt)
 
 
+def delete_of(sql: Sql, owner: str) -> None:
+    sql.run("DELETE FROM receipts WHERE owner = ?", owner)
+
+
 def prune(sql: Sql, now: int) -> None:
     sql.run("DELETE FROM receipts WHERE expires_at < ?", now)

@@ -139,6 +139,13 @@ def page(
     return [table.load(row) for row in rows]
 
 
+def all_of(db: Database, owner: str) -> list[Session]:
+    """Every session of a user, the temporary ones and those that are being deleted too."""
+    return [
+        table.load(row) for row in db.scan(f"{table.select} WHERE owner = ? ORDER BY created_at, id", owner)
+    ]
+
+
 def count(db: Database, scope: Scope) -> int:
     condition, values = _listed(scope)
     return int(db.scan(f"SELECT count(*) FROM sessions WHERE {condition}", *values)[0][0])

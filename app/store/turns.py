@@ -32,6 +32,8 @@ class StoredTurn:
     #: None until the turn ends.
     expires_at: int | None
     request: dict[str, Any]
+    #: Whether the host's `after_turn` is to get its answer.
+    reported: bool = False
 
     @property
     def ended(self) -> bool:
@@ -92,6 +94,18 @@ def waiting(sql: Sql) -> set[int]:
 
 def any_live(sql: Sql, session_id: str) -> bool:
     return bool(sql.run(f"SELECT 1 FROM turns {LIVE} AND session_id = ? LIMIT 1", session_id))
+
+
+def count_of(sql: Sql, owner: str, replacing_in: str = "") -> int:
+    """How many turns a user has running or waiting, but for those that were interrupted in one session."""
+    statement = (
+        f"SELECT count(*) FROM turns {LIVE} AND owner = ? AND (session_id != ? OR cancel_requested = 0)"
+    )
+    return int(sql.run(statement, owner, replacing_in)[0][0])
+
+
+def of_session(sql: Sql, session_id: str) -> list[StoredTurn]:
+    return table.all(sql, "WHERE session_id = ? ORDER BY id", session_id)
 
 
 def others_running(sql: Sql, owner: str) -> bool:

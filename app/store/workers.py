@@ -13,6 +13,7 @@ class WorkerRow:
     machine: str
     pid: int
     beat: int = 0
+    #: It takes no turns from others, because it is shutting down or is only a guest.
     draining: bool = False
     viewers: int = 0
 

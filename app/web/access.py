@@ -1,7 +1,9 @@
 """Who may call: browsers' origins, local mode, keys, and the host application's own check."""
 
+import hmac
 import logging
 from collections.abc import Callable, Sized
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from ipaddress import IPv6Address, ip_address
@@ -10,8 +12,10 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from flask import request
+from werkzeug.exceptions import HTTPException
 
-from ..engine.users.keys import LOCAL, Caller
+from ..engine.users.keys import LOCAL, Caller, digest
+from ..settings import Settings
 from .problems import Problem
 from .service import Service
 
@@ -45,7 +49,7 @@ def bearer() -> str:
 
 def _key_holder(service: Service) -> Caller:
     if service.authenticate:
-        if (name := _name_of(service.authenticate(request))) is None:
+        if (name := name_of(service.authenticate(request), service.settings)) is None:
             raise Problem(401, "Not signed in")
         return Caller(name)
     keys = service.engine.keys
@@ -57,7 +61,7 @@ def _key_holder(service: Service) -> Caller:
     raise unauthorized("The API key is unknown or revoked" + ("" if keys.exist() else f". {MAKE_A_KEY}"))
 
 
-def _name_of(user: Any) -> str | None:
+def name_of(user: Any, settings: Settings) -> str | None:
     """The name that a user's sessions are stored under, from what `authenticate` returned."""
     kind = user.__class__  # unlike `type`, this looks through proxies such as Flask-Login's `current_user`
     signed_in = getattr(user, "is_authenticated", True)
@@ -66,6 +70,8 @@ def _name_of(user: Any) -> str | None:
     if kind is NoneType or (issubclass(kind, bool | Sized) and not user):
         return None
     user_id = user.get_id() if callable(getattr(user, "get_id", None)) else None
+    if user_id is not None and settings.for_customers:
+        return name_of(user_id, settings)
     # Behind a proxy, a repr such as `<User 7>` is the name, because stored sessions depend on it.
     named_by_repr = kind is not type(user) and kind.__repr__ is not object.__repr__
     if kind is not bool and (kind.__str__ is not object.__str__ or issubclass(kind, int) or named_by_repr):
@@ -73,7 +79,7 @@ def _name_of(user: Any) -> str | None:
             _warn_of_shared_names(kind.__name__)
         return str(user) or None
     if user_id is not None:
-        return _name_of(user_id)
+        return name_of(user_id, settings)
     raise TypeError(f"authenticate must return the user's id or None, not a {kind.__name__}")
 
 
@@ -91,7 +97,19 @@ def _user(service: Service) -> Caller:
 
 
 def _stream_reader(service: Service) -> Caller:
+    """The next customer to sign in on a shared browser must not get the stream that it remembers."""
     _admitted_locally(service)
+    if service.authenticate and service.settings.for_customers:
+        with suppress(Problem, HTTPException):
+            return _key_holder(service)
+    return NOBODY
+
+
+def _operator(service: Service) -> Caller:
+    if not (token := service.settings.metrics_token):
+        return _user(service)
+    if not hmac.compare_digest(digest(bearer()), digest(token)):
+        raise unauthorized("The metrics_token is needed, as `Authorization: Bearer TOKEN`")
     return NOBODY
 
 
@@ -101,11 +119,13 @@ STREAM = Access(_stream_reader)
 #: Requires a key. Until the first key exists, it admits anybody on this machine.
 USER = Access(_user, ("bearer", "apiKey"))
 KEY = Access(_key_holder, ("bearer", "apiKey"))
+#: Requires the `metrics_token`. Without that setting, it is the same as `USER`.
+OPERATOR = Access(_operator, ("bearer", "apiKey"))
 
 
 def _admitted_locally(service: Service) -> bool:
     """Whether local mode admits the request. In local mode, a request from elsewhere raises a 403."""
-    if service.authenticate or service.engine.keys.exist():
+    if service.authenticate or service.settings.for_customers or service.engine.keys.exist():
         return False
     environ = request.environ
     forwarded_for = _forwarded("for", "HTTP_X_FORWARDED_FOR", "HTTP_X_REAL_IP")
@@ -176,7 +196,7 @@ def check_origin(service: Service) -> dict[str, str]:
     # The scheme is left out, since a proxy in front may have ended TLS.
     if origin.lower().partition("://")[2] == request.host.lower() != "":
         return {}
-    raise Problem(403, f"The origin {origin[:200]} is not in ALLOWED_ORIGINS")
+    raise Problem(403, f"The origin {origin[:200]} is not in {service.settings.variable('allowed_origins')}")
 
 
 def preflight(methods: str) -> dict[str, str]:

@@ -10,11 +10,12 @@ from prometheus_client.registry import Collector
 
 from ..engine.metrics import TOKEN_KINDS, Counter, Histogram, Reading
 from ..engine.records import Outcome
+from .access import OPERATOR
 from .call import Call
 from .problems import detail
 from .routing import Protocol
 
-blueprint = Protocol("metrics", __name__, envelope=detail)
+blueprint = Protocol("metrics", __name__, envelope=detail, access=OPERATOR)
 
 
 class Series(Collector):

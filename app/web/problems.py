@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing_extensions import TypedDict
 from werkzeug.exceptions import HTTPException
 
-from ..engine import errors
+from ..engine import audience, errors
 
 log = logging.getLogger("turnwire")
 
@@ -15,6 +15,7 @@ Statuses = Mapping[type[Exception], int]
 #: An error gets the status of its nearest base class here. A protocol lists only the statuses that differ.
 STATUSES: Statuses = {
     errors.Invalid: 400,
+    errors.Forbidden: 403,
     errors.NotFound: 404,
     errors.Busy: 409,
     errors.AlreadyRan: 409,
@@ -72,18 +73,23 @@ def status_of(refusal: type[errors.Refusal], statuses: Statuses) -> int:
     return next(table[kind] for kind in refusal.__mro__ if kind in table)
 
 
-def diagnose(error: Exception, statuses: Statuses) -> Problem:
+def diagnose(error: Exception, statuses: Statuses, *, for_customers: bool = False) -> Problem:
     match error:
         case Problem():
             return error
         case errors.Refusal():
             headers = {"Retry-After": str(error.seconds)} if isinstance(error, errors.TryLater) else {}
             return Problem(status_of(type(error), statuses), str(error), headers=headers, cause=error)
+        case errors.StoreUnavailable() | errors.Conflict() if for_customers:
+            message = audience.logged("Try again: the server is busy", None, str(error))
+            return Problem(503, message, headers={"Retry-After": "1"}, cause=error)
         case errors.StoreUnavailable() | errors.Conflict():
             log.warning("a request was refused: %s", error)
             return Problem(503, f"Try again: {error}", headers={"Retry-After": "1"}, cause=error)
         case HTTPException(code=int(status)) if status >= 400:
             return Problem(status, error.description or error.name, cause=error)
+        case _ if for_customers:
+            return Problem(500, audience.logged("The server failed", error, repr(error)), cause=error)
         case _:
             log.error("a request failed", exc_info=error)
             return Problem(500, "The server failed; its log says why", cause=error)

@@ -132,7 +132,8 @@ class Protocol(Blueprint):
         try:
             response = respond()
         except Exception as error:
-            response = self._envelop(call, diagnose(error, self.statuses))
+            problem = diagnose(error, self.statuses, for_customers=call.settings.for_customers)
+            response = self._envelop(call, problem)
         response.headers.update(call.headers)
         return response
 

@@ -7,7 +7,7 @@ from typing import Any, Literal, NotRequired
 import orjson
 from typing_extensions import TypedDict
 
-from ...adapters import File, Handoff, Permission, Question, Reasoning, Text, ToolCall, ToolResult
+from ...adapters import File, Handoff, Permission, Question, Reasoning, Text, ToolCall, ToolResult, Usage
 from ...adapters.events import Memo, Retrying
 from ...engine.journal.stored_events import (
     Ended,
@@ -79,22 +79,12 @@ class Frames:
         return frame(b"text-delta", fields | {"text": ""}).removesuffix(b'""}\n\n')
 
     def _done(self, ended: Ended) -> "Done":
-        usage, cancelled = ended.usage, ended.outcome == "cancelled"
-        done: Done = {
+        cancelled = ended.outcome == "cancelled"
+        return {
             "finish_reason": "cancelled" if cancelled else "length" if ended.cut_short else "stop",
             "session_id": self.session_id,
-            "usage": {
-                "input_tokens": usage.input,
-                "output_tokens": usage.output,
-                "reasoning_tokens": usage.reasoning,
-                "cache_read_input_tokens": usage.cache_read,
-                "cache_creation_input_tokens": usage.cache_write,
-                "cost": usage.cost,
-            },
+            "usage": show_usage(ended.usage),
         }
-        if usage.estimated:
-            done["usage"]["estimated"] = True
-        return done
 
 
 class TurnUsage(TypedDict):
@@ -105,6 +95,20 @@ class TurnUsage(TypedDict):
     cache_creation_input_tokens: int
     cost: float
     estimated: NotRequired[Literal[True]]
+
+
+def show_usage(usage: Usage) -> TurnUsage:
+    shown: TurnUsage = {
+        "input_tokens": usage.input,
+        "output_tokens": usage.output,
+        "reasoning_tokens": usage.reasoning,
+        "cache_read_input_tokens": usage.cache_read,
+        "cache_creation_input_tokens": usage.cache_write,
+        "cost": usage.cost,
+    }
+    if usage.estimated:
+        shown["estimated"] = True
+    return shown
 
 
 class Done(TypedDict):

@@ -6,7 +6,6 @@ from pydantic import BeforeValidator, ConfigDict, Field, StringConstraints, mode
 from typing_extensions import TypedDict
 
 from ...adapters.turn import Mode
-from ...engine import checkup
 from ...engine.errors import Invalid, NotFound
 from ...engine.projects import folders
 from ...engine.prompts import NewSession, OnBusy, Prompt, Skill
@@ -173,7 +172,7 @@ class AgentChoice(TypedDict):
 def agents(call: Call) -> list[AgentChoice]:
     """The agents that the caller may use. One that is not ready says what is missing."""
     enabled = [agent for agent in call.agents.visible_to(call.caller) if agent.settings.enabled]
-    checks = checkup.check(enabled)
+    checks = call.engine.readiness(enabled)
     return [
         {
             "name": agent.name,

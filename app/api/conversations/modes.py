@@ -54,7 +54,7 @@ def get_execution_mode(call: Call, conversation_id: str) -> ExecutionMode:
     agent = call.agents.get(call.caller, session.agent, even_disabled=True)
     return {
         "conversation_id": session.public_id,
-        "execution_mode": session.execution_mode or agent.default_mode,
+        "execution_mode": agent.kept_mode(session.execution_mode),
     }
 
 

@@ -7,7 +7,7 @@ from typing_extensions import TypedDict
 
 from ...adapters import Reasoning, Text, Usage
 from ...engine.errors import UnknownAgent
-from ...engine.journal.answers import Answer, Overflowed, Unanswered, input_tokens, unanswered
+from ...engine.journal.answers import Overflowed, Unanswered, WholeAnswer, input_tokens, unanswered
 from ...engine.journal.stored_events import Ended, Event
 from ...engine.records import StoredTurn
 from ...web.problems import Malformed, Problem, Statuses, diagnose
@@ -122,7 +122,7 @@ class Completion:
             "model": turn.agent,
         }
 
-    def whole(self, answer: Answer) -> ChatCompletion:
+    def whole(self, answer: WholeAnswer) -> ChatCompletion:
         choice: Choice = {
             "index": 0,
             "message": {"role": "assistant", "content": answer.text, "refusal": None},

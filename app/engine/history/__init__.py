@@ -5,6 +5,26 @@ them back. `inbox.py` holds answers that nobody was there to read, and `files.py
 wrote.
 """
 
-from .messages import StoredMessage, answer_so_far, append, delete_from, fold, for_runtime, load, new_id
+from .messages import (
+    StoredMessage,
+    answer_so_far,
+    append,
+    between,
+    delete_from,
+    fold,
+    for_runtime,
+    load,
+    new_id,
+)
 
-__all__ = ["StoredMessage", "answer_so_far", "append", "delete_from", "fold", "for_runtime", "load", "new_id"]
+__all__ = [
+    "StoredMessage",
+    "answer_so_far",
+    "append",
+    "between",
+    "delete_from",
+    "fold",
+    "for_runtime",
+    "load",
+    "new_id",
+]

@@ -24,12 +24,12 @@ def unanswered(ended: Ended) -> Unanswered:
 
 
 @dataclass(slots=True)
-class Answer:
+class WholeAnswer:
     text: str
     ended: Ended
 
 
-def whole(viewer: Viewer) -> Answer:
+def whole(viewer: Viewer) -> WholeAnswer:
     """Wait for the turn's end. Raises `Overloaded` if the viewer is dismissed first."""
     pieces: list[str] = []
     for batches in viewer:
@@ -40,10 +40,10 @@ def whole(viewer: Viewer) -> Answer:
                 pieces = [event.text]
     if viewer.ended is None:
         raise Overloaded(DISMISSED)
-    return Answer("".join(pieces), viewer.ended)
+    return WholeAnswer("".join(pieces), viewer.ended)
 
 
-def completed(viewer: Viewer) -> Answer:
+def completed(viewer: Viewer) -> WholeAnswer:
     """As `whole`, and raises `Unanswered` for a turn that did not complete."""
     answer = whole(viewer)
     if answer.ended.outcome != "completed":

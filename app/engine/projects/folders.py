@@ -1,4 +1,7 @@
-"""Projects: the folders directly under the projects root, which sessions work in."""
+"""Projects: the folders directly under the projects root, which sessions work in.
+
+Customers have no projects. Each has one folder under `home`, with their workspace and their agents' homes.
+"""
 
 import os
 import re
@@ -8,13 +11,29 @@ from ...settings import Settings
 from ...store.sessions import Session
 from ..agents import Agents
 from ..errors import Invalid
+from ..users.keys import digest
 
 DEFAULT = "default"
 NAME_BYTES = 255
 
 
-def named(settings: Settings, agent_id: str) -> str:
+def of_user(settings: Settings, user: str) -> Path:
+    """A user's name can be any text, so the folder is named by its hash."""
+    return settings.home / "users" / digest(user)[:32]
+
+
+def workspace_of(settings: Settings, user: str) -> Path:
+    return of_user(settings, user) / "workspace"
+
+
+def home_of(settings: Settings, user: str, agent: str) -> Path | None:
+    return of_user(settings, user) / "homes" / agent if settings.for_customers else None
+
+
+def named(settings: Settings, agent_id: str) -> str | None:
     """The project that a client means: the folder of that exact name, or else a slug for a new folder."""
+    if settings.for_customers:
+        return None
     if re.search(r"[/\\\0]", agent_id) or not agent_id.strip(". "):
         raise Invalid("agent_id must name one folder directly under the projects root")
     if len(agent_id.encode()) > NAME_BYTES:
@@ -30,6 +49,8 @@ def named(settings: Settings, agent_id: str) -> str:
 
 
 def existing(settings: Settings) -> list[str]:
+    if settings.for_customers:
+        return []
     try:
         folders = [path.name for path in settings.xo_projects_root.iterdir() if path.is_dir()]
     except OSError:
@@ -39,7 +60,7 @@ def existing(settings: Settings) -> list[str]:
 
 def hinted(settings: Settings, workspace: str) -> str | None:
     """The project that a path lies in. The path itself is never used."""
-    if not workspace.startswith(("/", "~")):
+    if settings.for_customers or not workspace.startswith(("/", "~")):
         return None
     try:
         path = Path(os.path.realpath(Path(workspace).expanduser()))
@@ -51,8 +72,12 @@ def hinted(settings: Settings, workspace: str) -> str | None:
     return None
 
 
-def place(settings: Settings, project: str | None, workspace: Path | None) -> tuple[str | None, Path]:
+def place(
+    settings: Settings, user: str, project: str | None, workspace: Path | None
+) -> tuple[str | None, Path]:
     """A new session's project, if it has one, and its folder. `workspace` is the agent's setting."""
+    if settings.for_customers:
+        return None, workspace_of(settings, user)
     if project is None and workspace:
         return None, workspace.expanduser().absolute()
     return project or DEFAULT, settings.xo_projects_root / (project or DEFAULT)
@@ -60,12 +85,14 @@ def place(settings: Settings, project: str | None, workspace: Path | None) -> tu
 
 def current(settings: Settings, agents: Agents, session: Session) -> str:
     """The folder that a session works in, which follows its project if the projects root has moved."""
+    if settings.for_customers:
+        return str(workspace_of(settings, session.owner))
     old = Path(session.directory)
     new = settings.xo_projects_root / (session.project or DEFAULT)
     if new == old or new.name != old.name:
         return session.directory
     if not session.project and any(
-        place(settings, None, each.settings.workspace)[1] == old for each in agents
+        place(settings, session.owner, None, each.settings.workspace)[1] == old for each in agents
     ):
         return session.directory
     # If only the setting has changed, the session stays with its files.

@@ -69,6 +69,8 @@ class Approvals:
         self, worker: Worker, log: Log, request: AcceptedPrompt, workspace: Path, moot: Callable[[], bool]
     ) -> None:
         self.waiting = 0
+        #: The ids of the tool calls that were not allowed.
+        self.refused: set[str] = set()
         self._worker = worker
         self._log = log
         self._request = request
@@ -83,6 +85,11 @@ class Approvals:
         self._news.set()
 
     def approve(self, permission: Permission) -> bool:
+        if not (allowed := self._decide(permission)):
+            self.refused.add(permission.call_id)
+        return allowed
+
+    def _decide(self, permission: Permission) -> bool:
         if self._moot():
             return False
         if (allowed := verdict(self._request.mode, permission, self._workspace)) is not None:

@@ -74,7 +74,7 @@ class Capacity:
     def keep(self, session_id: str, turn_id: int, warm: Warm) -> bool:
         """Keep a process for the session's next turn. False if it had to be closed instead."""
         self._kept[session_id] = Kept(warm, turn_id, time.monotonic())
-        self._trim(0 if self._worker.draining else self._settings.max_warm_processes)
+        self._trim(self._settings.max_warm_processes if self._worker.stays else 0)
         return session_id in self._kept
 
     def drop(self, session_ids: Iterable[str]) -> None:

@@ -40,6 +40,11 @@ class TurnControl:
         expired = turn and turn.expires_at is not None and turn.expires_at < now_ms()
         return None if turn is None or expired or turn.attention == "dropped" else turn
 
+    def readable(self, caller: Caller, stream_id: str) -> StoredTurn | None:
+        """As `by_stream`, unless the caller is known to be another user."""
+        turn = self.by_stream(stream_id)
+        return turn if turn and caller.user in ("", turn.owner) else None
+
     def owned(self, caller: Caller, stream_id: str) -> StoredTurn | None:
         turn = self.by_stream(stream_id)
         return turn if turn and turn.owner == caller.user and caller.may_use(turn.agent) else None

@@ -56,14 +56,14 @@ class Drain:
         spawn(partial(_attempt, self._leases.renew))
         worker.every(0.25, partial(self._dismiss_viewers_of_waiting_turns, server))
         while time.monotonic() < self._deadline and (
-            (server and server.serving()) or viewers.count or not runner.capacity.idle
+            (server and server.serving()) or viewers.count or not runner.idle
         ):
             time.sleep(POLL_SECONDS)
 
         # Workers that stop together interrupt their turns at the same time, so also wait for the viewers of
         # turns that run elsewhere.
         give_up = time.monotonic() + GRACE_SECONDS + 1
-        while time.monotonic() < give_up and (any(viewers) or not runner.capacity.idle):
+        while time.monotonic() < give_up and (any(viewers) or not runner.idle):
             for run in runner:
                 run.stop("interrupted", INTERRUPTED)
             time.sleep(POLL_SECONDS)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from ... import store
 from ...adapters import Reasoning, Text, ToolCall, Usage
 from ...adapters.events import Part
+from ...settings import Settings
 from ...store import Sql
 from ...store.turns import StoredTurn
 from ..journal.stored_events import Ended
@@ -21,10 +22,14 @@ def written(part: object) -> int:
     return len(part.name) + len(str(part.arguments)) if isinstance(part, ToolCall) else 0
 
 
-def complete(sql: Sql, turn: StoredTurn, ended: Ended, parts: Sequence[Part], counted: int) -> Usage:
+def complete(
+    sql: Sql, settings: Settings, turn: StoredTurn, ended: Ended, parts: Sequence[Part], counted: int
+) -> Usage:
     """The reported usage, and an estimate of the rest. The reports cover `counted` characters of `parts`."""
     usage, position = ended.usage, turn.position or 0
-    if ended.outcome == "completed" or (ended.outcome == "failed" and not parts):
+    # Some servers never report usage, which must not put their users beyond any budget.
+    unmetered = not usage.tokens and (settings.user_tokens_per_day or settings.user_tokens_per_month)
+    if (ended.outcome == "completed" and not unmetered) or (ended.outcome == "failed" and not parts):
         return usage
     read = 0
     if not (usage.input or usage.cache_read or usage.cache_write):

@@ -63,8 +63,8 @@ class Leases:
         with worker.db.transaction(vital=True) as sql:
             if self._resigned:
                 return
-            if not store.workers.renew(sql, worker.id, draining=worker.draining, viewers=viewers):
-                row = WorkerRow(worker.id, self._machine, os.getpid(), draining=worker.draining)
+            if not store.workers.renew(sql, worker.id, draining=not worker.stays, viewers=viewers):
+                row = WorkerRow(worker.id, self._machine, os.getpid(), draining=not worker.stays)
                 store.workers.insert(sql, row)
         self._renewals += 1
         # Another worker may count its first renewal right after this one, so the lease is certain for one

@@ -9,21 +9,24 @@
 
 A waiting prompt that another one interrupts is begun and ended together, so that it stays in the history.
 A prompt that can run at once is accepted and begun together. Nothing leads back to `waiting`, so a
-turn runs at most once, and nothing leads on from an ending.
+turn runs at most once, and nothing leads on from an ending. The ending also adds the turn's usage to the
+ledger, and leaves a report for the host's `after_turn`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from ... import store
-from ...adapters import Text, Usage
+from ...adapters import Message, Text, Usage
 from ...adapters.events import now_ms
 from ...settings import Settings
 from ...store import Sql
 from ...store.sessions import Session
 from ...store.turns import StoredTurn
+from ...store.users.reports import Report
 from .. import history
 from ..history import StoredMessage, inbox
+from ..host import Answer
 from ..journal.batches import LOST, Batch, append_now
 from ..journal.stored_events import Ended, SessionCreated
 from ..prompts import AcceptedPrompt
@@ -44,7 +47,14 @@ class Ending:
 
 
 def accept(
-    sql: Sql, session: Session, agent: str, request: AcceptedPrompt, *, opened: bool, worker: str | None
+    sql: Sql,
+    session: Session,
+    agent: str,
+    request: AcceptedPrompt,
+    *,
+    opened: bool,
+    reported: bool,
+    worker: str | None,
 ) -> StoredTurn:
     """Store a prompt as a new turn. If a `worker` is given, the turn also begins on that worker."""
     turn = StoredTurn(
@@ -61,6 +71,7 @@ def accept(
         created_at=now_ms(),
         expires_at=None,
         request={name: getattr(request, name) for name in AcceptedPrompt.__slots__},
+        reported=reported,
     )
     store.turns.insert(sql, turn)
     if request.creates_session:
@@ -70,8 +81,9 @@ def accept(
     return turn
 
 
-def begin(sql: Sql, session: Session, turn: StoredTurn, worker: str) -> None:
-    store.turns.update(sql, turn, status="running", worker=worker, position=session.message_count)
+def begin(sql: Sql, session: Session, turn: StoredTurn, worker: str, *, reported: bool) -> None:
+    position, reported = session.message_count, reported or turn.reported
+    store.turns.update(sql, turn, status="running", worker=worker, position=position, reported=reported)
     _add_prompt(sql, session, turn)
 
 
@@ -135,7 +147,9 @@ def end(
     if stored < last:
         ended, state_is_current = replace(ended, outcome="failed", error=LOST), False
     if turn.status == "running":
-        ended = replace(ended, usage=estimates.complete(sql, turn, ended, parts, counted))
+        ended = replace(ended, usage=estimates.complete(sql, settings, turn, ended, parts, counted))
+        if ended.usage.tokens or ended.usage.cost:
+            store.ledger.add(sql, turn.owner, now_ms(), turn.id, turn.agent, ended.usage)
         store.files.expose_others(sql, turn.owner)
     joined: list[str] = []
     if turn.position is not None:
@@ -159,11 +173,15 @@ def end(
         history.append(sql, session, answer, state if in_step else None, **changes)
         store.approvals.refuse_pending(sql, turn.id)
         source = None if session.deleted else turn.request["inbox"]
-        if source and (text := _report(answer, unprompted=session.temporary)):
+        if source and (text := _inbox_text(answer, unprompted=session.temporary)):
             if session.temporary:
                 joined = inbox.deliver(sql, settings, turn.owner, turn.agent, text, source)
             elif inbox.has_room(sql, settings, turn.owner, turn.agent):  # otherwise the history has it
                 inbox.leave(sql, turn.owner, turn.agent, text, source, turn.id)
+
+    if turn.reported:
+        report = asdict(answer_to(turn, Message("assistant", parts).text, ended))
+        store.reports.insert(sql, Report(0, turn.owner, turn.worker, 0, 0, report))
 
     unopened = turn.attention == "unopened"
     lifetime = settings.unopened_stream_ttl_seconds if unopened else settings.stream_ttl_seconds
@@ -172,12 +190,25 @@ def end(
     return Ending(session, turn, batch, ended, joined, store.turns.any_live(sql, session.id))
 
 
+def answer_to(turn: StoredTurn, text: str, ended: Ended) -> Answer:
+    return Answer(
+        text=text,
+        outcome=ended.outcome,
+        error=ended.error,
+        usage=ended.usage,
+        user=turn.owner,
+        agent=turn.agent,
+        session_id=turn.public_session_id,
+        stream_id=turn.stream_id,
+    )
+
+
 def is_stored(sql: Sql, ending: Ending) -> bool:
     """Whether the commit of a begun turn's ending worked, though it seemed to fail."""
     return store.messages.get(sql, ending.session.id, ending.ended.message_id or "") is not None
 
 
-def _report(answer: StoredMessage, *, unprompted: bool) -> str:
+def _inbox_text(answer: StoredMessage, *, unprompted: bool) -> str:
     """The text for the inbox. It includes a background turn's error, which no history would show."""
     if answer.outcome == "cancelled":
         return ""

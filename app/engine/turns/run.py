@@ -26,20 +26,22 @@ from ...adapters import (
     Turn,
     Usage,
 )
-from ...adapters.contract import ContextOverflow
+from ...adapters.contract import ContextOverflow, Refused
 from ...adapters.events import Memo, Retrying, now_ms
+from ...adapters.functions import DENIED
 from ...adapters.turn import Warm
 from ...concurrency import spawn
-from ...store import StoreFull, StoreUnavailable
+from ...store import Sql, StoreFull, StoreUnavailable
 from ...store.files import Announced
 from ...store.sessions import Session
 from ...store.turns import Outcome, StoredTurn
-from .. import history
+from .. import audience, history
 from ..agents import Agent
 from ..history import files
 from ..journal.batches import NOT_STORED
 from ..journal.stored_events import Ended, TextReset, plain
 from ..journal.writer import Journal, Log, LogClosed
+from ..projects import folders
 from ..prompts import AcceptedPrompt
 from ..worker import Worker
 from . import estimates
@@ -51,6 +53,7 @@ log = logging.getLogger("turnwire")
 
 #: An adapter has 2 s to stop. A little after that, the turn ends without it.
 GRACE_SECONDS = 3
+TOO_LONG = "The message is too long for the agent"
 
 
 @dataclass(slots=True)
@@ -84,6 +87,8 @@ class Run:
         finish: Callable[["Run", Warm | None], None],
     ) -> None:
         request = AcceptedPrompt(**stored.request)
+        request.mode = agent.kept_mode(request.mode)  # the settings may have changed while it waited
+        settings = worker.settings
         self.agent = agent
         self.session = session
         self.stored = stored
@@ -94,25 +99,32 @@ class Run:
         self.turn = Turn(
             text=request.text,
             workspace=Path(session.directory),
+            user=stored.owner,
+            home=folders.home_of(settings, stored.owner, agent.name),
             session_id=session.id,
             opens_session=request.mints_id,
             mode=request.mode,
             skill=request.skill,
-            model=session.model,
+            model=None if settings.for_customers else session.model,
             state=session.state,
             rewound=session.rewound,
             worker_tag=worker.tag,
-            max_line_bytes=worker.settings.max_line_bytes,
+            max_line_bytes=settings.max_line_bytes,
             history=lambda limit: self._messages(
                 0 if limit is None else (stored.position or 0) - limit, instructions=True
             ),
             missed=lambda: self._messages(session.seen),
             approve=self.approvals.approve,
             ask=self.approvals.ask,
+            note_session=self._note_session,
+            host_context=worker.host.context,
+            describe_error=self._describe,
         )
         self._worker = worker
         self._finish = finish
         self._ended = Ended("completed")
+        #: The exception that failed the turn, if one did.
+        self._cause: BaseException | None = None
         self._state: dict[str, Any] | None = None
         #: The size of the log when that state arrived.
         self._state_at = -1
@@ -127,8 +139,8 @@ class Run:
         self.turn.warm = warm
         try:
             self._relay()
-        except AgentError as error:
-            self._fail(str(error), overflowed=isinstance(error, ContextOverflow))
+        except (AgentError, Refused) as error:
+            self._fail(str(error), error)
         except LogClosed:
             self._fail("The turn had already ended")
         except BaseException as error:  # also `sys.exit` and `gevent.Timeout`, which `Exception` would miss
@@ -168,6 +180,15 @@ class Run:
         self._log.close()
         if self._log.error:
             self._ended.outcome, self._ended.error = "failed", self._log.error
+        elif isinstance(self._cause, Refused):
+            return self._conclusion()
+        if self._ended.outcome == "failed":
+            summary = TOO_LONG if self._ended.overflowed else "The agent could not answer"
+            cause = self._cause and self._cause.__cause__
+            self._ended.error = audience.told(self._worker.settings, summary, self._ended.error or "", cause)
+        return self._conclusion()
+
+    def _conclusion(self) -> Conclusion:
         state_is_current = self._state_at == self._log.size and not self._log.error
         return Conclusion(self._ended, self._state, state_is_current, self._log.last, self._counted)
 
@@ -175,6 +196,8 @@ class Run:
         if self.turn.cancel.requested:
             return
         try:
+            if self.turn.home:
+                self.turn.workspace.parent.mkdir(0o700, parents=True, exist_ok=True)
             self.turn.workspace.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise AgentError(
@@ -210,12 +233,14 @@ class Run:
                 self._log.append(event)
             case Memo(data):
                 self._log.append(Memo(data, self.agent.runtime))
-            case ToolResult(output=output):
-                self._log.append(
-                    replace(event, output=cut(output, self._worker.settings.max_tool_result_bytes))
-                )
+            case ToolResult():
+                output = cut(self._shown_output(event), self._worker.settings.max_tool_result_bytes)
+                self._log.append(replace(event, output=output))
             case File(path):
-                self._log.append(File(self._announce(path)))
+                if relative := inside(self.turn.workspace, path):
+                    self._log.append(File(self._announce(relative)))
+                elif not self._worker.settings.for_customers:
+                    self._log.append(event)
             case Retraction(length):
                 self._log.flush()
                 parts, _ = self._patiently(lambda: history.answer_so_far(self._worker.db, self.stored.id))
@@ -236,20 +261,36 @@ class Run:
                     f"The {self.agent.runtime} adapter yielded a {type(event).__name__}, not an event"
                 )
 
-    def _announce(self, path: str) -> str:
-        """Record a file inside the workspace so that it can be downloaded, and return its relative path."""
-        if (relative := inside(self.turn.workspace, path)) is None:
-            return path
+    def _shown_output(self, result: ToolResult) -> str:
+        settings = self._worker.settings
+        if not (result.failed and settings.for_customers) or result.call_id in self.turn.function_calls:
+            return result.output
+        if result.call_id in self.approvals.refused:
+            return DENIED
+        return audience.told(settings, "The tool failed", f"{result.name}: {result.output}")
+
+    def _describe(self, error: BaseException) -> str:
+        return audience.told(
+            self._worker.settings, "The tool failed", f"{type(error).__name__}: {error}", error
+        )
+
+    def _note_session(self, session: str) -> None:
+        self._write(lambda sql: store.traces.note(sql, self.stored.owner, self.agent.name, session))
+
+    def _announce(self, relative: Path) -> str:
+        """Record a file inside the workspace so that it can be downloaded, and return its name."""
         name: str = plain(relative.as_posix())
         turn, stamp = self.stored, files.stamp(self.turn.workspace, name)
         file = Announced(turn.session_id, turn.owner, turn.agent, name, turn.id, now_ms(), stamp)
-
-        def record() -> None:
-            with self._worker.db.transaction(timeout=1) as sql:
-                store.files.announce(sql, file)
-
-        self._patiently(record)
+        self._write(lambda sql: store.files.announce(sql, file))
         return name
+
+    def _write(self, change: Callable[[Sql], None]) -> None:
+        def commit() -> None:
+            with self._worker.db.transaction(timeout=1) as sql:
+                change(sql)
+
+        self._patiently(commit)
 
     def _messages(self, start: int, *, instructions: bool = False) -> list[Message]:
         db, span = self._worker.db, range(max(start, 0), self.stored.position or 0)
@@ -271,10 +312,10 @@ class Run:
     def _moot(self) -> bool:
         return self.turn.cancel.requested or not self.turn.runtime_alive()
 
-    def _fail(self, error: str, *, overflowed: bool = False) -> None:
+    def _fail(self, error: str, cause: BaseException | None = None) -> None:
         if self._stopped_at is None:
             self._ended.outcome, self._ended.error = "failed", plain(error)
-            self._ended.overflowed = overflowed
+            self._ended.overflowed, self._cause = isinstance(cause, ContextOverflow), cause
 
 
 def cut(text: str, limit: int) -> str:

@@ -20,10 +20,12 @@ from ..journal.viewers import Viewers
 from ..journal.writer import Journal
 from ..projects import folders
 from ..projects.index import ProjectIndex
+from ..users import limits
 from ..worker import Worker
 from . import lifecycle
 from .capacity import Capacity
 from .lifecycle import Ending
+from .reports import Reports
 from .run import Conclusion, Run
 
 log = logging.getLogger("turnwire")
@@ -41,6 +43,9 @@ class Runner:
         self.viewers = Viewers(worker, self.runs.__contains__)
         self.capacity = Capacity(worker)
         self.journal = Journal(worker, self.viewers.publish)
+        self.reports = Reports(worker)
+        #: The session of each turn that a call of the Python interface is waiting for.
+        self.awaited: dict[int, str] = {}
         self._worker = worker
         self._agents = agents
         self._index = index
@@ -49,6 +54,10 @@ class Runner:
         worker.signals.on("waiting", self.claim)
         worker.signals.on("control", self._heed)
         worker.signals.on("follow", self._follow)
+
+    @property
+    def idle(self) -> bool:
+        return self.capacity.idle and self.reports.idle
 
     def __iter__(self) -> Iterator[Run]:
         return iter(list(self.runs.values()))
@@ -62,6 +71,12 @@ class Runner:
             return False
         warm_worker = session.warm_worker
         return warm_worker in (None, self._worker.id) or not store.workers.takes_turns(sql, warm_worker or "")
+
+    def _is_ours(self, session_id: str, turn_id: int = 0) -> bool:
+        """A guest takes only the turns that it waits for, and those ahead of them in their session."""
+        return self._worker.serving or any(
+            session == session_id and turn_id <= awaited for awaited, session in list(self.awaited.items())
+        )
 
     def follow_project(self, sql: store.Sql, session: Session) -> None:
         """Call this before a turn begins. A runtime's own session belongs to the folder that it began in."""
@@ -77,19 +92,22 @@ class Runner:
 
     def claim(self, session_id: str, *, overdue: bool = False) -> None:
         """Begin the session's first waiting turn here, if that is allowed and there is room."""
-        if not self._worker.takes_turns:
+        if not (self._worker.takes_turns and self._is_ours(session_id)):
             return
+        settings = self._worker.settings
         with ExitStack() as undo:
             with self._worker.db.transaction() as sql:
                 session = store.sessions.lock(sql, session_id)
                 turn = next(iter(store.turns.live(sql, session_id)), None)
-                if not (session and turn and turn.status == "waiting"):
+                if not (session and turn and turn.status == "waiting" and self._is_ours(session_id, turn.id)):
                     return
                 if not (overdue or self.may_begin(sql, session)):
                     return
                 agent = self._agents.find(turn.agent)
                 if turn.cancel_requested:
-                    ending = lifecycle.pass_over(sql, self._worker.settings, session, turn)
+                    ending = lifecycle.pass_over(sql, settings, session, turn)
+                elif spent := limits.overspending(sql, settings, turn.owner):
+                    ending = lifecycle.end(sql, settings, session, turn, Ended("failed", str(spent)))
                 elif agent and agent.settings.enabled:
                     try:
                         self.capacity.reserve(agent)
@@ -98,10 +116,11 @@ class Runner:
                         return
                     undo.callback(self.capacity.release, agent)
                     self.follow_project(sql, session)
-                    lifecycle.begin(sql, session, turn, self._worker.id)
+                    reported = bool(self._worker.host.hooks.after_turn)
+                    lifecycle.begin(sql, session, turn, self._worker.id, reported=reported)
                 else:
                     ended = Ended("failed", f"The agent {turn.agent} is no longer configured")
-                    ending = lifecycle.end(sql, self._worker.settings, session, turn, ended)
+                    ending = lifecycle.end(sql, settings, session, turn, ended)
             undo.pop_all()
         if agent and not turn.ended:
             # Viewers on other workers may have sent "follow" while the turn was still waiting.
@@ -131,6 +150,7 @@ class Runner:
     def announce(self, ending: Ending) -> None:
         """Tell everyone of a committed ending, and let the session's next turn begin."""
         session, turn, ended = ending.session, ending.turn, ending.ended
+        self.reports.wake()
         self._index.write(session)
         self.viewers.publish(turn.id, ending.batch)
         self._worker.signals.send("journal", [turn.id])
@@ -204,7 +224,8 @@ class Runner:
                         counted=conclusion.counted,
                     )
             except StoreFull as error:
-                ended.outcome, ended.error = "failed", f"{NOT_STORED}: {error}"
+                ended.outcome = "failed"
+                ended.error = NOT_STORED if self._worker.settings.for_customers else f"{NOT_STORED}: {error}"
                 self.viewers.abandon_for_want_of_room(turn.id)
                 self._worker.signals.send("disk full", [turn.id])
             except (StoreUnavailable, Conflict):

@@ -1,1 +1,1 @@
-"""Who is calling, and what they may use. Start with `Caller` in `keys.py`."""
+"""Who is calling, and what they may use. Start with `Caller` in `keys.py`, then read `limits.py`."""

@@ -112,13 +112,18 @@ class Keys:
 
         A `free` request is always granted, and is not counted.
         """
-        if not (caller.key and (limit := caller.key.rpm)):
+        if not (caller.key and caller.key.rpm):
             return None
-        with self._db.transaction() as sql:
-            now = now_ms()
-            count, first = store.keys.lock_requests(sql, caller.key.id, now - MINUTE_MS)
-            if counted := count < limit and not free:
-                store.keys.note_request(sql, caller.key.id, now)
-        reset = (first or now) + MINUTE_MS
-        granted, remaining = counted or free, max(0, limit - count - counted)
-        return Allowance(granted, limit, remaining, math.ceil(reset / 1000), math.ceil((reset - now) / 1000))
+        return count_request(self._db, caller.key.id, caller.key.rpm, free=free)
+
+
+def count_request(db: Database, meter: str, limit: int, *, free: bool = False) -> Allowance:
+    """Count a request under `meter`, unless the last minute has had `limit` of them."""
+    with db.transaction() as sql:
+        now = now_ms()
+        count, first = store.keys.lock_requests(sql, meter, now - MINUTE_MS)
+        if counted := count < limit and not free:
+            store.keys.note_request(sql, meter, now)
+    reset = (first or now) + MINUTE_MS
+    granted, remaining = counted or free, max(0, limit - count - counted)
+    return Allowance(granted, limit, remaining, math.ceil(reset / 1000), math.ceil((reset - now) / 1000))

@@ -14,7 +14,8 @@ REVISIONS = sorted(module.name.partition("_")[0] for module in pkgutil.iter_modu
 #: The tables that the migrations create. A host application may well use some of these names.
 TABLES = {
     *("adoptions", "approvals", "counters", "files", "former_agents", "inbox", "journal", "keys"),
-    *("messages", "receipts", "requests", "sessions", "tokens", "turns", "workers"),
+    *("ledger", "messages", "receipts", "reports", "requests", "sessions", "tokens", "traces", "turns"),
+    "workers",
 }
 
 

@@ -18,6 +18,7 @@ from ..database import (
     StoreError,
     StoreFull,
     StoreUnavailable,
+    Transaction,
     Unsuitable,
     storable,
 )
@@ -50,6 +51,9 @@ class Connection:
     def run(self, statement: str, *parameters: Any) -> list[Row]:
         cursor = self.raw.execute(_with_placeholders(statement), storable(parameters))
         return cursor.fetchall() if cursor.rownumber is not None else []
+
+    def lock(self, name: str) -> None:
+        self.run("SELECT pg_advisory_xact_lock(hashtextextended(?, 0))", f"turnwire {name}")
 
 
 @dataclass(slots=True)
@@ -97,7 +101,7 @@ class Postgres(Database):
         return Reader(self._pool, min(timeout, self._timeout))
 
     @contextmanager
-    def transaction(self, timeout: float | None = None, *, vital: bool = False) -> Iterator[Sql]:
+    def transaction(self, timeout: float | None = None, *, vital: bool = False) -> Iterator[Transaction]:
         pool = self._vital if vital else self._pool
         with _borrow(pool, timeout or self._timeout, "BEGIN", ()) as (connection, _):
             try:

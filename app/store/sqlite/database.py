@@ -14,10 +14,10 @@ from ..database import (
     Conflict,
     Database,
     Row,
-    Sql,
     StoreError,
     StoreFull,
     StoreUnavailable,
+    Transaction,
     Unsuitable,
     storable,
 )
@@ -55,7 +55,7 @@ class Connection:
         try:
             self.raw.executescript(
                 f"PRAGMA page_size = {PAGE_BYTES};"
-                f"PRAGMA foreign_keys = ON; PRAGMA synchronous = {synchronous};"
+                f"PRAGMA foreign_keys = ON; PRAGMA secure_delete = ON; PRAGMA synchronous = {synchronous};"
                 f"PRAGMA wal_autocheckpoint = 0; PRAGMA journal_size_limit = {LOG_BYTES}"
             )
         except sqlite3.Error:
@@ -65,6 +65,9 @@ class Connection:
     def run(self, statement: str, *parameters: Any) -> list[Row]:
         # A transaction here holds the only write lock, so it needs no row locks.
         return self.raw.execute(statement.removesuffix(" FOR UPDATE"), storable(parameters)).fetchall()
+
+    def lock(self, name: str) -> None:
+        """The transaction holds the only write lock already."""
 
 
 class Sqlite(Database):
@@ -96,7 +99,7 @@ class Sqlite(Database):
         return offload(lambda: self.run(statement, *parameters))
 
     @contextmanager
-    def transaction(self, timeout: float | None = None, *, vital: bool = False) -> Iterator[Sql]:
+    def transaction(self, timeout: float | None = None, *, vital: bool = False) -> Iterator[Transaction]:
         connection = self._begin(timeout or self._timeout)
         try:
             yield connection
@@ -150,6 +153,17 @@ class Sqlite(Database):
             with self._writing:
                 offload(self._restart_log)
 
+    def purge(self) -> bool:
+        """Empty the write-ahead log. In the database itself, `secure_delete` has overwritten the rows."""
+        deadline = time.monotonic() + self._timeout
+        while time.monotonic() < deadline:
+            offload(self._checkpoint)
+            with self._writing:
+                if offload(self._empty_log):
+                    return True
+            time.sleep(READER_SECONDS)
+        return False
+
     def close(self) -> None:
         while self._idle:
             self._idle.pop().raw.close()
@@ -165,7 +179,7 @@ class Sqlite(Database):
         except OSError as error:
             raise StoreFull(f"the database's disk is full or failing ({error.strerror})") from error
 
-    def _checkpoint(self) -> int | None:
+    def _checkpoint(self, mode: str = "PASSIVE") -> int | None:
         """Copy the log into the database. Returns the pages left, or None if another worker is copying.
 
         Before 3.51.3, SQLite can lose commits if a writer restarts the log just as a checkpoint begins
@@ -174,20 +188,27 @@ class Sqlite(Database):
         """
         with self._holding("BEGIN") as reader:
             reader.run("SELECT 1 FROM sqlite_master LIMIT 1")
-            [(busy, pages, copied)] = self.run("PRAGMA wal_checkpoint(PASSIVE)")
+            [(busy, pages, copied)] = self.run(f"PRAGMA wal_checkpoint({mode})")
         return None if busy else int(pages - copied)
 
-    def _restart_log(self) -> None:
-        """Restart the write-ahead log. That takes a full checkpoint, which needs a moment with no writer.
+    def _copy_whole_log(self) -> None:
+        """A full checkpoint, which needs a moment with no writer.
 
-        SQLite's RESTART checkpoint will not do, because it goes on unguarded when it cannot get the lock.
+        SQLite's own FULL and RESTART will not do, because they go on unguarded when they cannot get the lock.
         """
         with self._holding("BEGIN IMMEDIATE"):
             deadline = time.monotonic() + READER_SECONDS
             while self._checkpoint() != 0 and time.monotonic() < deadline:
                 time.sleep(0.001)
+
+    def _restart_log(self) -> None:
+        self._copy_whole_log()
         # The next write restarts the log and waits for an fsync, so it is made here.
         self.run("PRAGMA user_version = 0")
+
+    def _empty_log(self) -> bool:
+        self._copy_whole_log()
+        return self._checkpoint("TRUNCATE") == 0
 
     @contextmanager
     def _holding(self, begin: str) -> Iterator[Connection]:

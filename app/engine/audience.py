@@ -1,0 +1,45 @@
+"""What customers may not ask for, and what they are not shown. With a team, nothing here applies.
+
+The other rules for customers are in `agents.py`, `projects/folders.py` and the settings' defaults.
+"""
+
+import logging
+import secrets
+from collections.abc import Iterable
+from dataclasses import replace
+
+from ..adapters import Readiness
+from ..adapters.history import Role
+from ..settings import Settings
+from .errors import Forbidden
+
+log = logging.getLogger("turnwire")
+
+
+def check_choices(settings: Settings, *, model: str | None, skill: str | None) -> None:
+    if settings.for_customers and (model or skill):
+        raise Forbidden(f"A client may not choose a {'model' if model else 'skill'}")
+
+
+def check_roles(settings: Settings, roles: Iterable[Role]) -> None:
+    if settings.for_customers and "system" in roles:
+        raise Forbidden("A client may not write a system message")
+
+
+def told(settings: Settings, summary: str, detail: str, error: BaseException | None = None) -> str:
+    """What a client is told of a failure. Customers get the summary, and a reference to the logged detail."""
+    return logged(summary, error, detail) if settings.for_customers else detail
+
+
+def logged(summary: str, error: BaseException | None, detail: str = "") -> str:
+    """Log a failure under a new reference, and return the summary with that reference."""
+    reference = secrets.token_hex(4)
+    log.error("reference=%s %s%s", reference, summary, f": {detail!r}" if detail else "", exc_info=error)
+    return f"{summary} (reference {reference})"
+
+
+def shown(settings: Settings, readiness: Readiness) -> Readiness:
+    if not settings.for_customers:
+        return readiness
+    detail = "" if readiness.ready else told(settings, "The agent is not ready", readiness.detail)
+    return replace(readiness, detail=detail, version=None)

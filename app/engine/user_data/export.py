@@ -1,0 +1,101 @@
+"""All that is kept of a user, as JSON data. It leaves out credentials, and what only runtimes can read."""
+
+import base64
+import os
+from collections.abc import Iterator
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from ... import store
+from ...adapters.workspace import open_beneath
+from ...concurrency import offload
+from ...store import Database
+from ...store.sessions import Session
+from .. import history
+from ..history import StoredMessage
+from ..journal.stored_events import NAMES, plain
+from ..projects import folders
+from ..worker import Worker
+
+Json = dict[str, Any]
+
+#: The export is built in memory. Once its files add up to this, the others are listed without their content.
+FILE_BYTES = 64 * 2**20
+
+
+def export(worker: Worker, user: str) -> Json:
+    db = worker.db
+    return {
+        "user": user,
+        "sessions": [_session(db, session) for session in store.sessions.all_of(db, user)],
+        "pending_messages": [
+            {"agent": agent, **orjson.loads(message)} for agent, message in store.inbox.all_of(db, user)
+        ],
+        "usage": [
+            {"at": _time(at), "agent": agent, **asdict(usage)}
+            for at, agent, usage in store.ledger.entries(db, user)
+        ],
+        "keys": [
+            {"id": key.id, "created_at": _time(key.created_at), "revoked": key.revoked_at is not None}
+            for key in store.keys.of_user(db, user)
+        ],
+        "files": offload(lambda: list(_files(folders.workspace_of(worker.settings, user)))),
+    }
+
+
+def _session(db: Database, session: Session) -> Json:
+    unbegun = [turn for turn in store.turns.of_session(db, session.id) if turn.position is None]
+    return {
+        "id": session.public_id,
+        "alias": session.alias,
+        "agent": session.agent,
+        "title": session.title,
+        "metadata": session.metadata,
+        "created_at": _time(session.created_at),
+        "updated_at": _time(session.updated_at),
+        "messages": list(map(_message, history.between(db, session.id, range(session.message_count)))),
+        "queued_prompts": [{"text": turn.request["text"], "status": turn.status} for turn in unbegun],
+    }
+
+
+def _message(message: StoredMessage) -> Json:
+    return {
+        "id": message.id,
+        "role": message.role,
+        "created_at": _time(message.created_at),
+        "text": message.text,
+        "parts": [{"type": NAMES.get(type(part), "text"), **asdict(part)} for part in message.parts],
+        "outcome": message.outcome,
+        "error": message.error,
+    }
+
+
+def _files(workspace: Path) -> Iterator[Json]:
+    room = FILE_BYTES
+    for folder, _, names in sorted(os.walk(workspace)):
+        for name in sorted(names):
+            path = str(Path(folder, name).relative_to(workspace))
+            try:
+                descriptor = open_beneath(str(workspace), path)
+            except (OSError, ValueError):  # a link, or not a regular file
+                continue
+            with os.fdopen(descriptor, "rb") as file:
+                size = os.fstat(descriptor).st_size
+                content = _content(file.read(size)) if size <= room else {}
+            room -= size if content else 0
+            yield {"path": plain(path), "size": size, **content}
+
+
+def _content(data: bytes) -> Json:
+    try:
+        return {"text": data.decode()}
+    except UnicodeDecodeError:
+        return {"base64": base64.b64encode(data).decode()}
+
+
+def _time(milliseconds: int) -> str:
+    return datetime.fromtimestamp(milliseconds / 1000, UTC).isoformat(timespec="milliseconds")

@@ -1,0 +1,96 @@
+"""Adds Turnwire's routes and commands to a Flask app: to a host's, or to one of its own."""
+
+import logging
+import os
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+from flask import Flask, Request, request_started
+
+from . import store
+from .cli import commands_for
+from .engine.host import Hooks, Host
+from .settings import UNPREFIXED, ConfigError, Settings, WrongSettings, load_ignoring, load_settings, variable
+from .web import logs
+from .web.routing import Protocol, defer_to_host, refuse_unrouted
+from .web.service import Service
+
+log = logging.getLogger("turnwire")
+
+
+def create_app(config: str | os.PathLike[str] | None = None, **options: Any) -> Flask:
+    """An application that is Turnwire alone, with the console. It takes the options of `Turnwire`."""
+    logs.log_to_console()
+    app = Flask("turnwire.app", root_path=os.curdir, static_folder=None)
+    mount(app, Hooks(), True, config=config, **options)
+    return app
+
+
+def mount(
+    app: Flask,
+    hooks: Hooks,
+    alone: bool,
+    /,
+    *,
+    url_prefix: str | None = "",
+    authenticate: Callable[[Request], object] | None = None,
+    **options: Any,
+) -> None:
+    if "turnwire" in app.extensions:
+        raise RuntimeError("This app has Turnwire already; give a second one an app of its own")
+    prefix = f"/{(url_prefix or '').strip('/')}".rstrip("/")
+    build = partial(Service, url_prefix=prefix, authenticate=authenticate, host=Host(hooks, app.app_context))
+    service = build(load_settings(**options)) if alone else _beside_host(build, options)
+    settings = service.settings
+    try:
+        # Our gunicorn worker opens the database as it boots, but a host's server waits for a request.
+        store.vet(settings.database, remote=not alone)
+    except store.Unsuitable as error:
+        raise ConfigError(str(error)) from None
+    app.extensions["turnwire"] = service
+    if authenticate and "audience" not in settings.model_fields_set:
+        _warn_of_shells(service)
+
+    has_metrics = settings.metrics_token or not settings.for_customers
+    modules = ["web.health", *(["web.metrics"] if has_metrics else []), "web.openapi"]
+    modules += [f"api.{name}" for name in dict.fromkeys(settings.protocols)]
+    if "chat" in settings.protocols and (alone if settings.console is None else settings.console):
+        modules.append("console")
+    protocols: list[Protocol] = [import_module(f".{module}", __package__).blueprint for module in modules]
+    for protocol in protocols:
+        app.register_blueprint(protocol, url_prefix=prefix)
+    app.before_request(partial(refuse_unrouted, protocols, alone=alone))
+    request_started.connect(service.note_request, app)
+    if not alone:
+        request_started.connect(defer_to_host, app)
+    if "turnwire" not in app.cli.commands:
+        app.cli.add_command(commands_for(service))
+    logs.keep_secrets(["/"] if alone else [prefix + op.rule for each in protocols for op in each.operations])
+
+
+def _warn_of_shells(service: Service) -> None:
+    if names := [
+        agent.name for agent in service.agents if agent.settings.enabled and agent.adapter.has_own_tools
+    ]:
+        log.warning(
+            "Every user that authenticate admits can use the agents %s, whose shell runs as this server's"
+            ' user. Pass audience="customers" if they are strangers, or audience="team" if you trust them',
+            ", ".join(names),
+        )
+
+
+def _beside_host(build: Callable[[Settings], Service], options: dict[str, Any]) -> Service:
+    """Build the service, passing over any unprefixed variable that it refuses, as the host's own."""
+    suspects = {variable(name): name for name in UNPREFIXED - options.keys() if os.getenv(variable(name))}
+    ignored: set[str] = set()
+    while True:
+        try:
+            return build(load_ignoring(ignored, **options))
+        except WrongSettings as error:
+            if not (refused := {name: reason for name, reason in error.problems if name in suspects}):
+                raise
+            for name, reason in refused.items():
+                log.warning("Turnwire ignores the variable %s, which may be this app's own: %s", name, reason)
+                ignored.add(suspects.pop(name))
