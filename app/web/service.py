@@ -12,7 +12,7 @@ import weakref
 from collections.abc import Callable
 from typing import cast
 
-from flask import Flask, Request, current_app
+from flask import Flask, Request, current_app, request
 
 from ..concurrency import spawn
 from ..engine.agents import Agents
@@ -77,11 +77,14 @@ class Service:
         return engine
 
     def note_request(self, app: Flask, **signal: object) -> None:
-        """Start the engine at the host's first request of any kind, so that stored prompts get to run."""
+        """Start the engine at the host's first request of any kind, so that stored prompts get to run.
+
+        Flask's test client names no server, so a host's own tests leave our database alone.
+        """
         pid = self._serving_in = os.getpid()
         if engine := self._engines.get(pid):
             engine.worker.serving = True
-        elif not app.testing and time.monotonic() > self._woken_at + RETRY_SECONDS:
+        elif "SERVER_SOFTWARE" in request.environ and time.monotonic() > self._woken_at + RETRY_SECONDS:
             self._woken_at = time.monotonic()
             spawn(self._start)
 

@@ -1,5 +1,6 @@
 """What a release stored opens whole in the working tree, and can be carried on."""
 
+import json
 from contextlib import closing
 
 from tests.support import runtimes
@@ -180,6 +181,19 @@ def test_what_a_release_stored_is_searched_and_kept_apart_as_new_data_is(release
     assert [session["id"] for session in limited.get("/api/sessions").json()] == ["chat-1"]
     assert bob.post("/api/chat/messages/truncate", {"conversation_id": report, "count": 1}).ok
     assert bob.get("/api/v1/files/scripted/report.txt").status_code == 404
+
+
+def test_the_turns_that_a_release_ran_are_in_the_ledger(release, serve, database_url):
+    old = serve(release=release, database_url=database_url)
+    for tokens in 10, 20:
+        old.turn(script(["event", "Usage", tokens, 1], ["event", "State", {"session": "theirs"}]))
+    old.stop()
+
+    new = serve(database_url=database_url)
+
+    assert json.loads(new.cli("users", "usage", "local").stdout)["tokens"] == 32
+    with closing(store.connect(database_url)) as db:
+        assert store.traces.by_agent(db, "local") == {"scripted": ["theirs"]}
 
 
 def test_a_release_finishes_its_turn_while_the_database_is_migrated(release, serve, database_url, tmp_path):

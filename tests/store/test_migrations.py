@@ -1,6 +1,7 @@
 import sqlite3
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 
 import psycopg
@@ -10,7 +11,7 @@ from tests.support.databases import only_postgres, only_sqlite
 from tests.support.records import add_session
 from turnwire import store
 from turnwire.store import StoreError
-from turnwire.store.migrations import REVISIONS, VERSION_TABLE
+from turnwire.store.migrations import REVISIONS, TABLES, VERSION_TABLE
 
 CONNECT_ON_CUE = """
 import sys, alembic.command, psycopg
@@ -106,3 +107,12 @@ def test_a_schema_of_its_own_keeps_it_apart_from_other_tables(db, database_url, 
 
         assert apart.name != db.name
         assert store.sessions.get(db, session.id).title == ""
+
+
+def test_one_process_can_migrate_several_databases_at_once(tmp_path):
+    def migrate(number):
+        with closing(store.connect(f"sqlite:///{tmp_path}/{number}.db")) as db:
+            return db.taken_names()
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(names >= TABLES for names in pool.map(migrate, range(4)))

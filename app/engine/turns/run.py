@@ -6,16 +6,14 @@ import time
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from ... import store
 from ...adapters import (
     AgentError,
     EndSession,
     File,
     Handoff,
     LengthLimit,
-    Message,
     Output,
     Reasoning,
     Retraction,
@@ -29,16 +27,12 @@ from ...adapters import (
 from ...adapters.contract import ContextOverflow, Refused
 from ...adapters.events import Memo, Retrying, now_ms
 from ...adapters.functions import DENIED
-from ...adapters.turn import Warm
+from ...adapters.turn import Cancel, Warm
 from ...concurrency import spawn
-from ...store import Sql, StoreFull, StoreUnavailable
-from ...store.files import Announced
 from ...store.sessions import Session
 from ...store.turns import Outcome, StoredTurn
-from .. import audience, history
+from .. import audience
 from ..agents import Agent
-from ..history import files
-from ..journal.batches import NOT_STORED
 from ..journal.stored_events import Ended, TextReset, plain
 from ..journal.writer import Journal, Log, LogClosed
 from ..projects import folders
@@ -46,8 +40,7 @@ from ..prompts import AcceptedPrompt
 from ..worker import Worker
 from . import estimates
 from .approvals import Approvals, inside
-
-T = TypeVar("T")
+from .storage import Storage
 
 log = logging.getLogger("turnwire")
 
@@ -96,6 +89,7 @@ class Run:
             journal, stored.id, int(request.creates_session), lambda error: self.stop("failed", error)
         )
         self.approvals = Approvals(worker, self._log, request, Path(session.directory), self._moot)
+        self._storage = Storage(worker.db, stored, agent.runtime, cancel := Cancel())
         self.turn = Turn(
             text=request.text,
             workspace=Path(session.directory),
@@ -110,13 +104,12 @@ class Run:
             rewound=session.rewound,
             worker_tag=worker.tag,
             max_line_bytes=settings.max_line_bytes,
-            history=lambda limit: self._messages(
-                0 if limit is None else (stored.position or 0) - limit, instructions=True
-            ),
-            missed=lambda: self._messages(session.seen),
+            cancel=cancel,
+            history=self._storage.history,
+            missed=lambda: self._storage.messages(session.seen),
             approve=self.approvals.approve,
             ask=self.approvals.ask,
-            note_session=self._note_session,
+            note_session=self._storage.note_session,
             host_context=worker.host.context,
             describe_error=self._describe,
         )
@@ -179,16 +172,11 @@ class Run:
             self._worker.metrics.observe("first_token_seconds", self._first_token_seconds)
         self._log.close()
         if self._log.error:
-            self._ended.outcome, self._ended.error = "failed", self._log.error
-        elif isinstance(self._cause, Refused):
-            return self._conclusion()
-        if self._ended.outcome == "failed":
+            self._ended.outcome, self._ended.error, self._cause = "failed", self._log.error, None
+        if self._ended.outcome == "failed" and not isinstance(self._cause, Refused):
             summary = TOO_LONG if self._ended.overflowed else "The agent could not answer"
-            cause = self._cause and self._cause.__cause__
-            self._ended.error = audience.told(self._worker.settings, summary, self._ended.error or "", cause)
-        return self._conclusion()
-
-    def _conclusion(self) -> Conclusion:
+            origin = self._cause and self._cause.__cause__
+            self._ended.error = audience.told(self._worker.settings, summary, self._ended.error or "", origin)
         state_is_current = self._state_at == self._log.size and not self._log.error
         return Conclusion(self._ended, self._state, state_is_current, self._log.last, self._counted)
 
@@ -238,14 +226,12 @@ class Run:
                 self._log.append(replace(event, output=output))
             case File(path):
                 if relative := inside(self.turn.workspace, path):
-                    self._log.append(File(self._announce(relative)))
+                    self._log.append(File(self._storage.announce(self.turn.workspace, relative)))
                 elif not self._worker.settings.for_customers:
                     self._log.append(event)
             case Retraction(length):
                 self._log.flush()
-                parts, _ = self._patiently(lambda: history.answer_so_far(self._worker.db, self.stored.id))
-                text = Message("assistant", parts).text
-                if length > 0 and text:
+                if length > 0 and (text := self._storage.text_so_far()):
                     self._log.append(TextReset(text[:-length]))
             case Usage():
                 self._ended.usage += event
@@ -273,41 +259,6 @@ class Run:
         return audience.told(
             self._worker.settings, "The tool failed", f"{type(error).__name__}: {error}", error
         )
-
-    def _note_session(self, session: str) -> None:
-        self._write(lambda sql: store.traces.note(sql, self.stored.owner, self.agent.name, session))
-
-    def _announce(self, relative: Path) -> str:
-        """Record a file inside the workspace so that it can be downloaded, and return its name."""
-        name: str = plain(relative.as_posix())
-        turn, stamp = self.stored, files.stamp(self.turn.workspace, name)
-        file = Announced(turn.session_id, turn.owner, turn.agent, name, turn.id, now_ms(), stamp)
-        self._write(lambda sql: store.files.announce(sql, file))
-        return name
-
-    def _write(self, change: Callable[[Sql], None]) -> None:
-        def commit() -> None:
-            with self._worker.db.transaction(timeout=1) as sql:
-                change(sql)
-
-        self._patiently(commit)
-
-    def _messages(self, start: int, *, instructions: bool = False) -> list[Message]:
-        db, span = self._worker.db, range(max(start, 0), self.stored.position or 0)
-        return self._patiently(
-            lambda: history.for_runtime(
-                db, self.session.id, span, self.agent.runtime, instructions=instructions
-            )
-        )
-
-    def _patiently(self, use_store: Callable[[], T]) -> T:
-        """Retry while the database is unavailable, so that an outage delays the turn and does not fail it."""
-        while True:
-            try:
-                return use_store()
-            except StoreUnavailable as error:
-                if isinstance(error, StoreFull) or self.turn.cancel.wait(0.25):
-                    raise AgentError(f"{NOT_STORED}: {error}") from error
 
     def _moot(self) -> bool:
         return self.turn.cancel.requested or not self.turn.runtime_alive()

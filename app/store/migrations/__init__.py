@@ -3,7 +3,9 @@
 To change the schema, add the next numbered module to `versions`. Never edit a released one.
 """
 
+import os
 import pkgutil
+import threading
 from pathlib import Path
 
 from ..database import Database, StoreError, Unsuitable
@@ -17,6 +19,10 @@ TABLES = {
     *("ledger", "messages", "receipts", "reports", "requests", "sessions", "tokens", "traces", "turns"),
     "workers",
 }
+
+#: Alembic keeps its connection in a global, so a process migrates one database at a time. Each process makes
+#: its own lock, after gevent has patched.
+_migrating: dict[int, threading.Lock] = {}
 
 
 def refuse_foreign_tables(db: Database) -> None:
@@ -49,7 +55,7 @@ def migrate(db: Database) -> None:
     config = Config()
     config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
     try:
-        with db.altering() as connection:
+        with _migrating.setdefault(os.getpid(), threading.Lock()), db.altering() as connection:
             config.attributes.update(connection=connection, version_table=VERSION_TABLE)
             command.upgrade(config, "head")
     except DBAPIError as error:

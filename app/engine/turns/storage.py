@@ -1,0 +1,67 @@
+"""What a running turn reads and writes outside its journal. An outage delays these, and fails no turn."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+from ... import store
+from ...adapters import AgentError, Message
+from ...adapters.events import now_ms
+from ...adapters.turn import Cancel
+from ...store import Database, Sql, StoreFull, StoreUnavailable
+from ...store.files import Announced
+from ...store.turns import StoredTurn
+from .. import history
+from ..history import files
+from ..journal.batches import NOT_STORED
+from ..journal.stored_events import plain
+
+T = TypeVar("T")
+
+
+class Storage:
+    def __init__(self, db: Database, turn: StoredTurn, runtime: str, cancel: Cancel) -> None:
+        self._db = db
+        self._turn = turn
+        self._runtime = runtime
+        self._cancel = cancel
+
+    def history(self, limit: int | None) -> list[Message]:
+        return self.messages(0 if limit is None else (self._turn.position or 0) - limit, instructions=True)
+
+    def messages(self, start: int, *, instructions: bool = False) -> list[Message]:
+        """The session's messages from `start` up to this turn's prompt."""
+        session_id, span = self._turn.session_id, range(max(start, 0), self._turn.position or 0)
+        return self._patiently(
+            lambda: history.for_runtime(self._db, session_id, span, self._runtime, instructions=instructions)
+        )
+
+    def text_so_far(self) -> str:
+        parts, _ = self._patiently(lambda: history.answer_so_far(self._db, self._turn.id))
+        return Message("assistant", parts).text
+
+    def announce(self, workspace: Path, relative: Path) -> str:
+        """Record a file inside the workspace so that it can be downloaded, and return its name."""
+        name: str = plain(relative.as_posix())
+        turn, stamp = self._turn, files.stamp(workspace, name)
+        file = Announced(turn.session_id, turn.owner, turn.agent, name, turn.id, now_ms(), stamp)
+        self._write(lambda sql: store.files.announce(sql, file))
+        return name
+
+    def note_session(self, session: str) -> None:
+        self._write(lambda sql: store.traces.note(sql, self._turn.owner, self._turn.agent, session))
+
+    def _write(self, change: Callable[[Sql], None]) -> None:
+        def commit() -> None:
+            with self._db.transaction(timeout=1) as sql:
+                change(sql)
+
+        self._patiently(commit)
+
+    def _patiently(self, use_store: Callable[[], T]) -> T:
+        while True:
+            try:
+                return use_store()
+            except StoreUnavailable as error:
+                if isinstance(error, StoreFull) or self._cancel.wait(0.25):
+                    raise AgentError(f"{NOT_STORED}: {error}") from error
