@@ -1,8 +1,10 @@
 """The Claude Code runtime.
 
-Start with `adapter.py`, which starts the program and talks to it. `translate.py` turns its output into
-events, `project.py` reads a project's skills and rules, `providers.py` lists the variables of cloud
-providers, and `conventions.py` reads its transcripts.
+Start with `adapter.py`, which starts the program, and `driver.py`, which talks to it. `translate.py` turns
+its output into events, `mcp.py` gives it the operator's functions and servers, and `project.py` reads a
+project's skills and rules. `account.py` finds the server account's files, `homes.py` lends its model provider
+to customers' processes, and `providers.py` lists the variables of cloud providers. `conventions.py` reads
+Claude Code's transcripts, and `erasure.py` deletes them.
 """
 
 from .adapter import ClaudeCode, ClaudeCodeSettings

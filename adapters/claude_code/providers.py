@@ -1,11 +1,9 @@
 """The variables that Claude Code reads when it uses a cloud provider instead of Anthropic's own API."""
 
 from collections.abc import Mapping
-from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
-from ..reading.transcripts import parse_object
+from .account import Account
 
 
 class Provider(NamedTuple):
@@ -14,6 +12,11 @@ class Provider(NamedTuple):
     #: Each of these is a way to log in.
     logins: tuple[str, ...]
     others: tuple[str, ...]
+    #: Where its libraries look for credentials under HOME, by the variable that can name another place.
+    files: Mapping[str, str]
+
+    def is_selected(self, variables: Mapping[str, str]) -> bool:
+        return any(variables.get(name, "").lower() in ("1", "true", "yes", "on") for name in self.switches)
 
 
 PROVIDERS = (
@@ -33,16 +36,22 @@ PROVIDERS = (
             ),
             *("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"),
         ),
+        {"AWS_CONFIG_FILE": ".aws/config", "AWS_SHARED_CREDENTIALS_FILE": ".aws/credentials"},
     ),
     Provider(
         ("CLAUDE_CODE_USE_VERTEX",),
         ("GOOGLE_APPLICATION_CREDENTIALS",),
         ("CLOUD_ML_REGION", "GOOGLE_CLOUD_PROJECT", "GCLOUD_PROJECT"),
+        {
+            "GOOGLE_APPLICATION_CREDENTIALS": ".config/gcloud/application_default_credentials.json",
+            "CLOUDSDK_CONFIG": ".config/gcloud",
+        },
     ),
     Provider(
         ("CLAUDE_CODE_USE_FOUNDRY",),
         ("ANTHROPIC_FOUNDRY_API_KEY", "AZURE_CLIENT_ID"),
         ("AZURE_TENANT_ID", "AZURE_CLIENT_SECRET", "AZURE_FEDERATED_TOKEN_FILE"),
+        {"AZURE_CONFIG_DIR": ".azure"},
     ),
 )
 
@@ -52,22 +61,12 @@ def needed_variables(environment: Mapping[str, str], own: Mapping[str, str]) -> 
 
     An agent that has a login among its `own` variables, or in Claude Code's settings, needs none of them.
     """
-    own = {**own, **_from_settings(environment)}
+    own = {**own, **Account(environment).variables}
     values = {**environment, **own}
     return [
         name
         for provider in PROVIDERS
-        if any(values.get(switch, "").lower() in ("1", "true", "yes", "on") for switch in provider.switches)
-        and not any(map(own.get, provider.logins))
+        if provider.is_selected(values) and not any(map(own.get, provider.logins))
         for name in (*provider.logins, *provider.others)
         if name not in own
     ]
-
-
-def _from_settings(environment: Mapping[str, str]) -> dict[str, str]:
-    folder = environment.get("CLAUDE_CONFIG_DIR") or Path(environment.get("HOME", ""), ".claude")
-    with suppress(OSError):
-        match parse_object(Path(folder, "settings.json").read_bytes()):
-            case {"env": dict(variables)}:
-                return {name: str(value) for name, value in variables.items()}
-    return {}

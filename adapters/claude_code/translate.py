@@ -1,6 +1,6 @@
 """Translates the lines that Claude Code prints during a turn into events."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -21,13 +21,23 @@ def edited_path(arguments: Json) -> str:
 
 
 class ClaudeTranslator:
-    def __init__(self, answer: AnswerText, cost_so_far: float = 0.0) -> None:
+    def __init__(
+        self,
+        answer: AnswerText,
+        cost_so_far: float = 0.0,
+        functions: Mapping[str, str] | None = None,
+        how_to_log_in: str = HOW_TO_LOG_IN,
+    ) -> None:
+        """`functions` has the names of the operator's functions, by Claude Code's names for them."""
         self.finished = False
         #: The uuid of the session's newest message.
         self.last_message: str | None = None
         #: Claude Code reports cost as a running total for the session.
         self.cost_so_far = cost_so_far
         self._answer = answer
+        self._functions = functions or {}
+        self._how_to_log_in = how_to_log_in
+        self._handed_over: set[str] = set()
         self._model: str | None = None
         self._streaming: str | None = None
         self._streamed: set[tuple[str | None, str]] = set()
@@ -42,6 +52,11 @@ class ClaudeTranslator:
         """The tokens that are known so far, for a turn that ends without a `result`."""
         if not self.finished and (usage := self._ended_usage + self._open_usage) != Usage():
             yield replace(usage, model=self._model)
+
+    def hand_over(self, call_id: str) -> bool:
+        """Leave the rest of a call's events to the toolbox. True if its `ToolCall` has been yielded."""
+        self._handed_over.add(call_id)
+        return self._calls.pop(call_id, None) is not None
 
     def translate(self, line: Json) -> Iterator[Output]:
         from_subagent = bool(line.get("parent_tool_use_id"))
@@ -64,7 +79,7 @@ class ClaudeTranslator:
                 # Claude Code would retry the same key ten times, for minutes. One retry is allowed, because
                 # it may follow a refresh of the credentials.
                 if line.get("error_status") == 401 and token_count(line, "attempt") > 1:
-                    raise AgentError(f"Claude Code's credentials were refused (401). {HOW_TO_LOG_IN}")
+                    raise AgentError(f"Claude Code's credentials were refused (401). {self._how_to_log_in}")
                 if isinstance(delay := line.get("retry_delay_ms"), int | float):
                     yield Retrying(round(delay) / 1000)
             case {"type": "result"}:
@@ -104,12 +119,21 @@ class ClaudeTranslator:
 
     def _tool_block(self, block: object) -> Iterator[Output]:
         match block:
+            case {"type": "tool_use", "id": str(call_id)} if call_id in self._handed_over:
+                pass
+            case {"type": "tool_use", "id": str(call_id), "name": str(name), "input": dict(arguments)} if (
+                name in self._functions
+            ):
+                self._calls[call_id] = ToolCall(call_id, self._functions[name], arguments)
+                yield self._calls[call_id]
             case {"type": "tool_use", "id": str(call_id), "name": str(name), "input": dict(arguments)}:
                 title = first_text(arguments, "description", "command", "file_path", "pattern", "url")
                 self._calls[call_id] = ToolCall(call_id, name, arguments, title)
                 yield self._calls[call_id]
                 if name in SUBAGENT_TOOLS:
                     yield Handoff(first_text(arguments, "subagent_type") or "general-purpose")
+            case {"type": "tool_result", "tool_use_id": str(call_id)} if call_id in self._handed_over:
+                self._handed_over.remove(call_id)  # some gateways use an id again
             case {"type": "tool_result", "tool_use_id": str(call_id), **result} if call_id in self._calls:
                 call, failed = self._calls.pop(call_id), bool(result.get("is_error"))
                 yield ToolResult(call_id, call.name, content_text(result.get("content")), failed)
@@ -132,7 +156,7 @@ class ClaudeTranslator:
             yield LengthLimit()
         elif line.get("is_error") is not False:  # an API error has the subtype "success"
             reason = first_text(line, "result") or content_text(line.get("errors")) or line.get("subtype")
-            fix = f". {HOW_TO_LOG_IN}" if self._api_error == "authentication_failed" else ""
+            fix = f". {self._how_to_log_in}" if self._api_error == "authentication_failed" else ""
             message = f"Claude Code: {reason}{fix}"
             raise Refusal(message) if line.get("stop_reason") == "refusal" else failure(message)
 

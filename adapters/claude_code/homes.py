@@ -1,0 +1,101 @@
+"""What a process in a customer's own home gets of the server's account: its model provider, and no more.
+
+Keys travel in variables only. None is written into the home or put on a command line.
+"""
+
+import os
+import shlex
+from collections.abc import Collection, Iterable, Mapping
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from ..contract import AgentError
+from ..reading.json_values import Json, first_text
+from .account import Account
+from .providers import PROVIDERS
+
+HOW_TO_GIVE_A_KEY = (
+    "Set ANTHROPIC_API_KEY for the server. Customers' processes have homes of their own, and cannot share "
+    "the login of a subscription, because its tokens rotate."
+)
+
+#: The variables that say which model to call, where, how, and with which key.
+PROVIDER_VARIABLES = (
+    *("ANTHROPIC_*", "AWS_*", "AZURE_*", "GOOGLE_*", "GCLOUD_*", "CLOUDSDK_*", "CLOUD_ML_*", "VERTEX_*"),
+    *("*_PROXY", "*_proxy", "SSL_CERT_*", "NODE_EXTRA_CA_CERTS", "API_TIMEOUT_MS", "MAX_THINKING_TOKENS"),
+    *("DISABLE_*", "DO_NOT_TRACK", "CLAUDE_CODE_DISABLE_*", "CLAUDE_CODE_MAX_*", "CLAUDE_CODE_USE_*"),
+    *("CLAUDE_CODE_SKIP_*_AUTH", "CLAUDE_CODE_OAUTH_TOKEN", "CLAUDE_CODE_API_KEY_HELPER_TTL_MS"),
+    *("CLAUDE_CODE_CLIENT_*", "CLAUDE_CODE_CERT_STORE", "CLAUDE_CODE_*PROXY*", "CLAUDE_CODE_EXTRA_BODY"),
+    *("CLAUDE_CODE_ATTRIBUTION_HEADER", "CLAUDE_CODE_EFFORT_LEVEL", "CLAUDE_CODE_SUBAGENT_MODEL"),
+)
+#: These lead to the account's files or its rotating login, so they go even if the agent's settings name them.
+NEVER_LENT = ("CLAUDE_*CONFIG_DIR", "CLAUDE_CODE_PLUGIN_*", "CLAUDE_*MEMORY_DIR", "CLAUDE_*REFRESH_TOKEN")
+KEYS = ("ANTHROPIC_API_KEY", "ANTHROPIC_AUTH_TOKEN")
+
+MODEL_SETTINGS = ("model", "modelOverrides", "effortLevel", "alwaysThinkingEnabled")
+#: The settings whose value is a shell command that gets or renews a key.
+KEY_COMMANDS = ("apiKeyHelper", "awsAuthRefresh", "awsCredentialExport", "gcpAuthRefresh", "proxyAuthHelper")
+
+
+class Loan:
+    """The account's model provider. `named` has the patterns of the variables in the agent's own settings."""
+
+    def __init__(self, account: Account, named: Collection[str]) -> None:
+        self._account, self._named = account, named
+        self._commands = {name: text for name in KEY_COMMANDS if (text := first_text(account.settings, name))}
+        self._variables = {
+            name: value for name, value in account.variables.items() if _matches(name, PROVIDER_VARIABLES)
+        }
+        values = {**account.environment, **self._variables}
+        providers = [provider for provider in PROVIDERS if provider.is_selected(values)]
+        for provider in providers:
+            for name, file in provider.files.items():
+                if not values.get(name) and os.path.exists(path := account.home / file):  # noqa: PTH110 (it never raises)
+                    self._variables[name] = str(path)
+
+        #: Whether there is a way to log in other than with an OAuth token.
+        self.has_key = bool(providers or "apiKeyHelper" in self._commands or any(map(values.get, KEYS)))
+        if not (self.has_key or values.get("CLAUDE_CODE_OAUTH_TOKEN")) and (key := account.stored_key()):
+            self._variables["ANTHROPIC_API_KEY"], self.has_key = key, True
+
+    @property
+    def settings(self) -> Json:
+        """For `--settings`. A command may spell out a key, so its text is in a variable."""
+        chosen = {name: value for name, value in self._account.settings.items() if name in MODEL_SETTINGS}
+        return chosen | {name: f'eval "${_variable_of(name)}"' for name in self._commands}
+
+    def environment(self, inherited: Mapping[str, str], home: Path) -> dict[str, str]:
+        kept = {
+            name: value
+            for name, value in inherited.items()
+            if not name.startswith("CLAUDE_")
+            or (_matches(name, (*PROVIDER_VARIABLES, *self._named)) and not _matches(name, NEVER_LENT))
+        }
+        # The commands were written for the account's home, and must run nothing from a customer's folder.
+        go_home = f"export HOME={shlex.quote(str(self._account.home))}; cd || exit"
+        commands = {_variable_of(name): f"{go_home}\n{text}" for name, text in self._commands.items()}
+        temporary = str(temporary_folder(home))
+        own = {
+            "TMPDIR": temporary,
+            "CLAUDE_CODE_TMPDIR": temporary,
+            # The workspace may lie inside a repository of the account's, whose status would reach the model.
+            "CLAUDE_CODE_DISABLE_GIT_INSTRUCTIONS": "1",
+        }
+        return kept | self._variables | commands | own
+
+
+def temporary_folder(home: Path) -> Path:
+    try:
+        home.mkdir(mode=0o700, parents=True, exist_ok=True)
+        (folder := home / "tmp").mkdir(exist_ok=True)
+    except OSError as error:
+        raise AgentError(f"Claude Code's home could not be made: {error}") from error
+    return folder
+
+
+def _variable_of(setting: str) -> str:
+    return f"TURNWIRE_RUN_{setting.upper()}"
+
+
+def _matches(name: str, patterns: Iterable[str]) -> bool:
+    return any(fnmatchcase(name, pattern) for pattern in patterns)
