@@ -2,24 +2,26 @@
 
 import re
 import secrets
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Collection, Generator, Iterator, Mapping
 from contextlib import suppress
 from itertools import takewhile
 from typing import Any
 
 from pydantic import AnyHttpUrl, SecretStr
 
-from ..contract import Adapter, AgentError, AgentSettings, ContextOverflow, Readiness
+from ..contract import Adapter, AgentError, ContextOverflow, Readiness
 from ..events import Output, State
 from ..history import with_transcript
 from ..interruptible import Cancelled
 from ..reading.json_values import content_text
 from ..recovery import Earlier, Recovery, Refusal, failure
+from ..shaping import PromptSettings
 from ..turn import Turn
 from ..upstream.completions import Completion
 from ..upstream.connections import ServerUrl
 from ..upstream.response import CutShort, UpstreamError
 from .conventions import OpenClawConventions
+from .erasure import erase
 from .gateway import DEFAULT, ENDPOINT, MAIN, Gateway, UnknownAgent
 
 #: How far back to look for the start of a turn that failed.
@@ -29,7 +31,7 @@ _NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
 _SESSION_KEY = re.compile(r"agent:(?P<agent>[a-z0-9_-]+):[\w:.@+-]+", re.ASCII)
 
 
-class OpenClawSettings(AgentSettings):
+class OpenClawSettings(PromptSettings):
     url: ServerUrl = AnyHttpUrl(f"http://127.0.0.1:18789{ENDPOINT}")
     token: SecretStr | None = None
 
@@ -61,7 +63,11 @@ class OpenClaw(Adapter):
 
     def run(self, turn: Turn) -> Iterator[Output]:
         with suppress(Cancelled):
-            yield from Recovery(turn, _Exchange(self._gateway, turn).attempt).run()
+            exchange = _Exchange(self._gateway, turn, self.settings.prompt_for(turn))
+            yield from Recovery(turn, exchange.attempt).run()
+
+    def erase_sessions(self, sessions: Collection[str]) -> None:
+        erase(self._gateway, sorted(filter(_SESSION_KEY.fullmatch, sessions)))
 
     def check(self) -> Readiness:
         try:
@@ -74,7 +80,8 @@ class OpenClaw(Adapter):
 class _Exchange:
     """One turn's requests to the gateway."""
 
-    def __init__(self, gateway: Gateway, turn: Turn) -> None:
+    def __init__(self, gateway: Gateway, turn: Turn, system_prompt: str) -> None:
+        self._system_prompt = system_prompt
         self._gateway = gateway
         self._turn = turn
         self._known = _SESSION_KEY.fullmatch(str(turn.state.get("session", "")))
@@ -120,7 +127,8 @@ class _Exchange:
         return self._name if is_free else f"{self._name}-{secrets.token_hex(6)}"
 
     def _answer(self, agent: str, key: str, prompt: str) -> Iterator[Output]:
-        with self._gateway.prompt(agent, key, prompt, self._turn.cancel) as response:
+        self._turn.note_session(key)  # first, since the gateway keeps a prompt even if the request breaks
+        with self._gateway.prompt(agent, key, self._system_prompt, prompt, self._turn.cancel) as response:
             events = Completion(self._turn.max_line_bytes).events(response)
             try:
                 # The gateway answers 200 at once. Only output shows that it has kept the prompt.

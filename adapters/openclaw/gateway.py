@@ -28,12 +28,14 @@ class Gateway:
         self._login = {"Authorization": f"Bearer {token}"} if token else {}
 
     @contextmanager
-    def prompt(self, agent: str, key: str, text: str, cancel: Cancel) -> Iterator[Response]:
+    def prompt(self, agent: str, key: str, system: str, text: str, cancel: Cancel) -> Iterator[Response]:
+        """The gateway adds `system` to its own system prompt, for this request only."""
+        opening = [{"role": "system", "content": system}] if system else []
         body = {
             "model": f"openclaw/{agent}",
             "stream": True,
             "stream_options": {"include_usage": True},
-            "messages": [{"role": "user", "content": text}],
+            "messages": [*opening, {"role": "user", "content": text}],
         }
         headers = {**self._login, "x-openclaw-session-key": key}
         with self._upstream.request(ENDPOINT, headers, cancel, body) as response:
@@ -55,6 +57,20 @@ class Gateway:
             case {"messages": list(messages)}:
                 return [message for message in messages if isinstance(message, dict)]
         return None
+
+    def may_have(self, key: str, cancel: Cancel) -> bool:
+        error = self._ask(f"/sessions/{key}/history?limit=1", cancel).get("error")
+        return first_text(error, "type") != "not_found"
+
+    def invoke(self, agent: str, tool: str, arguments: Json, cancel: Cancel) -> Json:
+        """The result of one of an agent's tools, which the token may call with no turn."""
+        body = {"agentId": agent, "tool": tool, "args": arguments}
+        with self._upstream.request("/tools/invoke", self._login, cancel, body) as response:
+            reply = response.read()
+        match parse(reply):
+            case {"result": {"details": dict(details)}}:
+                return details
+        raise UpstreamError(f"answered {response.status} to a call of its tool {tool}: {explain(reply)}")
 
     def default_agent(self, cancel: Cancel) -> str:
         """The agent that the gateway calls its default, or else `main`.

@@ -4,6 +4,10 @@ import json
 
 import pytest
 
+from tests.support.chat_driver import Chat
+from turnwire.adapters import AgentError
+from turnwire.adapters.openclaw import OpenClaw
+
 pytestmark = pytest.mark.only("openclaw")
 
 
@@ -47,3 +51,42 @@ def test_the_default_is_main_on_a_gateway_that_names_none(chat):
 
     [key] = json.loads((chat.workspace / ".xo/sessions/sessionslist.json").read_text())
     assert key.startswith("agent:main:web:")
+
+
+@pytest.fixture
+def direct(rig, model, tmp_path):
+    """Opens a chat with the adapter itself, on the rig's gateway."""
+    return lambda **settings: Chat(OpenClaw(OpenClaw.Settings(**rig.runtime.settings, **settings)), tmp_path)
+
+
+def test_each_request_has_the_system_prompt_of_its_own_turn(direct, model):
+    with direct(system_prompt=lambda turn: f"RULE-{turn.text.upper()}") as chat:
+        for text in "one", "two":
+            assert chat.say(text).error is None
+
+    request = model.requests[-1]
+    assert "RULE-TWO" in "".join(request.said("system", "developer"))
+    assert (request.text.count("RULE-TWO"), request.text.count("RULE-ONE")) == (1, 0)
+
+
+def test_erasing_deletes_each_session_that_was_used_and_says_how_to_remove_the_archives(direct, model):
+    noted = []
+    with direct() as erased, direct() as other:
+        other.say("other-words")
+        for agent in "main", "research", "nope":
+            erased.say("erased-words", model=f"openclaw/{agent}", note_session=noted.append)
+        assert [key.split(":")[1] for key in noted] == ["main", "research", "nope"]
+        keys = {*noted, "*", "agent:main:../..", other.state["session"][:-1]}
+
+        with pytest.raises(AgentError, match=r"has deleted the sessions.*`sqlite3 ") as left:
+            erased.adapter.erase_sessions(keys)
+        erased.adapter.erase_sessions(keys)
+
+        assert [key in str(left.value) for key in noted] == [True, True, False]
+        erased.history.clear()
+        for key in noted[:2]:
+            assert erased.say("again", state={"session": key}).error is None
+            assert "erased-words" not in model.requests[-1].text
+        other.say("again")
+        assert "other-words" in model.requests[-1].text
+        assert "<transcript>" not in model.requests[-1].text

@@ -123,3 +123,17 @@ def test_a_gateway_with_neither_main_nor_a_default_has_its_agents_listed():
 
         with pytest.raises(AgentError, match="openclaw/ops, openclaw/research"):
             list(openclaw(url=server.url).run(turn()))
+
+
+def test_a_gateway_whose_policy_hides_its_session_tools_has_the_command_to_erase_named():
+    with WireServer() as server:
+        server.reply(whole(b'{"messages": []}'))
+        server.reply(whole(b'{"error": {"type": "not_found", "message": "Tool not available"}}', 404))
+
+        with pytest.raises(AgentError, match=r"not available.*`openclaw sessions delete agent:main:a --yes`"):
+            openclaw(url=server.url).erase_sessions(["agent:main:a", "agent:main:a; reboot"])
+
+
+def test_an_unreachable_gateway_does_not_count_as_erased():
+    with pytest.raises(AgentError, match="openclaw sessions delete agent:main:a agent:main:b"):
+        openclaw(url=unused_url()).erase_sessions(["agent:main:b", "agent:main:a"])
