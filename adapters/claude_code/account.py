@@ -1,5 +1,6 @@
 """Where Claude Code keeps the files of the server's own account, and what its settings there say."""
 
+import os
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +12,7 @@ from ..reading.transcripts import parse_object
 class Account:
     def __init__(self, environment: Mapping[str, str]) -> None:
         self.environment = environment
-        self.home = Path(environment.get("HOME") or Path.home())
+        self.home = Path(environment.get("HOME") or os.path.expanduser("~"))  # noqa: PTH111 (it never raises)
         self._moved_to = environment.get("CLAUDE_CONFIG_DIR")
         self.folder = Path(self._moved_to or self.home / ".claude")
 

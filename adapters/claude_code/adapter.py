@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
+from uuid import uuid4
 
 import orjson
 
@@ -116,7 +117,8 @@ class ClaudeCode(ProcessAdapter):
                 "An agent for customers cannot have project_hooks, because Claude Code would also load the "
                 "instructions and MCP servers of the folders above their workspace. Remove that setting."
             )
-        launch, arguments = self.launch(turn, shape), [*ARGUMENTS, *self._session_arguments(turn, state)]
+        launch, session = self.launch(turn, shape), None if state else str(uuid4())
+        arguments = [*ARGUMENTS, *self._session_arguments(turn, state, session)]
         overrides, forced = dict(OVERRIDES), mcp.variables(shape)
         if not shape.builtin_tools:
             arguments += NO_TOOLS_ARGUMENTS
@@ -124,11 +126,11 @@ class ClaudeCode(ProcessAdapter):
 
         has_notes = shape.builtin_tools and not self.settings.project_hooks
         notes = local_notes(turn.workspace) if has_notes else None
-        opening = Opening(_prompt_fields(shape, notes))
+        opening = Opening(session, _prompt_fields(shape, notes))
         if turn.home:
             loan = self._loan()
             overrides |= loan.settings
-            opening = Opening(opening.prompt, HOW_TO_GIVE_A_KEY, loan.has_key)
+            opening = opening._replace(how_to_log_in=HOW_TO_GIVE_A_KEY, has_key=loan.has_key)
             if shape.builtin_tools:
                 arguments.append("--strict-mcp-config")
             elif loan.has_key:
@@ -156,12 +158,10 @@ class ClaudeCode(ProcessAdapter):
             process = self.spawn(arguments, turn, ENVIRONMENT, forced)
             return ClaudeDriver(process, launch, opening, cleanup.pop_all())
 
-    def _session_arguments(self, turn: Turn, state: Mapping[str, Any]) -> list[str]:
-        arguments = []
+    def _session_arguments(self, turn: Turn, state: Mapping[str, Any], new: str | None) -> list[str]:
+        arguments = [f"--session-id={new}" if new else f"--resume={state.get('session')}"]
         if model := turn.model or self.settings.model:
             arguments.append(f"--model={model}")
-        if state:
-            arguments.append(f"--resume={state.get('session')}")
         # This is needed even without a rewind: a killed worker may have left half a turn after that message.
         if message := state.get("message"):
             arguments.append(f"--resume-session-at={message}")

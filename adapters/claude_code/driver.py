@@ -33,6 +33,8 @@ ARGUMENT_CHARACTERS = 20_000
 class Opening(NamedTuple):
     """What a driver needs to know of a new process."""
 
+    #: The id that it was given for a new session, or None if it resumes one.
+    session: str | None
     #: The fields of `initialize` that set the system prompt.
     prompt: Json
     how_to_log_in: str = HOW_TO_LOG_IN
@@ -44,14 +46,19 @@ class ClaudeDriver(Driver):
     def __init__(self, process: AgentProcess, launch: object, opening: Opening, cleanup: ExitStack) -> None:
         super().__init__(process, launch)
         self._opening = opening
+        #: The line with which the newest turn began.
+        self._init: Json = {}
         self._cleanup = cleanup
 
     def converse(self) -> Iterator[Output]:
-        if self.session is None:
+        if not self._init:
             self._version()
             self._shape_process()
+            # The prompt is stored before `init` names the session, so the id is noted for erasure first.
+            self.session = self._opening.session
         self._send_prompt()
-        self.session = first_text(self._await(type="system", subtype="init"), "session_id")
+        self._init = self._await(type="system", subtype="init")
+        self.session = first_text(self._init, "session_id")
         functions = mcp.function_names(self.shape.toolbox)
         cost = self.state.get("cost", 0.0)
         translator = ClaudeTranslator(self.answer, cost, functions, self._opening.how_to_log_in)
@@ -73,7 +80,7 @@ class ClaudeDriver(Driver):
 
     def interrupt(self) -> bool:
         self._control("interrupt")
-        return self.session is not None
+        return bool(self._init)
 
     def readiness(self) -> Readiness:
         version = self._version()
@@ -138,7 +145,7 @@ class ClaudeDriver(Driver):
             if line.get("type") == "control_request":
                 self._serve(line)
             elif line.get("type") == "result":
-                if self.state and self.session is None:
+                if self.state and not self._init:
                     raise SessionLost
                 raise AgentError(f"Claude Code did not start the turn: {content_text(line.get('errors'))}")
         return line
@@ -176,8 +183,8 @@ class ClaudeDriver(Driver):
     def _serve(self, line: Json) -> None:
         match line.get("request"):
             case {"subtype": "can_use_tool", "tool_name": str(tool), "input": dict(arguments), **request}:
-                if mcp.is_function(tool, request, self.shape.toolbox):  # the toolbox asks, once it is called
-                    decision = {"behavior": "allow", "updatedInput": arguments}
+                if tool in mcp.function_names(self.shape.toolbox) and mcp.is_own_server(request, self._init):
+                    decision = {"behavior": "allow", "updatedInput": arguments}  # the toolbox will ask
                 else:
                     decision = self._decide(first_text(request, "tool_use_id"), tool, arguments)
                 self._reply(line, subtype="success", response=decision)

@@ -46,9 +46,8 @@ def _folders(account: Account) -> Iterator[Path]:
     yield from (account.folder / name for name in _BY_SESSION)
     # The output of commands and sub-agents, by project and session.
     variables = {**account.environment, **account.variables}
-    for root in {variables.get("CLAUDE_CODE_TMPDIR"), variables.get("TMPDIR"), "/tmp"}:
-        if root:
-            yield from _entries(Path(root, f"claude-{os.getuid()}"))
+    root = variables.get("CLAUDE_CODE_TMPDIR") or variables.get("TMPDIR") or "/tmp"
+    yield from _entries(Path(root, f"claude-{os.getuid()}"))
 
 
 def _mcp_logs(account: Account) -> Iterator[Path]:

@@ -50,7 +50,7 @@ class Loan:
         providers = [provider for provider in PROVIDERS if provider.is_selected(values)]
         for provider in providers:
             for name, file in provider.files.items():
-                if not values.get(name) and os.path.exists(path := account.home / file):  # noqa: PTH110 (it never raises)
+                if not values.get(name) and os.access(path := account.home / file, os.R_OK):
                     self._variables[name] = str(path)
 
         #: Whether there is a way to log in other than with an OAuth token.

@@ -4,7 +4,8 @@ The functions are the tools of an MCP server of ours, whose messages travel insi
 """
 
 import secrets
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from ..functions import FunctionResult, Toolbox
 from ..reading.json_values import Json, first_text
@@ -65,9 +66,13 @@ def function_names(toolbox: Toolbox) -> dict[str, str]:
     return {f"mcp__{OWN_SERVER}__{function.name}": function.name for function in toolbox}
 
 
-def is_function(tool: str, request: Json, toolbox: Toolbox) -> bool:
+def is_own_server(request: Mapping[Any, object], init: Json) -> bool:
     """Whether a `can_use_tool` is for our server. A user's or a project's may have the same name."""
-    return tool in function_names(toolbox) and first_text(request.get("mcp_server"), "source") == "sdk"
+    if "mcp_server" in request:
+        return first_text(request["mcp_server"], "source") == "sdk"
+    # Older versions do not say, but list both servers at the start of a turn.
+    names = [first_text(server, "name") for server in init.get("mcp_servers") or ()]
+    return [name for name in names if name.startswith(OWN_SERVER)] == [OWN_SERVER]
 
 
 def function_call(line: Json) -> Call | None:
