@@ -61,10 +61,12 @@ def _about_archives(keys: Sequence[str]) -> str:
     rows = "FROM session_transcript_archives WHERE session_key IN ({})".format(
         ", ".join(f"'{key.lower()}'" for key in keys)
     )
+    # The search index keeps the words of deleted rows until it is merged.
+    merge = "INSERT INTO session_transcript_fts(session_transcript_fts) VALUES('optimize')"
     return (
         "It keeps an archive of each deleted transcript, and has no command that removes one. Stop it, and "
         "run this, with SQLite 3.43 or later, in the folder of each of its agents, ~/.openclaw/agents/NAME: "
-        f'`sqlite3 agent/openclaw-agent.sqlite "SELECT archive_name {rows}; DELETE {rows}; VACUUM" '
+        f'`sqlite3 agent/openclaw-agent.sqlite "SELECT archive_name {rows}; DELETE {rows}; {merge}; VACUUM" '
         "| xargs -I{} rm -f sessions/{}`. If its memory plug-in is on, also run `openclaw memory forget "
         "--agent NAME --session KEY` for each. Then erase again."
     )
