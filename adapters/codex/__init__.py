@@ -1,11 +1,15 @@
 """The Codex runtime.
 
-Start with `adapter.py`, which starts the program, and `driver.py`, which talks to it. `translate.py` turns
-its notifications into events, `instructions.py` finds a project's AGENTS.md, and `conventions.py` reads its
-transcripts.
+Start with `adapter.py`, which starts the program, and `driver.py`, which runs turns on the connection in
+`app_server.py`. `options.py` sets a thread up, `tools.py` offers it the operator's functions and MCP servers,
+and `restraint.py` takes Codex's own tools away. `translate.py` turns notifications into events, and
+`instructions.py` finds a project's AGENTS.md.
+
+Codex's files are the subject of `account.py` (the server account's settings), `home.py` (a customer's own),
+`conventions.py` (transcripts), `erasure.py` and `databases.py`.
 """
 
 from .adapter import Codex
-from .driver import CodexSettings
+from .options import CodexSettings
 
 __all__ = ["Codex", "CodexSettings"]

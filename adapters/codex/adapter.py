@@ -1,19 +1,28 @@
 """Runs turns on Codex, one `codex app-server` process per session."""
 
 import os
-import tomllib
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
+from threading import Timer
 from typing import Any
 
-from ..contract import Readiness
-from ..process.adapter import ProcessAdapter
-from ..process.driver import Driver
-from ..reading.json_values import Json, first_text
+from ..contract import AgentError, Readiness
+from ..process.adapter import CHECK_SECONDS, ProcessAdapter
+from ..process.driver import TICK_SECONDS, Stopped
+from ..reading.json_values import Json, first_text, parse
 from ..shaping import Shape
 from ..turn import Turn
+from .account import Account, table
+from .app_server import MAX_START_SECONDS, Start
 from .conventions import CodexConventions
-from .driver import SANDBOXES, CodexDriver, CodexSettings
+from .driver import CodexDriver
+from .erasure import delete_threads, remove_traces, thread_ids
+from .home import Home
+from .options import CodexSettings, sandbox
+from .restraint import catalog_arguments, catalog_without_tools
 
 
 class Codex(ProcessAdapter):
@@ -26,6 +35,9 @@ class Codex(ProcessAdapter):
     title = "Codex"
     how_to_install = "Install it (`npm install -g @openai/codex`), or set CODEX_CLI_PATH."
 
+    #: The program's own catalog without its tools, and what identifies the file that it came from.
+    _bundled: tuple[object, bytes] = None, b""
+
     @property
     def program(self) -> str:
         return self.settings.cli_path
@@ -33,11 +45,47 @@ class Codex(ProcessAdapter):
     def own_variables(self) -> Sequence[str]:
         return "CODEX_*", "OPENAI_BASE_URL", *self._key_variable()
 
-    def launch(self, turn: Turn, shape: Shape) -> object:
-        return super().launch(turn, shape), SANDBOXES[turn.mode]
+    def environment_in(self, home: Path) -> dict[str, str]:
+        return Home(home, self._account()).environment(super().environment_in(home))
 
-    def connect(self, turn: Turn, shape: Shape, state: Mapping[str, Any]) -> Driver:
-        return CodexDriver(self.spawn(["app-server"], turn, {}), self.launch(turn, shape), self.settings)
+    def launch(self, turn: Turn, shape: Shape) -> object:
+        return super().launch(turn, shape), sandbox(turn, shape)
+
+    def connect(self, turn: Turn, shape: Shape, state: Mapping[str, Any]) -> CodexDriver:
+        account = self._account()
+        home = Home(turn.home, account) if turn.home else None
+        arguments = ["app-server"]
+        with ExitStack() as hold:
+            try:
+                if home:
+                    hold.enter_context(home.starting(turn.cancel))
+                if not shape.builtin_tools:
+                    arguments += catalog_arguments(self._catalog(turn, account), (home or account).folder)
+            except OSError as error:
+                raise AgentError(f"Codex could not be set up: {error}") from error
+            process = self.spawn(arguments, turn, {})
+            start = Start(hold.pop_all(), account.api_key if home else "")
+        return CodexDriver(process, self.launch(turn, shape), self.settings, start)
+
+    def erase_sessions(self, sessions: Collection[str]) -> None:
+        account = self._account()
+        if not (threads := thread_ids(sessions)) or not account.folder.is_dir():
+            return
+        turn, shape = Turn(text="", workspace=account.folder), Shape(builtin_tools=True)
+        timer = Timer(MAX_START_SECONDS, turn.cancel.request)
+        timer.start()
+        try:
+            with closing(self.connect(turn, shape, {})) as driver:
+                driver.begin(turn, shape, {}, list)
+                driver.initialize()
+                problems = delete_threads(driver, threads)
+        except Stopped:
+            raise AgentError(f"Codex did not delete its threads in {MAX_START_SECONDS} seconds.") from None
+        finally:
+            timer.cancel()
+        if problems:
+            raise AgentError(f"{len(problems)} of Codex's threads could not be deleted. {problems[0]}")
+        remove_traces(account, threads)
 
     def check(self) -> Readiness:
         readiness, environment = super().check(), self.environment()
@@ -49,19 +97,30 @@ class Codex(ProcessAdapter):
         return readiness
 
     def provider_variables(self) -> Sequence[str]:
-        headers = self._provider().get("env_http_headers")
-        return [str(name) for name in headers.values()] if isinstance(headers, dict) else []
+        return [str(name) for name in table(self._account().provider, "env_http_headers").values()]
 
     def _key_variable(self) -> list[str]:
         """The variable that holds the model provider's key, if Codex's config names one."""
-        return [name] if (name := first_text(self._provider(), "env_key")) else []
+        return [name] if (name := first_text(self._account().provider, "env_key")) else []
 
-    def _provider(self) -> Json:
-        """The model provider's table in Codex's config."""
-        environment = {**os.environ, **self.settings.env}
-        home = environment.get("CODEX_HOME") or Path(environment.get("HOME", ""), ".codex")
-        try:
-            config = tomllib.loads(Path(home, "config.toml").read_text(encoding="utf-8"))
-            return dict(config["model_providers"][config["model_provider"]])
-        except (OSError, ValueError, LookupError, TypeError):  # Codex itself reports a bad config
-            return {}
+    def _account(self) -> Account:
+        return Account({**os.environ, **self.settings.env})
+
+    def _catalog(self, turn: Turn, account: Account) -> bytes:
+        """The catalog of models that Codex would use, without their tools."""
+        if path := account.path("model_catalog_json"):
+            return catalog_without_tools(parse(path.read_bytes()))
+        status = Path(self.locate()).stat()
+        if (program := (status.st_ino, status.st_ctime_ns)) != self._bundled[0]:
+            self._bundled = program, catalog_without_tools(self._print_catalog(turn))
+        return self._bundled[1]
+
+    def _print_catalog(self, turn: Turn) -> Json | None:
+        # It is one line of nearly 1 MB, which the operator's `max_line_bytes` may not allow.
+        roomy = replace(turn, max_line_bytes=Turn.max_line_bytes)
+        deadline = time.monotonic() + CHECK_SECONDS
+        with closing(self.spawn(["debug", "models", "--bundled"], roomy, {})) as process:
+            while (catalog := process.receive(TICK_SECONDS)) is None and time.monotonic() < deadline:
+                if turn.cancel.requested:
+                    raise Stopped
+        return catalog

@@ -1,49 +1,35 @@
 """The conversation with one `codex app-server` process: its thread, its turns and its approvals."""
 
-import re
-import threading
-import time
 from collections.abc import Iterator
 from contextlib import suppress
 
-from ..contract import AgentError, ContextOverflow, Readiness
+from ..contract import AgentError, ContextOverflow
 from ..events import Output
-from ..process.adapter import ProcessSettings
 from ..process.driver import SessionLost
-from ..process.jsonrpc import CLIENT_INFO, RpcDriver, RpcError
+from ..process.jsonrpc import RpcError
 from ..process.permissions import command_permission, edit_permission
 from ..process.pipes import AgentProcess
-from ..process.versions import require_version
 from ..reading.json_values import Json, first_text
-from ..turn import Mode, Permission, is_skill
+from ..turn import Permission, is_skill
+from .app_server import AppServer, Start
 from .instructions import Instructions
-from .translate import HOW_TO_LOG_IN, CodexTranslator, changed_paths, command_arguments
+from .options import CodexSettings, fingerprint, thread_options
+from .restraint import NO_ENVIRONMENT
+from .tools import Tools, tool_reply
+from .translate import CodexTranslator, changed_paths, command_arguments
 
-#: Earlier versions have no setting that stops the model from typing into a terminal.
-LOWEST_VERSION = "0.154.0"
-
-SANDBOXES: dict[Mode, str] = {
-    "plan": "read-only",
-    "approval": "workspace-write",
-    "auto_edit": "workspace-write",
-    "autonomous": "danger-full-access",
-}
 MAX_INPUT_CHARACTERS = 2**20
-MAX_START_SECONDS = 600
 
 
-class CodexSettings(ProcessSettings):
-    cli_path: str = "codex"
-    model: str | None = None
-    #: Trust the project and load its `.codex` folder, whose hooks and MCP servers run without approval.
-    project_hooks: bool = False
-
-
-class CodexDriver(RpcDriver):
-    def __init__(self, process: AgentProcess, launch: object, settings: CodexSettings) -> None:
-        super().__init__(process, launch)
+class CodexDriver(AppServer):
+    def __init__(self, process: AgentProcess, launch: object, settings: CodexSettings, start: Start) -> None:
+        super().__init__(process, launch, start)
         self._settings = settings
-        self._starting = False
+        self._tools = Tools(self)
+        #: The answer to the `item/tool/call` that has just been run.
+        self._tool_reply: Json | None = None
+        self._fingerprint = ""
+        self._disabled_skills: set[str] = set()
         self._model: str | None = None
         self._config: Json = {}
         #: The thread's running token counts before this turn.
@@ -59,8 +45,10 @@ class CodexDriver(RpcDriver):
             self._total, self._translator = self._translator.total, None
         if self.session is None:
             self._open_thread()
+        elif not self.shape.builtin_tools and self._could_load_new_skill():
+            raise SessionLost
         self._update_instructions()
-        start = self.request("turn/start", {"threadId": self.session, "input": self._input()})
+        start = self.request("turn/start", {"threadId": self.session, "input": self._input(), **self._limits})
         translator = self._translator = CodexTranslator(self.answer, self.session, self._model, self._total)
         for method, params in self.exchange(start):
             match method, params:
@@ -69,6 +57,13 @@ class CodexDriver(RpcDriver):
                     self.position = {"turn": params.get("turnId")}
                     if self._instructions:
                         self.position["instructions"] = self._instructions
+                    if self._fingerprint:
+                        self.position["shape"] = self._fingerprint
+                case "item/tool/call", _:
+                    yield from translator.break_for_call()
+                    self._tool_reply = yield from self._tools.call(params)
+                    if self.turn.cancel.requested:  # or the reply would set off another model request
+                        self.interrupt()
                 case str(), _:
                     yield from translator.translate(method, params)
             if translator.finished:
@@ -86,16 +81,14 @@ class CodexDriver(RpcDriver):
             self.request("turn/interrupt", {"threadId": self.session, "turnId": turn_id})
         return bool(turn_id)
 
-    def readiness(self) -> Readiness:
-        version = self._initialize()
-        problem = self._login_problem()
-        return Readiness(not problem, problem, version)
-
     def serve(self, method: str, params: Json) -> Json | None:
         call_id = first_text(params, "itemId")
         call = self._translator.calls.get(call_id) if self._translator else None
         arguments = call.arguments if call else {}
         match method:
+            case "item/tool/call":
+                reply, self._tool_reply = self._tool_reply, None
+                return reply or tool_reply("The turn is over.", failed=True)
             case "item/commandExecution/requestApproval":
                 arguments = {**arguments, **command_arguments(params)}
                 permission = command_permission(self.turn, call_id, "shell", arguments)
@@ -107,30 +100,13 @@ class CodexDriver(RpcDriver):
                 return {"action": "accept" if self._approve_mcp_call(params) else "decline"}
             case _:
                 return None
-        if self.turn.approve(permission):
+        if self.shape.builtin_tools and self.turn.approve(permission):
             return {"decision": "accept"}
         return {"decision": "cancel" if self.turn.cancel.requested else "decline"}
 
-    def close(self) -> None:
-        """End the process, but not while it is building its index of threads.
-
-        A starting Codex holds a lock for that. If it is killed, the lock stays and no other Codex can start.
-        So a process that has the index open, and has no prompt yet, is ended only once it has answered.
-        """
-        if not self._starting or self.process.freeze_unless_using("state_*.sqlite"):
-            super().close()
-            return
-        self._starting = False
-        closer = threading.Thread(target=self._close_once_started, daemon=True)
-        closer.start()
-        closer.join(1)
-
-    def _close_once_started(self) -> None:
-        deadline = time.monotonic() + MAX_START_SECONDS
-        with suppress(AgentError):
-            while self.process.receive(1) is None and time.monotonic() < deadline:
-                pass
-        self.process.close()
+    @property
+    def _limits(self) -> Json:
+        return {} if self.shape.builtin_tools else NO_ENVIRONMENT
 
     def _approve_mcp_call(self, params: Json) -> bool:
         """Codex asks to approve an MCP tool by sending an empty form. An MCP server's forms are declined."""
@@ -144,58 +120,41 @@ class CodexDriver(RpcDriver):
                 )
         return False
 
-    def _initialize(self) -> str:
-        """Greet the program, and return its version if it is recent enough."""
-        hello = {"clientInfo": CLIENT_INFO, "capabilities": {"experimentalApi": True}}
-        self._starting = True
-        result = self.call("initialize", hello)
-        self._starting = False
-        self.notify("initialized", {})
-        version = found[1] if (found := re.search(r"/(\d\S*)", first_text(result, "userAgent"))) else ""
-        require_version(self.process.name, version, LOWEST_VERSION)
-        return version
-
-    def _login_problem(self) -> str:
-        match self.call("account/read", {}):
-            case {"requiresOpenaiAuth": True} as result if not result.get("account"):
-                return f"Codex is not logged in. {HOW_TO_LOG_IN}"
-        return ""
-
     def _open_thread(self) -> None:
-        self._initialize()
-        if problem := self._login_problem():
+        self.initialize()
+        if problem := self.log_in():
             raise AgentError(problem)
-        result = self._resume() if self.state else self.call("thread/start", self._thread_options())
+        self._config = self._read_config({})
+        self._tools.open(self._config)
+        if not self.shape.builtin_tools:
+            self._disabled_skills = set(self._skills(reload=True))
+        tools = self._tools.declared
+        self._fingerprint = fingerprint(self.shape, tools)
+        if self.state.get("shape", "") != self._fingerprint:
+            self.state = {}  # a new thread, which is told the history
+        options = thread_options(
+            self.turn, self.shape, self._settings, self._config, tools, self._disabled_skills
+        )
+        if self.state:
+            result = self._resume(options)
+        else:
+            result = self.call(
+                "thread/start", options | self._limits | ({"dynamicTools": tools} if tools else {})
+            )
         self.session = first_text(result.get("thread"), "id")
         self._model = first_text(result, "model") or None
-        where = {"cwd": str(self.turn.workspace)} if self._settings.project_hooks else {}
-        self._config = self.call("config/read", where).get("config") or {}
-        if self._settings.project_hooks:  # Codex has just read them itself
+        if self._settings.project_hooks:  # Codex has just read the project's settings and instructions itself
+            self._config = self._read_config({"cwd": str(self.turn.workspace)})
             self._instructions = Instructions.find(self.turn.workspace, self._config).digest
         else:
             self._instructions = self.state.get("instructions", "")
 
-    def _thread_options(self) -> Json:
-        trust = {"trust_level": "trusted" if self._settings.project_hooks else "untrusted"}
-        return {
-            "cwd": str(self.turn.workspace),
-            "model": self.turn.model or self._settings.model,
-            "sandbox": SANDBOXES[self.turn.mode],
-            "approvalPolicy": "untrusted",  # asks about every command and patch
-            "approvalsReviewer": "user",
-            "config": {
-                # By default, Codex trusts the project and saves that in the user's config.
-                "projects": {str(self.turn.workspace.resolve()): trust},
-                "features.goals": False,  # a goal starts turns that nobody asked for
-                # Codex does not ask before the model types into a terminal. A change to a stricter mode
-                # starts a new process, so no terminal outlives `autonomous`.
-                **({} if self.turn.mode == "autonomous" else {"features.unified_exec_tty": False}),
-            },
-        }
+    def _read_config(self, where: Json) -> Json:
+        return self.call("config/read", where).get("config") or {}
 
-    def _resume(self) -> Json:
+    def _resume(self, options: Json) -> Json:
         thread, last_turn = {"threadId": self.state.get("session")}, self.state.get("turn")
-        options = {**self._thread_options(), **thread, "excludeTurns": True}
+        options = {**options, **thread, "excludeTurns": True}
         # Fork if the thread has gone on past our state, or another worker's process still holds it.
         with suppress(RpcError):
             match self.call("thread/turns/list", {**thread, "limit": 1, "itemsView": "notLoaded"}):
@@ -216,13 +175,21 @@ class CodexDriver(RpcDriver):
         item = {"type": "message", "role": "user", "content": [{"type": "input_text", "text": text}]}
         self.call("thread/inject_items", {"threadId": self.session, "items": [item]})
 
+    def _skills(self, *, reload: bool = False) -> list[str]:
+        match self.call("skills/list", {"cwds": [str(self.turn.workspace)], "forceReload": reload}):
+            case {"data": [{"skills": list(skills)}]}:
+                return [first_text(skill, "name") for skill in skills]
+        return []
+
+    def _could_load_new_skill(self) -> bool:
+        """Whether the prompt may name a skill that has appeared since the thread's were disabled."""
+        may_name_one = self.turn.skill or "$" in self.prompt()
+        return bool(may_name_one) and not self._disabled_skills.issuperset(self._skills(reload=True))
+
     def _find_skill(self, called: str) -> str:
         """The skill's name as Codex spells it."""
         with suppress(RpcError):
-            match self.call("skills/list", {"cwds": [str(self.turn.workspace)]}):
-                case {"data": [{"skills": list(skills)}]}:
-                    names = (first_text(skill, "name") for skill in skills)
-                    return next((name for name in names if is_skill(called, name)), called)
+            return next((name for name in self._skills() if is_skill(called, name)), called)
         return called
 
     def _input(self) -> list[Json]:

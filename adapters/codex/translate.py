@@ -78,6 +78,11 @@ class CodexTranslator:
             case _ if params.get("threadId") == self._thread:
                 yield from self._own(method, params)
 
+    def break_for_call(self) -> Iterator[Output]:
+        """What has to come before a tool call's events."""
+        self._summary = None
+        yield from self._answer.retract()
+
     def _own(self, method: str, params: Json) -> Iterator[Output]:
         match method, params:
             case "item/agentMessage/delta", {"itemId": str(item), "delta": str(text)}:
@@ -129,9 +134,8 @@ class CodexTranslator:
                 return
             case _:
                 return
-        self._summary = None
         self.calls[call.call_id] = call
-        yield from self._answer.retract()
+        yield from self.break_for_call()
         yield call
         if call.name == "spawnAgent":
             yield Handoff("sub-agent")

@@ -121,7 +121,7 @@ class Request:
     @property
     def is_aside(self):
         """An agent's own errand, such as naming the session."""
-        if self.tools:
+        if self.tools or '"request_kind":"turn"' in self.headers.get("x-codex-turn-metadata", ""):
             return False
         return self.path != "/v1/chat/completions" or "title generator" in "".join(self.said("system"))
 

@@ -105,6 +105,8 @@ def codex(model, folder, retries=0):
         home,
         shell=lambda command: Call("exec_command", {"cmd": command, "login": False}),
         write=write,
+        function=lambda name, arguments: Call(f"turnwire.{name}", arguments),
+        mcp=lambda server, tool, arguments: Call(f"mcp_{server}.{tool}", arguments),
     )
 
 

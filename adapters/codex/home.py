@@ -1,0 +1,134 @@
+"""A customer's own Codex folder. Of the account's settings it gets only those for the model provider."""
+
+import fcntl
+import os
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+import orjson
+
+from ..process.driver import Stopped
+from ..reading.json_values import Json
+from ..turn import Cancel
+from .account import Account, table
+from .databases import shrink_logs
+
+CARRIED_SETTINGS = (
+    *("model", "model_provider", "oss_provider", "openai_base_url", "service_tier", "profile"),
+    *("model_reasoning_effort", "model_reasoning_summary", "model_supports_reasoning_summaries"),
+    *("model_verbosity", "hide_agent_reasoning", "show_raw_agent_reasoning", "tool_output_token_limit"),
+    *("model_context_window", "model_auto_compact_token_limit", "model_auto_compact_token_limit_scope"),
+    *("responses_api_metadata", "forced_login_method", "web_search"),
+    *("check_for_update_on_startup", "analytics", "feedback"),
+)
+CARRIED_FEATURES = (
+    *("unbounded_connection_retries", "enable_request_compression", "api_key_model_discovery"),
+    *("respect_system_proxy", "system_proxy_fallback", "fast_mode"),
+)
+#: These lead to the account's files or connectors, or are handed over in another way.
+DROPPED_VARIABLES = (
+    *("CODEX_SQLITE_HOME", "CODEX_ROLLOUT_TRACE_ROOT", "CODEX_CONNECTORS_TOKEN"),
+    *("CODEX_GITHUB_PERSONAL_ACCESS_TOKEN", "CODEX_API_KEY"),
+)
+LOCK_POLL_SECONDS = 0.02
+
+
+class Home:
+    def __init__(self, home: Path, account: Account) -> None:
+        self.folder = home.absolute() / ".codex"
+        self._account = account
+
+    def environment(self, inherited: Mapping[str, str]) -> dict[str, str]:
+        kept = {name: value for name, value in inherited.items() if name not in DROPPED_VARIABLES}
+        return kept | self._provider()[1] | {"CODEX_HOME": str(self.folder)}
+
+    @contextmanager
+    def starting(self, cancel: Cancel) -> Iterator[None]:
+        """Set the folder up, and keep other processes out until this one has answered.
+
+        Of several processes that create Codex's databases at once, all but one exit.
+        """
+        for folder in self.folder.parent, self.folder:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with (self.folder / "turnwire.lock").open("ab") as lock:
+            while not _try_lock(lock.fileno()):
+                if cancel.wait(LOCK_POLL_SECONDS):
+                    raise Stopped
+            try:
+                is_new = not any(self.folder.glob("state_*.sqlite"))
+                lines = (f"{_toml(key)} = {_toml(value)}\n" for key, value in self._config().items())
+                write_whole(self.folder / "config.toml", "".join(lines).encode())
+                yield
+                if is_new:
+                    shrink_logs(self.folder)
+            finally:
+                fcntl.flock(lock, fcntl.LOCK_UN)  # a child that is between fork and exec shares the lock
+
+    def _config(self) -> Json:
+        shared = self._account.config
+        config = _only(shared, CARRIED_SETTINGS)
+        if provider := self._provider()[0]:
+            config["model_providers"] = {shared["model_provider"]: provider}
+        if catalog := self._account.path("model_catalog_json"):
+            config["model_catalog_json"] = str(catalog)
+        # An exporter would take the customer's words out of this home, so each that is named is turned off.
+        exporters = _only(table(shared, "otel"), ("exporter", "trace_exporter", "metrics_exporter"))
+        # A shell snapshot is a file with the process's variables, and so with the key.
+        off = dict.fromkeys(("plugins", "apps", "memories", "shell_snapshot"), False)
+        return config | {
+            "otel": dict.fromkeys(exporters, "none"),
+            "features": _only(table(shared, "features"), CARRIED_FEATURES) | off,
+            "skills": {"bundled": {"enabled": False}},
+            "cli_auth_credentials_store": "ephemeral",
+            "project_root_markers": [],  # the folders above the workspace are the account's
+        }
+
+    def _provider(self) -> tuple[Json, dict[str, str]]:
+        """The provider's table with its secrets moved out, and the variables that now hold them."""
+        provider, variables = dict(self._account.provider), {}
+        if (token := provider.pop("experimental_bearer_token", None)) and "env_key" not in provider:
+            provider["env_key"] = name = "TURNWIRE_PROVIDER_KEY"
+            variables[name] = str(token)
+        if headers := table(provider, "http_headers"):
+            del provider["http_headers"]
+            names = {header: f"TURNWIRE_PROVIDER_KEY_{number}" for number, header in enumerate(headers)}
+            provider["env_http_headers"] = names | table(provider, "env_http_headers")
+            variables |= {name: str(headers[header]) for header, name in names.items()}
+        return provider, variables
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Write a file that a running Codex may read at any moment."""
+    if path.is_file() and path.stat().st_size == len(content) and path.read_bytes() == content:
+        return
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(8)}")
+    try:
+        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+            file.write(content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _try_lock(file: int) -> bool:
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def _only(settings: Json, keys: tuple[str, ...]) -> Json:
+    return {key: settings[key] for key in keys if key in settings}
+
+
+def _toml(value: object) -> str:
+    match value:
+        case dict():
+            return "{" + ", ".join(f"{_toml(key)} = {_toml(inner)}" for key, inner in value.items()) + "}"
+        case list():
+            return "[" + ", ".join(map(_toml, value)) + "]"
+        case _:
+            return orjson.dumps(value).decode()

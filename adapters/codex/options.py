@@ -1,0 +1,75 @@
+"""An agent's settings, and the options of the thread that follow from them."""
+
+import hashlib
+from collections.abc import Collection
+
+import orjson
+
+from ..process.adapter import ProcessSettings
+from ..reading.json_values import Json, first_text
+from ..shaping import Shape
+from ..turn import Mode, Turn
+from .account import table
+from .restraint import PLAIN_PROMPT, restrained_config
+
+SANDBOXES: dict[Mode, str] = {
+    "plan": "read-only",
+    "approval": "workspace-write",
+    "auto_edit": "workspace-write",
+    "autonomous": "danger-full-access",
+}
+
+
+class CodexSettings(ProcessSettings):
+    cli_path: str = "codex"
+    model: str | None = None
+    #: Trust the project and load its `.codex` folder, whose hooks and MCP servers run without approval.
+    project_hooks: bool = False
+
+
+def sandbox(turn: Turn, shape: Shape) -> str:
+    return SANDBOXES[turn.mode] if shape.builtin_tools else "read-only"
+
+
+def project_trust(turn: Turn, *, trusted: bool) -> Json:
+    """By default, Codex trusts the project and saves that in the user's config."""
+    level = "trusted" if trusted else "untrusted"
+    return {"projects": {str(turn.workspace.resolve()): {"trust_level": level}}}
+
+
+def thread_options(
+    turn: Turn, shape: Shape, settings: CodexSettings, own: Json, tools: list[Json], skills: Collection[str]
+) -> Json:
+    """The options for a start, a resume and a fork alike. `own` is Codex's config."""
+    config = project_trust(turn, trusted=settings.project_hooks)
+    config["features.goals"] = False  # a goal starts turns that nobody asked for
+    # Codex does not ask before the model types into a terminal. A change to a stricter mode
+    # starts a new process, so no terminal outlives `autonomous`.
+    if turn.mode != "autonomous":
+        config["features.unified_exec_tty"] = False
+    options = {
+        "cwd": str(turn.workspace),
+        "model": turn.model or settings.model,
+        "sandbox": sandbox(turn, shape),
+        "approvalPolicy": "untrusted",  # asks about every command and patch
+        "approvalsReviewer": "user",
+        "config": config,
+    }
+    if not shape.builtin_tools:
+        config |= restrained_config(skills, table(own, "mcp_servers"))
+        return options | {"baseInstructions": shape.system_prompt.strip() or PLAIN_PROMPT}
+    if tools:  # otherwise the newer models could call them only from JavaScript
+        config["features.code_mode.direct_only_tool_namespaces"] = [group["name"] for group in tools]
+    if shape.system_prompt:
+        texts = first_text(own, "developer_instructions"), shape.system_prompt
+        options["developerInstructions"] = "\n\n".join(filter(None, texts))
+    return options
+
+
+def fingerprint(shape: Shape, tools: list[Json]) -> str:
+    """A digest of what a thread keeps from its start, whatever a resume asks for. Empty for a plain one."""
+    added_prompt = shape.system_prompt if shape.builtin_tools else ""
+    if shape.builtin_tools and not (added_prompt or tools):
+        return ""
+    fixed = orjson.dumps([shape.builtin_tools, added_prompt, tools], option=orjson.OPT_SORT_KEYS)
+    return hashlib.sha256(fixed).hexdigest()[:16]
