@@ -4,14 +4,19 @@ import re
 import threading
 import time
 from collections import deque
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 from ..contract import AgentError, Readiness
 from ..process.jsonrpc import CLIENT_INFO, RpcDriver, RpcError
 from ..process.pipes import AgentProcess
 from ..process.versions import require_version
 from ..reading.json_values import Json, first_text
+from ..recovery import Earlier
+from ..shaping import Shape
+from ..turn import Turn
 from .translate import HOW_TO_LOG_IN
 
 #: Earlier versions have no setting that stops the model from typing into a terminal.
@@ -40,6 +45,10 @@ class AppServer(RpcDriver):
         self._start = start
         self._starting = False
         self._held: deque[Json] = deque()
+
+    def begin(self, turn: Turn, shape: Shape, state: Mapping[str, Any], earlier: Earlier) -> None:
+        super().begin(turn, shape, state, earlier)
+        self._held.clear()
 
     def readiness(self) -> Readiness:
         version = self.initialize()

@@ -30,6 +30,9 @@ SWITCHES = (
     *(f"features.{feature}" for feature in FEATURES),
     *("agents.enabled", "tools.experimental_request_user_input.enabled", "tools.update_plan.enabled"),
     *("skills.bundled.enabled", "skills.include_instructions"),
+    *("cloud.skills.enabled", "orchestrator.skills.enabled"),  # one setting, under its new and its old name
+    # With this, the newer models get the prompt as a part of the history, where a replaced one would stay.
+    "features.incremental_tools",
     # These describe the server, and tools that are gone.
     *("include_environment_context", "include_permissions_instructions"),
     *("include_apps_instructions", "include_collaboration_mode_instructions"),
