@@ -1,12 +1,12 @@
 """Runs turns on Codex, one `codex app-server` process per session."""
 
 import os
+import threading
 import time
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
-from threading import Timer
 from typing import Any
 
 from ..contract import AgentError, Readiness
@@ -72,7 +72,7 @@ class Codex(ProcessAdapter):
         if not (threads := thread_ids(sessions)) or not account.folder.is_dir():
             return
         turn, shape = Turn(text="", workspace=account.folder), Shape(builtin_tools=True)
-        timer = Timer(MAX_START_SECONDS, turn.cancel.request)
+        timer = threading.Timer(MAX_START_SECONDS, turn.cancel.request)
         timer.start()
         try:
             with closing(self.connect(turn, shape, {})) as driver:

@@ -3,7 +3,6 @@
 import json
 import re
 import shlex
-import sys
 
 import pytest
 
@@ -15,7 +14,6 @@ from turnwire.adapters.codex import restraint
 
 pytestmark = pytest.mark.agents
 
-NOTES = {"command": sys.executable, "args": [mcp_server.__file__]}
 #: Codex gives each a different set of tools: direct ones, code mode, and those for a model it does not know.
 MODELS = ["gpt-5.5", "gpt-5.6-sol", "gpt-6-astra", "unknown-model"]
 
@@ -23,6 +21,12 @@ MODELS = ["gpt-5.5", "gpt-5.6-sol", "gpt-6-astra", "unknown-model"]
 @read_only
 def hours() -> str:
     return "nine to five"
+
+
+@pytest.fixture
+def notes():
+    with mcp_server.serving() as (url, _):
+        yield url
 
 
 def offered(request):
@@ -70,19 +74,22 @@ def answers(request, count):
 
 @pytest.mark.parametrize("model_name", MODELS)
 def test_each_tool_of_the_unrestrained_program_is_gone_in_every_kind_of_thread(
-    real, model, configure, model_name
+    real, model, notes, model_name
 ):
     def agent(**settings):
         runtime, chat = real("codex", model=model_name, **settings)
-        configure(runtime, tables=f"[mcp_servers.own]\ncommand = {json.dumps(NOTES['command'])}\n")
         path = runtime.home / ".codex/config.toml"
-        put(path, path.read_text().replace('"disabled"', '"live"') + f"args = {json.dumps(NOTES['args'])}")
+        searching = path.read_text().replace('web_search = "disabled"', 'web_search = "live"')
+        put(path, f'{searching}[mcp_servers.own]\nurl = "{notes}"')
         return chat
 
     agent().say("hi")
-    tools = offered(model.requests[-1]) | {"multi_agent_v1.spawn_agent": "function", "apply_patch": "custom"}
+    tools = offered(model.requests[-1])
     assert {"exec", "exec_command"} & set(tools)
-    chat = agent(builtin_tools=False, tools=[hours], mcp_servers={"notes": NOTES})
+    # Some models reach these only through a search or from code, so the request does not list them.
+    tools |= dict.fromkeys(["exec_command", "read_mcp_resource", "multi_agent_v1.spawn_agent"], "function")
+    tools["apply_patch"] = "custom"
+    chat = agent(builtin_tools=False, tools=[hours], mcp_servers={"notes": {"url": notes}})
     put(chat.workspace / "private", "PRIVATE\nUNSEEN\n")
     states = []
 
