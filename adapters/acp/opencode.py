@@ -1,35 +1,158 @@
-"""What is done for opencode, the one ACP agent that Turnwire configures itself."""
+"""The config for opencode, the one ACP agent that Turnwire configures itself."""
 
+import re
 import secrets
 from pathlib import Path
 
 import orjson
 
+from ..contract import AgentError
+from ..functions import Toolbox
+from ..reading.json_values import Json
+from ..shaping import OWN_SERVER, Shape
 from ..workspace import Workspace
 
 #: Its `agentInfo.name`.
 NAME = "OpenCode"
+PROGRAMS = ("opencode", "opencode.exe")
 #: Version 1.1.27 still ignores OPENCODE_DISABLE_PROJECT_CONFIG, and so runs the project's own commands.
 LOWEST_VERSION = "1.1.31"
 
+#: Model providers accept names of 64 characters, and opencode puts the server's name first.
+MAX_FUNCTION_NAME = 64 - len(f"{OWN_SERVER}_")
+#: An empty prompt would bring back the coding agent's.
+NEUTRAL_PROMPT = "You are a helpful assistant."
+#: opencode moves a result of more than 50 KB to a file, for the model to read with opencode's own tools. One
+#: limit holds for all tools, so with a shell it cannot be lifted altogether.
+RESULT_BYTES_WITH_A_SHELL = 2**19
+RESULT_BYTES = 2**31 - 1
 
-def variables(workspace: Path, *, project_hooks: bool) -> dict[str, str]:
+#: No setting keeps opencode from describing the machine to the model, but a plug-in can edit the prompt.
+HIDE_SERVER = r"""
+const facts = /^  (Working directory|Workspace root folder|Is directory a git repo|Platform): .*\n/gm
+const hide = (text) => text.replace(/^<env>\n(  .*\n)*<\/env>/gm, (block) => block.replace(facts, ""))
+export const HideServer = async () => ({
+  "experimental.chat.system.transform": async (_, { system }) => {
+    system.splice(0, system.length, ...system.map(hide))
+  },
+})
+"""
+
+
+def variables(project_instructions: list[str] | None) -> dict[str, str]:
     """By default, opencode never asks for approval and serves its sessions to anyone on a local port."""
     defaults = {
         # opencode does not pass on a sub-agent's permission requests, so a `task` would wait for ever.
         "OPENCODE_PERMISSION": '{"bash": "ask", "edit": "ask", "task": "deny"}',
         "OPENCODE_SERVER_PASSWORD": secrets.token_urlsafe(),
     }
-    if not project_hooks:
+    if project_instructions is not None:
         defaults["OPENCODE_DISABLE_PROJECT_CONFIG"] = "1"
-        defaults["OPENCODE_CONFIG_CONTENT"] = orjson.dumps({"instructions": instructions(workspace)}).decode()
+        defaults["OPENCODE_CONFIG_CONTENT"] = _encode({"instructions": project_instructions})
     return defaults
 
 
-def instructions(workspace: Path) -> list[str]:
+def instructions(workspace: Path, *, inherited: bool = True) -> list[str]:
     """The paths of the project's instructions. opencode follows any link, so each is first opened here."""
     return [
         str(folder.root / "AGENTS.md")
-        for folder in Workspace(workspace).lineage()
+        for folder in (Workspace(workspace).lineage() if inherited else [Workspace(workspace)])
         if folder.read_optional("AGENTS.md", 0, cut=True) is not None
     ]
+
+
+def check_names(toolbox: Toolbox) -> None:
+    for function in toolbox:
+        if len(function.name) > MAX_FUNCTION_NAME:
+            raise ValueError(
+                f"{function.name} cannot be a tool: opencode needs a name of at most {MAX_FUNCTION_NAME}"
+                " characters"
+            )
+
+
+class Config:
+    """What one process finds in OPENCODE_CONFIG_CONTENT, which overrides the account's and the project's."""
+
+    def __init__(self, shape: Shape, base: Json) -> None:
+        self._shape = shape
+        self._config = base
+        self._prompt_file: Path | None = None
+        self._placeholder = secrets.token_hex()
+        if shape.mcp_servers:  # a refusal would otherwise end the turn without an answer
+            self._add({"experimental": {"continue_loop_on_deny": True}})
+        if shape.toolbox or not shape.builtin_tools:
+            limit = RESULT_BYTES_WITH_A_SHELL if shape.builtin_tools else RESULT_BYTES
+            self._add({"tool_output": {"max_bytes": limit, "max_lines": limit}})
+
+    def add_instructions(self, paths: list[str]) -> None:
+        self._add({"instructions": [*self._config.get("instructions", []), *paths]})
+
+    def add_prompt(self, folder: Path) -> None:
+        self.add_instructions([str(_write(folder / "system-prompt.md", self._shape.system_prompt))])
+
+    def gate_mcp_tools(self, default_agent: str | None) -> None:
+        """opencode runs MCP tools unasked. An agent's own rules override the general ones."""
+        rules = {"permission": self._mcp_rules()}
+        self._add({**rules, "agent": dict.fromkeys(["build", default_agent or "build"], rules)})
+
+    def restrain(self, folder: Path, home: Path | None) -> str:
+        """Define an agent without opencode's own tools, and return its name, which is a mode in ACP.
+
+        The last rule that matches wins, and an agent's rules come last. No other config knows the random
+        name, so none can add to them or change their order.
+        """
+        name = f"turnwire-{secrets.token_hex(8)}"
+        # `doom_loop` is no tool, but the question whether three equal calls in a row may go on.
+        rules = {"*": "deny", "doom_loop": "allow", **self._mcp_rules(), "plan_exit": "deny"}
+        file = _write(folder / "prompt.md", self._shape.system_prompt.strip() or NEUTRAL_PROMPT)
+        # A home's path may hold the user's name, and a reference has no way to quote a brace.
+        self._prompt_file = "~" / file.relative_to(home) if home else file
+        agent = {"mode": "primary", "prompt": self._placeholder, "permission": rules}
+        # Snapshots copy the project's files, and a title costs a model call that no usage shows.
+        self._add(
+            {"agent": {name: agent, "title": {"disable": True}}, "default_agent": name, "snapshot": False}
+        )
+        if home:
+            self._add({"plugin": [_write(folder / "hide-server.js", HIDE_SERVER).as_uri()]})
+        return name
+
+    def variables(self) -> dict[str, str]:
+        # A variable holds at most 128 KiB. opencode looks for no references in the text that a file brings.
+        content = _encode(self._config).replace(self._placeholder, f"{{file:{self._prompt_file}}}")
+        return {"OPENCODE_CONFIG_CONTENT": content}
+
+    def _mcp_rules(self) -> Json:
+        for server in self._shape.mcp_servers:
+            if server.startswith(f"{OWN_SERVER}_"):
+                raise AgentError(
+                    f"opencode could mistake the tools of the MCP server {server} for the agent's own"
+                    " `tools`. Give the server another name."
+                )
+        # A key that an earlier config has keeps its earlier place in the order, so this one is unusual.
+        asked = {f"{server}_**": "ask" for server in self._shape.mcp_servers}
+        return asked | {f"{OWN_SERVER}_{function.name}": "allow" for function in self._shape.toolbox}
+
+    def _add(self, more: Json) -> None:
+        self._config = merged(self._config, more)
+
+
+def merged(earlier: Json, later: Json) -> Json:
+    """Two configs, combined as opencode combines them."""
+    both = earlier | later
+    for key, value in later.items():
+        if isinstance(value, dict):
+            before = earlier.get(key)
+            if key == "permission" and isinstance(before, str):  # the short form of one rule for all tools
+                before = {"*": before}
+            both[key] = merged(before, value) if isinstance(before, dict) else value
+    return both
+
+
+def _encode(config: Json) -> str:
+    """JSON in which opencode finds no `{env:…}` or `{file:…}`. It replaces them before it parses the text."""
+    return re.sub(r"\{(?=env:|file:)", r"\\u007b", orjson.dumps(config).decode())
+
+
+def _write(path: Path, text: str) -> Path:
+    path.write_text(text, encoding="utf-8")
+    return path

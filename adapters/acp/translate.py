@@ -1,6 +1,7 @@
 """Translates an Agent Client Protocol agent's session updates into events."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 
 from ..contract import AgentError
@@ -8,6 +9,14 @@ from ..events import File, LengthLimit, Output, Reasoning, ToolCall, ToolResult,
 from ..process.answer_text import AnswerText
 from ..reading.json_values import Json, content_text, first_text, token_count
 from ..recovery import Refusal
+from ..shaping import OWN_SERVER
+
+#: Each agent has its own title for a tool of our MCP server. opencode's is `turnwire_NAME`.
+_FUNCTION_TITLES = [
+    re.compile(rf"mcp__{OWN_SERVER}__(.+)"),
+    re.compile(rf"(?:Tool: |mcp\.)?{OWN_SERVER}[_/.](.+)"),
+    re.compile(rf"(.+) \({OWN_SERVER} MCP Server\)"),
+]
 
 
 @dataclass
@@ -19,6 +28,8 @@ class Tool:
     fields: Json = field(default_factory=dict)
     announced: bool = False
     ended: bool = False
+    #: The operator's function that it calls, if any. Such a call is reported and approved when it reaches us.
+    function: str | None = None
     approved: set[tuple[str, str]] = field(default_factory=set)
 
     @property
@@ -64,18 +75,28 @@ class Meter:
 
 
 class AcpTranslator:
-    def __init__(self, answer: AnswerText, meter: Meter | None = None) -> None:
+    def __init__(
+        self, answer: AnswerText, meter: Meter | None = None, functions: Container[str] = ()
+    ) -> None:
         self.tools: dict[str, Tool] = {}
         self._answer = answer
         self._meter = meter or Meter()
+        self._functions = functions
+        self._function_calls = 0
         self._silent = True
+
+    def note_function_call(self) -> None:
+        """An agent need not announce the call."""
+        self._silent = False
+        self._function_calls += 1
 
     def update(self, update: object) -> Iterator[Output]:
         match update:
             case {"sessionUpdate": "agent_message_chunk", "content": content, **chunk}:
                 self._silent = False
                 # Without message ids, only a tool call separates one message from the next.
-                yield from self._answer.add(chunk.get("messageId") or len(self.tools), content_text(content))
+                message = chunk.get("messageId") or len(self.tools) + self._function_calls
+                yield from self._answer.add(message, content_text(content))
                 self._answer.settle()
             case {"sessionUpdate": "agent_thought_chunk", "content": {"text": str(text)}} if text:
                 self._silent = False
@@ -100,18 +121,30 @@ class AcpTranslator:
         tool.fields |= {
             key: value
             for key, value in fields.items()
-            if value is not None and (key, value) != ("kind", "other")
+            # opencode's request for permission to call an MCP tool has an empty `rawInput`.
+            if value is not None and (key, value) not in (("kind", "other"), ("rawInput", {}))
         }
+        tool.function = self._function_of(tool)
         status = tool.fields.get("status", "pending")
         if not tool.announced and (asking or status != "pending"):
             tool.announced = True
-            yield ToolCall(call_id, tool.name, tool.arguments, first_text(tool.fields, "title"))
+            if not tool.function:
+                yield ToolCall(call_id, tool.name, tool.arguments, first_text(tool.fields, "title"))
+        if tool.function:
+            return
         if not tool.ended and status in ("completed", "failed"):
             tool.ended = True
             output = content_text(tool.fields.get("content")) or content_text(tool.fields.get("rawOutput"))
             yield ToolResult(call_id, tool.name, output, failed=status == "failed")
             if status == "completed" and tool.fields.get("kind") == "edit":
                 yield from map(File, tool.paths)
+
+    def _function_of(self, tool: Tool) -> str | None:
+        # The model chooses the title of a command or an edit, so a title counts only for a call of no kind.
+        if not self._functions or "kind" in tool.fields:
+            return None
+        matches = (title.fullmatch(tool.name) for title in _FUNCTION_TITLES)
+        return next((match[1] for match in matches if match and match[1] in self._functions), None)
 
     def result(self, result: Json, agent: str) -> Iterator[Output]:
         # Some agents count no tokens, but the model's name is still worth reporting.

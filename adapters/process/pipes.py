@@ -18,6 +18,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Protocol
 
 import orjson
 import psutil
@@ -41,11 +42,25 @@ class Exited(AgentError):
     """The process ended, or closed its output, while more was expected of it."""
 
 
+class SideChannel(Protocol):
+    """Another way for the process to reach us, which the same loop serves. No method may block."""
+
+    def watched(self) -> Mapping[int, int]:
+        """The `poll` events to wake for, by file descriptor."""
+
+    def exchange(self) -> None:
+        """Read and write whatever is ready."""
+
+    def notice(self) -> Json | None:
+        """The message for `receive` to return, for as long as the channel needs the driver."""
+
+
 class AgentProcess:
     def __init__(
         self, name: str, command: Sequence[str], *, cwd: Path, env: Mapping[str, str], max_line_bytes: int
     ) -> None:
         self.name = name
+        self.side_channel: SideChannel | None = None
         self._max_line_bytes = max_line_bytes
         self._tag = secrets.token_hex(8)
         self._unsent = bytearray()
@@ -96,8 +111,11 @@ class AgentProcess:
             # Check this before reading, so that the agent's last output is not missed. EOF alone is not
             # enough, because a tool may hold the pipe open after the agent has died.
             was_alive = self.alive
-            if not self._exchange(seconds if was_alive else 0) and not was_alive:
-                raise self._exited()
+            if not self._exchange(seconds if was_alive and not self._notice() else 0):
+                if not was_alive:
+                    raise self._exited()
+                # A notice comes after all that the process wrote before it used the side channel.
+                return self._notice()
         while self._lines:
             if (message := parse(self._lines.popleft())) is not None:
                 return message
@@ -124,6 +142,9 @@ class AgentProcess:
             self._close_pipes(*self._open)
             self._exit_status()
 
+    def _notice(self) -> Json | None:
+        return self.side_channel.notice() if self.side_channel else None
+
     def _exchange(self, seconds: float) -> bool:
         """Wait for any of the pipes, then try them all. True if there was output."""
         poll = select.poll()
@@ -131,8 +152,13 @@ class AgentProcess:
             poll.register(pipe, select.POLLIN)
         if self._unsent and self._stdin in self._open:
             poll.register(self._stdin, select.POLLOUT)
+        if self.side_channel:
+            for descriptor, events in self.side_channel.watched().items():
+                poll.register(descriptor, events)
         if seconds:
             poll.poll(seconds * 1000)
+        if self.side_channel:
+            self.side_channel.exchange()
         self._write()
         self._read_stderr()
         return self._read_stdout()

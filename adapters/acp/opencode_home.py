@@ -1,0 +1,117 @@
+"""Sets opencode up in a user's own home, with the server account's model provider and nothing else of it.
+
+Settings and keys reach the process in variables, so that none is written to a user's home.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import orjson
+
+from ..contract import AgentError
+from ..process.driver import TICK_SECONDS, Stopped
+from ..reading.json_values import Json, first_text
+from ..turn import Cancel
+from ..workspace import Workspace
+from .opencode_account import Account
+
+#: opencode's variables that lead to none of the account's files or sessions, after the prefix.
+KEPT_VARIABLES = (
+    *("API_KEY", "MODELS_*", "ENABLE_EXPERIMENTAL_MODELS", "EXPERIMENTAL_OUTPUT_TOKEN_MAX"),
+    *("PERMISSION", "DISABLE_*", "LOG_LEVEL", "PRINT_LOGS"),
+)
+#: Most of these would have opencode search the folders above the workspace.
+SWITCHED_OFF = ("PROJECT_CONFIG", "EXTERNAL_SKILLS", "CLAUDE_CODE", "AUTOUPDATE", "LSP_DOWNLOAD")
+#: The provider's settings, and the operator's limits on an agent that has opencode's own tools.
+KEPT_SETTINGS = (
+    *("provider", "model", "small_model", "enabled_providers", "disabled_providers"),
+    *("permission", "tools"),
+)
+PACKAGE_LOCK = b'{"packages": {"": {"dependencies": {"@opencode-ai/plugin": "*"}}}}'
+
+
+def without_the_accounts(variables: Mapping[str, str]) -> dict[str, str]:
+    kept = {
+        name: value
+        for name, value in variables.items()
+        if not name.startswith("OPENCODE_")
+        or any(fnmatchcase(name, f"OPENCODE_{pattern}") for pattern in KEPT_VARIABLES)
+    }
+    return kept | {f"OPENCODE_DISABLE_{switch}": "1" for switch in SWITCHED_OFF}
+
+
+def config(account: Account) -> Json:
+    everything = account.config()
+    kept = {key: everything[key] for key in KEPT_SETTINGS if key in everything}
+    if used := _providers_in_use(everything):
+        # If the model's provider is missing, opencode silently takes another, such as its own free service.
+        kept["enabled_providers"] = [name for name in used if name in kept.get("enabled_providers", used)]
+        kept["provider"] = {name: value for name, value in kept.get("provider", {}).items() if name in used}
+    match everything:
+        case {"experimental": {"policies": policies}}:
+            kept["experimental"] = {"policies": policies}
+    return kept | {"share": "disabled", "snapshot": False}
+
+
+def variables(account: Account) -> dict[str, str]:
+    added = {"OPENCODE_AUTH_CONTENT": orjson.dumps(_keys(account)).decode()}
+    # Each home would download the catalogue of models. Without a copy, opencode uses the one built into it.
+    if "OPENCODE_MODELS_URL" not in account.variables:
+        added["OPENCODE_DISABLE_MODELS_FETCH"] = "1"
+        if "OPENCODE_MODELS_PATH" not in account.variables and (account.cache / "models.json").exists():
+            added["OPENCODE_MODELS_PATH"] = str(account.cache / "models.json")
+    return added
+
+
+@contextmanager
+def starting(home: Path, cancel: Cancel) -> Iterator[None]:
+    """Furnish the home, and keep its other processes from starting meanwhile.
+
+    Processes that create or migrate opencode's database at the same time fail.
+    """
+    home.mkdir(mode=0o700, parents=True, exist_ok=True)
+    files = Workspace(home)
+    with ExitStack() as stack:
+        while True:
+            with suppress(TimeoutError):
+                stack.enter_context(files.lock(".turnwire-start.lock", TICK_SECONDS))
+                break
+            if cancel.requested:
+                raise Stopped
+        # opencode installs its plug-in package with npm, unless these two say that it is there.
+        if not files.size(".config/opencode/package-lock.json"):
+            files.replace(".config/opencode/node_modules/.keep", [])
+            files.replace(".config/opencode/package-lock.json", [PACKAGE_LOCK])
+        yield
+
+
+def _providers_in_use(settings: Json) -> list[str]:
+    """The model's provider first. Empty if opencode is left to choose the model."""
+    models = [first_text(settings, "model"), first_text(settings, "small_model")]
+    return list(dict.fromkeys(model.partition("/")[0] for model in models if model)) if models[0] else []
+
+
+def _keys(account: Account) -> Json:
+    settings, logins = account.config(), account.logins()
+    used = _providers_in_use(settings)
+    keys = {
+        provider: login
+        for provider, login in logins.items()
+        if first_text(login, "type") == "api" and (provider in used or not used)
+    }
+    for provider in used[:1] or ([] if keys else logins):
+        if provider in logins and provider not in keys and not _has_other_key(provider, settings, account):
+            raise AgentError(
+                f"opencode's login to {provider} cannot be used for customers. It is not an API key, and a"
+                " copy that renewed its tokens would log the others out. Save a key with `opencode auth"
+                " login`, or pass one with `pass_env`, and set `model` in opencode's config."
+            )
+    return keys
+
+
+def _has_other_key(provider: str, settings: Json, account: Account) -> bool:
+    entry = settings.get("provider", {}).get(provider, {})
+    names = [f"{provider.upper().replace('-', '_')}_API_KEY", *entry.get("env", [])]
+    return bool(first_text(entry.get("options"), "apiKey")) or any(map(account.variables.get, names))
