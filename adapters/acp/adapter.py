@@ -4,6 +4,7 @@ import shlex
 import threading
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Self
@@ -76,7 +77,7 @@ class Acp(ProcessAdapter):
         return ("OPENCODE_*",)
 
     def environment_in(self, home: Path) -> dict[str, str]:
-        variables = opencode_home.without_the_accounts(super().environment_in(home))
+        variables = opencode_home.without_the_accounts(super().environment_in(home.resolve()))
         if self._is_opencode:
             variables |= opencode_home.variables(Account(self.environment()))
         return variables
@@ -90,7 +91,8 @@ class Acp(ProcessAdapter):
         try:
             instructions = self._instructions(turn, shape)
             forced = self._prepare(setup, turn, shape, instructions)
-            process = self.spawn(self.settings.command[1:], turn, opencode.variables(instructions), forced)
+            placed = replace(turn, workspace=setup.folder) if setup.folder else turn
+            process = self.spawn(self.settings.command[1:], placed, opencode.variables(instructions), forced)
         except BaseException as error:
             setup.close()
             if isinstance(error, OSError):
@@ -148,6 +150,10 @@ class Acp(ProcessAdapter):
         elif self._is_opencode:
             base = opencode_home.config(account)
             setup.starting.enter_context(opencode_home.starting(turn.home, turn.cancel))
+            if shape.builtin_tools:
+                opencode_home.fence_in(turn.workspace, setup.path)
+            else:
+                setup.folder = opencode_home.neutral_folder(turn.home)
         config = opencode.Config(shape, base)
         config.add_instructions(instructions or [])
         if shape.builtin_tools and (shape.toolbox or shape.mcp_servers):

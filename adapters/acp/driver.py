@@ -117,7 +117,9 @@ class AcpDriver(SessionDriver):
         return True
 
     def _prompt(self) -> Iterator[Output]:
-        lead, told = self._system_block()
+        lead, noted = self._system_block()
+        if self.setup.folder:
+            noted["outside_workspace"] = True
         texts = [self.prompt()]
         # Agents would read a leading "/" as one of their own commands.
         if re.match(r"[\s\ufeff]*/", texts[0]):
@@ -144,12 +146,12 @@ class AcpDriver(SessionDriver):
                 case None, result:
                     self._prompt_is_open = False
                     yield from translator.result(result, self.process.name)
-                    self.position = self._meter.saved | told
+                    self.position = self._meter.saved | noted
                     return
                 case _:
                     continue
             for event in events:
-                self.position = self._meter.saved | told
+                self.position = self._meter.saved | noted
                 yield event
 
     def _system_block(self) -> tuple[list[str], Json]:

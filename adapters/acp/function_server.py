@@ -177,14 +177,14 @@ class FunctionServer:
         elif b"\n" in data:
             *lines, connection.unread = connection.unread.split(b"\n")
             for line in lines:
-                self._serve(connection, parse(bytes(line)))
+                self._serve(connection, parse(bytes(line)) or {})
 
     def _drop(self, connection: Connection) -> None:
         self._connections = [each for each in self._connections if each is not connection]
         self.calls = [call for call in self.calls if call.connection is not connection]
         connection.peer.close()
 
-    def _serve(self, connection: Connection, message: Json | None) -> None:
+    def _serve(self, connection: Connection, message: Json) -> None:
         match message:
             case {"method": "notifications/cancelled", "params": {"requestId": request}}:
                 self.calls = [c for c in self.calls if (c.connection, c.request) != (connection, request)]

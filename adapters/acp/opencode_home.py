@@ -3,6 +3,8 @@
 Settings and keys reach the process in variables, so that none is written to a user's home.
 """
 
+import os
+import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from fnmatch import fnmatchcase
@@ -29,6 +31,8 @@ KEPT_SETTINGS = (
     *("provider", "model", "small_model", "enabled_providers", "disabled_providers"),
     *("permission", "tools"),
 )
+CONFIG_FOLDER = ".config/opencode"
+PROJECT_CONFIG = (".opencode", "opencode.json", "opencode.jsonc")
 PACKAGE_LOCK = b'{"packages": {"": {"dependencies": {"@opencode-ai/plugin": "*"}}}}'
 
 
@@ -81,10 +85,32 @@ def starting(home: Path, cancel: Cancel) -> Iterator[None]:
             if cancel.requested:
                 raise Stopped
         # opencode installs its plug-in package with npm, unless these two say that it is there.
-        if not files.size(".config/opencode/package-lock.json"):
-            files.replace(".config/opencode/node_modules/.keep", [])
-            files.replace(".config/opencode/package-lock.json", [PACKAGE_LOCK])
+        if not files.size(f"{CONFIG_FOLDER}/package-lock.json"):
+            files.replace(f"{CONFIG_FOLDER}/node_modules/.keep", [])
+            files.replace(f"{CONFIG_FOLDER}/package-lock.json", [PACKAGE_LOCK])
         yield
+
+
+def neutral_folder(home: Path) -> Path:
+    """Where an agent without opencode's own tools works, since it has no use for the workspace.
+
+    Whatever its switches say, opencode 1.19 runs the plug-ins of the folder that it works in and of those
+    above, up to the git root. It skips that search only in its own config folder.
+    """
+    return home.resolve() / CONFIG_FOLDER
+
+
+def fence_in(workspace: Path, path: str | None) -> None:
+    """Make the workspace a git root, if that search would otherwise find something above it."""
+    above = [folder / name for folder in workspace.resolve().parents for name in PROJECT_CONFIG]
+    if not (found := next(filter(os.path.lexists, above), None)):
+        return
+    if not shutil.which("git", path=path):
+        raise AgentError(f"opencode would load {found} for customers. Install git, or move that elsewhere.")
+    if not (files := Workspace(workspace)).size(".git/HEAD"):
+        for folder in "objects", "refs":
+            (workspace / ".git" / folder).mkdir(parents=True, exist_ok=True)
+        files.replace(".git/HEAD", [b"ref: refs/heads/main\n"])
 
 
 def _providers_in_use(settings: Json) -> list[str]:

@@ -32,6 +32,8 @@ class Setup:
     path: str | None = None
     #: Whether the process was shaped through opencode's config, which any other program would ignore.
     needs_opencode: bool = False
+    #: Where the agent works, if not in the workspace.
+    folder: Path | None = None
     #: The mode that the session must be put in.
     mode: str | None = None
     functions: FunctionServer | None = None
@@ -129,8 +131,14 @@ class SessionDriver(RpcDriver):
 
     def _open_session(self, hello: Json) -> None:
         capabilities = hello.get("agentCapabilities")
-        where = {"cwd": str(self.turn.workspace), "mcpServers": self._servers(capabilities)}
+        where = {
+            "cwd": str(self.setup.folder or self.turn.workspace),
+            "mcpServers": self._servers(capabilities),
+        }
         if self.state:
+            # opencode goes back to the folder in which a session began.
+            if self.state.get("outside_workspace", False) != bool(self.setup.folder):
+                raise SessionLost
             result = self._resume(capabilities, {**where, "sessionId": self.state.get("session")})
             self.session, self._meter.cost = self.state.get("session"), self.state.get("cost")
         else:
@@ -165,8 +173,10 @@ class SessionDriver(RpcDriver):
         # ACP asks for an absolute path, and the agent would look for a relative one in the workspace.
         if (program := shutil.which(server.command, path=server.env.get("PATH", self.setup.path))) is None:
             raise AgentError(f"The MCP server {name} was not found at {server.command!r}.")
-        command = str(Path(program).absolute())
-        return {"name": name, "command": command, "args": server.args, "env": _pairs(server.env)}
+        command = [str(Path(program).absolute()), *server.args]
+        if self.setup.folder and name != OWN_SERVER:  # ACP cannot give a server a folder of its own
+            command = ["/bin/sh", "-c", 'cd "$0" && exec "$@"', str(self.turn.workspace), *command]
+        return {"name": name, "command": command[0], "args": command[1:], "env": _pairs(server.env)}
 
     def _resume(self, capabilities: object, params: Json) -> Json:
         match capabilities:

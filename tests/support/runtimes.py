@@ -151,6 +151,11 @@ def opencode(model, folder):
     )
 
 
+def configure_opencode(runtime, **settings):
+    path = runtime.home / ".config/opencode/opencode.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | settings))
+
+
 def openai(model, folder):
     """Its tools are importable in a server that is given `server_env`."""
     settings = {
