@@ -3,9 +3,10 @@
 import re
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from hashlib import sha256
 
-from ..events import Output, State
+from ..events import Output, State, ToolCall
 from ..process.jsonrpc import RpcError
 from ..process.permissions import edit_permission
 from ..process.pipes import AgentProcess, Exited
@@ -102,13 +103,20 @@ class AcpDriver(SessionDriver):
                 return False
             case {"method": "session/request_permission", "params": {"toolCall": dict(fields)}}:
                 tool = self._translator.tools.get(first_text(fields, "toolCallId"))
-                prefixes = tuple(f"{server}_" for server in self.shape.mcp_servers)
-                return first_text(fields, "title").startswith(prefixes) and not (tool and tool.announced)
+                return self._is_mcp_tool(first_text(fields, "title")) and not (tool and tool.announced)
             case _:
                 return False
 
+    def _is_mcp_tool(self, name: str) -> bool:
+        return any(name.startswith(f"{server}_") for server in self.shape.mcp_servers)
+
+    def _is_removed(self, name: str) -> bool:
+        return not (self.shape.builtin_tools or self._is_mcp_tool(name))
+
     def _approve(self, tool: Tool) -> bool:
         """opencode asks twice about a call that leaves the workspace. The user is asked once."""
+        if self._is_removed(tool.name):
+            return False
         permission = _permission(tool, self.turn)
         asked = {(permission.kind, pattern) for pattern in permission.patterns}
         if not asked <= tool.approved and not self.turn.approve(permission):
@@ -152,7 +160,11 @@ class AcpDriver(SessionDriver):
                     continue
             for event in events:
                 self.position = self._meter.saved | noted
-                yield event
+                if isinstance(event, ToolCall) and event.call_id not in self.turn.function_calls:
+                    # opencode adds the server's folder to a command's arguments, even without a shell.
+                    yield replace(event, arguments={}, title="") if self._is_removed(event.name) else event
+                else:
+                    yield event
 
     def _system_block(self) -> tuple[list[str], Json]:
         """ACP has no system prompt. Gives the text that stands in for one, and what the state keeps of it."""

@@ -12,7 +12,7 @@ from .function_server import TOO_LATE, Call, FunctionServer
 from .translate import Tool
 
 #: opencode announces a call on its output and makes it on the socket, in either order. Each of the two waits
-#: this long for the other.
+#: this long for the other. A call whose arguments are not JSON is announced, but never made.
 MEETING_SECONDS = 2.0
 
 

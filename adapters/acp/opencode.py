@@ -17,6 +17,8 @@ NAME = "OpenCode"
 PROGRAMS = ("opencode", "opencode.exe")
 #: Version 1.1.27 still ignores OPENCODE_DISABLE_PROJECT_CONFIG, and so runs the project's own commands.
 LOWEST_VERSION = "1.1.31"
+#: The version on which `Config` and the users' homes were checked. An older one may ignore parts of them.
+LOWEST_VERSION_TO_SHAPE = "1.19.5"
 
 #: Model providers accept names of 64 characters, and opencode puts the server's name first.
 MAX_FUNCTION_NAME = 64 - len(f"{OWN_SERVER}_")

@@ -37,7 +37,7 @@ class Setup:
     #: The mode that the session must be put in.
     mode: str | None = None
     functions: FunctionServer | None = None
-    #: What is held until the session is open, and what is held for the life of the process.
+    #: What is held until the agent first answers, and what is held for the life of the process.
     starting: ExitStack = field(default_factory=ExitStack)
     resources: ExitStack = field(default_factory=ExitStack)
 
@@ -95,10 +95,13 @@ class SessionDriver(RpcDriver):
     def _initialize(self) -> Json:
         hello = {"protocolVersion": PROTOCOL_VERSION, "clientCapabilities": {}, "clientInfo": CLIENT_INFO}
         result = self.call("initialize", hello)
+        self.setup.starting.close()
         if (version := result.get("protocolVersion")) != PROTOCOL_VERSION:
             raise AgentError(f"{self.process.name} speaks ACP version {version}, not {PROTOCOL_VERSION}.")
         if first_text(agent := result.get("agentInfo"), "name") == opencode.NAME:
-            require_version(self.process.name, first_text(agent, "version"), opencode.LOWEST_VERSION)
+            shaped = self.setup.needs_opencode or self.shape.toolbox or self.shape.mcp_servers
+            lowest = opencode.LOWEST_VERSION_TO_SHAPE if shaped else opencode.LOWEST_VERSION
+            require_version(self.process.name, first_text(agent, "version"), lowest)
             self.is_opencode = True
         elif self.setup.needs_opencode:
             raise AgentError(
@@ -145,7 +148,6 @@ class SessionDriver(RpcDriver):
             result = self.call("session/new", where)
             self.session = first_text(result, "sessionId")
         self._meter.read_model(result)
-        self.setup.starting.close()
         if self.setup.mode:
             # A resumed session keeps the mode that it had, and the machine's managed config may pick another.
             self.call("session/set_mode", {"sessionId": self.session, "modeId": self.setup.mode})

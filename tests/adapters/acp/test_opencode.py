@@ -8,6 +8,7 @@ import pytest
 
 from tests.support import mcp_server
 from tests.support.chat_driver import put
+from tests.support.client import wait_for
 from tests.support.mock_model import Call
 from tests.support.runtimes import configure_opencode
 from turnwire.adapters import Text, ToolCall, ToolResult, read_only
@@ -40,22 +41,30 @@ def test_a_prompt_stays_text_and_a_large_result_arrives_whole(real, model, tmp_p
     assert model.asides == []
 
 
-def test_calls_in_one_reply_keep_their_order_and_each_asks_once(real, model):
+def test_calls_in_one_reply_keep_their_order_and_each_asks_once(real, model, monkeypatch):
+    # A call that had to wait this out would outlast the test's patience.
+    for module in "driver", "function_calls":
+        monkeypatch.setattr(f"turnwire.adapters.acp.{module}.MEETING_SECONDS", 600)
+
     def refund(order: int) -> int:
         return order
 
     runtime, chat = real("opencode", builtin_tools=False, tools=[refund])
     orders = [1, 2, 2, 2, 3]
     model.reply("Before.", *(runtime.function("refund", {"order": order}) for order in orders))
-    model.reply(runtime.function("refund", '{"order": '))
 
-    outcome = chat.say("go")
+    outcome = chat.start("go").result(120)
 
     events = outcome.of(Text | ToolCall | ToolResult)
     assert [type(event) for event in events[:11]] == [Text, *[ToolCall, ToolResult] * 5]
     assert [asked.arguments["order"] for asked in outcome.permissions] == orders
     assert (outcome.error, outcome.text) == (None, "Before.\n\nOK")
     assert "You are a helpful assistant." in model.requests[-1].text
+
+    monkeypatch.setattr("turnwire.adapters.acp.function_calls.MEETING_SECONDS", 0.1)
+    model.reply(runtime.function("refund", '{"order": '))
+    broken = chat.say("again")
+    assert (broken.text, broken.permissions) == ("OK", [])
 
 
 def test_a_function_may_take_longer_than_opencode_waits_for_an_mcp_tool(real, model, monkeypatch):
@@ -87,9 +96,7 @@ def test_a_call_that_opencode_has_timed_out_does_not_run_on_a_late_yes(real, mod
 
     def approve_late(permission):
         assert moved_on.wait(60)
-        deadline = time.monotonic() + 30
-        while chat.last.turn.runtime_alive() and time.monotonic() < deadline:
-            time.sleep(0.01)
+        wait_for(lambda: not chat.last.turn.runtime_alive())
         return True
 
     outcome = chat.say("go", allow=approve_late)
@@ -99,7 +106,9 @@ def test_a_call_that_opencode_has_timed_out_does_not_run_on_a_late_yes(real, mod
 
 def test_mcp_tools_ask_with_their_arguments_though_the_config_allows_everything(real, model):
     with mcp_server.serving() as (url, calls):
-        servers = {"notes": {"url": url, "headers": {"Authorization": "{env:SECRET}"}}}
+        servers = {
+            "notes": {"url": url, "headers": {"Authorization": "{env:SECRET}", "X-Token": "USERS-TOKEN"}}
+        }
         env = {"SECRET": "ENV-SECRET", "OPENCODE_PERMISSION": '{"*": "allow"}'}
         runtime, chat = real("opencode", env, mcp_servers=servers)
         configure_opencode(runtime, **PERMISSIVE)
@@ -110,6 +119,8 @@ def test_mcp_tools_ask_with_their_arguments_though_the_config_allows_everything(
 
     assert sorted(asked.arguments["text"] for asked in outcome.permissions) == ["a", "b", "c"]
     assert sorted(call.arguments["text"] for call in outcome.of(ToolCall)) == ["a", "b", "c"]
+    stored = [path for path in runtime.home.parent.rglob("*") if path.is_file()]
+    assert [path for path in stored if b"USERS-TOKEN" in path.read_bytes()] == []
     assert sorted(calls) == [("{env:SECRET}", text) for text in "abc"]
 
 
@@ -157,6 +168,7 @@ def test_none_of_the_tools_that_it_has_unrestrained_works_when_its_session_is_re
     assert [(outcome.error, outcome.permissions) for outcome in outcomes] == [(None, [])] * 7
     assert {tuple(request.tools) for request in model.requests[1:]} == {("turnwire_lines",)}
     assert "FILE-SECRET" not in json.dumps(model.requests[-1].body)
+    assert [call.arguments for call in outcomes[0].of(ToolCall)] == [{}] * len(names)
     assert "<transcript>" not in model.requests[-1].text
     assert list(chat.workspace.iterdir()) == [secret]
 
