@@ -7,10 +7,14 @@ QUICKLY := --quiet --disable-pip-version-check --no-compile
 INSTALL := $(BIN)/pip install $(QUICKLY) --editable
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test agents floors model lint bench
+.PHONY: run shop test agents floors model lint bench
 
 run: .venv/installed
 	@$(BIN)/turnwire serve $(ARGS)
+
+shop: .venv/installed-shop
+	@$(BIN)/flask --app examples/shop init
+	@$(BIN)/flask --app examples/shop run $(ARGS)
 
 test: agents
 	tests/isolated $(BIN)/pytest -n auto $(if $(ALL),,-m "not slow") $(ARGS)

@@ -1,0 +1,20 @@
+"""The Flask app and its settings. All its data is in its instance folder."""
+
+import os
+from pathlib import Path
+
+from flask import Flask
+from flask_wtf import CSRFProtect
+
+INSTANCE = Path(os.getenv("SHOP_INSTANCE") or Path(__file__).with_name("instance")).absolute()
+
+app = Flask(__name__, instance_path=str(INSTANCE), instance_relative_config=True)
+app.config.update(
+    SQLALCHEMY_DATABASE_URI="sqlite:///shop.db",
+    SESSION_COOKIE_SAMESITE="Lax",
+    MONTHLY_TOKENS=2_000_000,
+    RUNTIME=None,
+)
+app.config.from_pyfile("config.py", silent=True)  # `flask init` writes the secret key there
+app.config.from_prefixed_env("SHOP")
+csrf = CSRFProtect(app)
