@@ -1,0 +1,243 @@
+"""The same shop on each runtime and each server. Only the model is mocked."""
+
+import json
+
+import pytest
+
+from tests.examples.shop import COMMANDS, MONTHLY_TOKENS, Customer, Shop
+from tests.support import runtimes
+from tests.support.client import wait_for
+from tests.support.mock_model import Fail, MockModel, Pause, Tokens
+
+
+def _case(runtime, server):
+    """One process runs all of a case's tests, so that its shop starts once."""
+    name = f"{runtime}-{server.split()[0]}"
+    slow = [pytest.mark.agents] if runtime in ("codex", "opencode") else []
+    return pytest.param((runtime, server), id=name, marks=[pytest.mark.xdist_group(f"shop-{name}"), *slow])
+
+
+CASES = [
+    _case(name, server) for name in ("openai", "claude_code", "codex", "opencode") for server in COMMANDS
+]
+
+
+@pytest.fixture(scope="module")
+def mock_model():
+    with MockModel() as model:
+        yield model
+
+
+@pytest.fixture(scope="module", params=CASES)
+def shop(request, tmp_path_factory, mock_model):
+    (runtime, server), folder = request.param, tmp_path_factory.mktemp("shop")
+    shop = Shop(folder, COMMANDS[server], getattr(runtimes, runtime)(mock_model, folder))
+    shop.flask("init")
+    with shop:
+        yield shop
+
+
+@pytest.fixture(autouse=True)
+def model(shop, mock_model):
+    mock_model.reset()
+    logged = len(shop.log)
+    yield mock_model
+    print(shop.log[logged:])
+    shop.sql("DELETE FROM orders")
+
+
+@pytest.fixture
+def cleo(shop):
+    return shop.new_customer("Cleo")
+
+
+@pytest.fixture
+def dev(shop):
+    return shop.new_customer("Devendra")
+
+
+@pytest.fixture
+def will_call(shop, model):
+    def script(name, **arguments):
+        model.reply(shop.runtime.function(name, arguments))
+        model.reply("There you are.")
+
+    return script
+
+
+def test_a_lookup_asks_nothing_and_finds_only_the_customers_own_orders(cleo, dev, model, will_call):
+    cleo.buy("Blue teapot")
+    dev.buy("Red kettle")
+    will_call("my_orders")
+
+    stream = cleo.turn("Where are my orders?")
+
+    [result] = stream.data("tool-result")
+    assert result["tool"] == "my_orders"
+    assert [order["item"] for order in json.loads(result["output"])] == ["Blue teapot"]
+    assert "Blue teapot" in model.requests[-1].text
+    assert "permission-request" not in stream.events
+    assert (stream.text, stream.last.event) == ("There you are.", "done")
+
+
+def test_the_system_prompt_names_the_customer_who_is_asking(cleo, dev, model):
+    cleo.turn("Hello", session_id="support")
+    dev.turn("Hello", session_id="support")
+
+    first, second = (json.dumps(request.body) for request in model.requests)
+    assert "You help Cleo with their orders" in first
+    assert "You help Devendra with their orders" in second
+    assert "You help Cleo" not in second
+
+
+def test_a_refund_waits_for_a_yes_and_is_safe_to_repeat(shop, cleo, will_call):
+    number = cleo.buy("Blue teapot")
+    will_call("refund", number=number)
+
+    stream = cleo.start("Refund it")
+    asked = stream.until("permission-request").data
+    assert (asked["tool"], asked["arguments"]) == ("refund", {"number": number})
+    assert shop.order(number) == ("delivered", None)
+    cleo.respond(stream.ids, asked["call_id"], True)
+    assert "$12.50" in stream.finish().data("tool-result")[0]["output"]
+    assert shop.order(number) == ("refunded", None)
+
+    will_call("refund", number=number)
+    [again] = cleo.turn_answering("Refund it again", True).data("tool-result")
+    assert again["output"] == f"Order {number} was already refunded."
+
+
+def test_a_refund_that_is_denied_does_not_happen(shop, cleo, will_call):
+    number = cleo.buy("Blue teapot")
+    will_call("refund", number=number)
+
+    stream = cleo.turn_answering("Refund it", False)
+
+    assert (len(stream.data("tool-error")), stream.last.event) == (1, "done")
+    assert shop.order(number) == ("delivered", None)
+
+
+def test_another_customers_order_is_not_refunded_even_after_a_yes(shop, cleo, dev, model, will_call):
+    number = dev.buy("Red kettle")
+    will_call("refund", number=number)
+
+    [error] = cleo.turn_answering("Refund it", True).data("tool-error")
+
+    assert error["output"] == f"You have no order {number}."
+    assert error["output"] in model.requests[-1].text
+    assert shop.order(number) == ("delivered", None)
+
+
+def test_a_spent_budget_stops_that_customer_and_their_nightly_note(shop, cleo, dev, model):
+    model.reply("A long answer.", Tokens(input=MONTHLY_TOKENS, output=7))
+    cleo.turn("Hello")
+
+    month = cleo.get("/api/chat/usage").json()["month"]
+    assert (month["tokens"], month["limit"]) == (MONTHLY_TOKENS + 7, MONTHLY_TOKENS)
+    refused = cleo.post("/api/chat/prompt", {"text": "More"})
+    assert refused.status_code == 429
+    assert "user_tokens_per_month" in refused.json()["detail"]
+    assert int(refused.headers["Retry-After"]) > 0
+
+    hers, his = cleo.buy("Fern", "late"), dev.buy("Fern", "late")
+    assert f"Order {hers}: You have used this month's" in shop.flask("nightly").stderr
+    assert (shop.order(hers), shop.order(his)) == (("late", None), ("late", "OK"))
+
+
+def test_a_card_number_is_refused_before_it_is_stored(shop, cleo):
+    refused = cleo.post("/api/chat/prompt", {"text": "Use 4242 4242 4242 4242"})
+
+    assert refused.status_code == 403
+    assert refused.json()["detail"].startswith("That looks like a card number.")
+    assert shop.files_holding("4242 4242") == []
+
+
+def test_only_a_failed_turn_opens_a_ticket(shop, cleo, model):
+    cleo.turn("Hello", session_id="support")
+    model.always(Fail(400, "the provider's own words"))
+    failed = cleo.turn("Hello again", session_id="support")
+
+    tickets = wait_for(lambda: shop.sql("SELECT id, problem FROM tickets WHERE customer_id = ?", cleo.id))
+    assert tickets == [(failed.ids["stream_id"], failed.last.data["error_message"])]
+    assert "own words" not in failed.last.data["error_message"]
+    assert "we have told our staff" in cleo.visit("/").text
+
+
+def test_the_nightly_job_waits_for_an_apology_and_can_look_orders_up_but_not_refund(shop, cleo, model):
+    late, delivered = cleo.buy("Boston fern", "late"), cleo.buy("Blue teapot")
+    model.reply(shop.runtime.function("my_orders", {}))
+    model.reply(shop.runtime.function("refund", {"number": delivered}))
+    model.reply("Sorry about the fern.")
+
+    shop.flask("nightly")
+
+    assert "Boston fern" in model.requests[-1].text
+    assert shop.order(delivered) == ("delivered", None)
+    assert shop.order(late) == ("late", "Sorry about the fern.")
+    assert "Sorry about the fern." in cleo.visit("/").text
+    assert cleo.get("/api/chat/usage").json()["month"]["tokens"] > 0
+
+
+def test_the_server_answers_the_nightly_jobs_notice_after_the_job_has_exited(shop, cleo, model):
+    number = cleo.buy("Two cups", "lost")
+    model.reply(pause := Pause(), "We can refund it.")
+
+    shop.flask("nightly")
+    shop.flask("nightly")
+    [running] = cleo.get("/api/chat/active").json()
+    pause.release()
+
+    assert cleo.stream(running, 0).finish().text == "We can refund it."
+    [(_, notice), answer] = cleo.history("support")
+    assert f"order {number} was lost" in notice
+    assert answer == ("assistant", "We can refund it.")
+
+
+def test_the_download_has_the_customers_orders_and_conversations_and_nobody_elses(cleo, dev):
+    cleo.buy("Blue teapot")
+    cleo.turn("Is it dishwasher safe?")
+    dev.turn("Does it whistle?")
+
+    download = cleo.visit("/account/data")
+
+    [session] = download.json()["assistant"]["sessions"]
+    assert [message["text"] for message in session["messages"]] == ["Is it dishwasher safe?", "OK"]
+    assert [order["item"] for order in download.json()["orders"]] == ["Blue teapot"]
+    assert "whistle" not in download.text
+
+
+def test_deleting_an_account_stops_its_turn_and_leaves_its_words_in_no_file(shop, cleo, dev, model):
+    dev.turn("Hello", session_id="support")
+    cleo.turn("I live at 12 Quince Lane", session_id="finished")
+    model.reply("Quince Lane, ", pause := Pause())
+    with cleo.start("Send it to Quince Lane") as running:
+        pause.wait_until_reached()
+        assert shop.files_holding("Quince Lane")
+        old_cookie = dict(cleo.headers)
+
+        assert cleo.submit("/", "/account/delete").status_code == 302
+        running.finish()
+
+    wait_for(model.requests[-1].hung_up.is_set)
+    assert shop.files_holding("Quince Lane") == []
+    assert shop.get("/api/sessions", headers=old_cookie).status_code == 401
+    assert "do not match" in cleo.sign_in().text
+    assert dev.history("support") == [("user", "Hello"), ("assistant", "OK")]
+
+
+def test_a_visitor_who_is_not_signed_in_gets_a_401(shop, cleo):
+    guesser = Customer(shop, cleo.email)
+    guesser.sign_in("a wrong password")
+    cleo.submit("/", "/sign-out")
+
+    for visitor in shop, guesser, cleo:
+        assert visitor.post("/api/chat/prompt", {"text": "Hello"}).status_code == 401
+        assert visitor.get("/api/chat/usage").status_code == 401
+    assert cleo.visit("/account/data").headers["Location"].startswith("/sign-in")
+
+
+def test_another_site_can_use_neither_the_forms_nor_the_chat(cleo):
+    elsewhere = {"Origin": "https://elsewhere.example"}
+
+    assert cleo.visit("/account/delete", "POST", headers=elsewhere).status_code == 400
+    assert cleo.post("/api/chat/prompt", {"text": "Hello"}, headers=elsewhere).status_code == 403
