@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+from textwrap import indent
 
 import pytest
 
@@ -13,11 +14,21 @@ PAGES = {
     str(path.relative_to(ROOT)): path.read_text() for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]
 }
 ADDRESS = re.compile(r"(127\.0\.0\.1|localhost):5002")
+#: A block that opens with a comment naming one of an example's files is an excerpt, and does not run alone.
+EXCERPT = re.compile(r"(?:#|//) (examples/\S+)\n(.*)", re.DOTALL)
 STRICT_SHELL = 'set -euo pipefail\ncurl() { command curl --fail-with-body "$@"; }\n'
 
 
-def blocks(page, language):
+def fenced(page, language=r"\w+"):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page], re.MULTILINE | re.DOTALL)
+
+
+def blocks(page, language):
+    return [block for block in fenced(page, language) if not EXCERPT.match(block)]
+
+
+def excerpts(page):
+    return [found.groups() for found in map(EXCERPT.match, fenced(page)) if found]
 
 
 def calls(page):
@@ -53,6 +64,16 @@ def test_examples_run(serve, page):
     run_shell(server, "".join(calls(page)))
     for block in blocks(page, "python"):
         run_python(server, block)
+
+
+@pytest.mark.parametrize("page", sorted(page for page in PAGES if excerpts(page)))
+def test_excerpts_are_in_the_example_word_for_word(page):
+    """An excerpt may be indented less than its source, and may skip code where it has two blank lines."""
+    for path, code in excerpts(page):
+        source = "\n" + (ROOT / path).read_text()
+        for piece in code.split("\n\n\n"):
+            indented = (indent(piece.strip("\n"), " " * width) for width in range(9))
+            assert any(f"\n{lines}\n" in source for lines in indented), f"{path} lacks:\n{piece}"
 
 
 # The plug-in's settings need it installed, which the contract suite does.
