@@ -2,11 +2,12 @@
 
 import json
 import os
+import re
 import time
 from pathlib import Path
 
 from turnwire import adapters
-from turnwire.adapters import Adapter, AgentError, Permission, Question, Text
+from turnwire.adapters import Adapter, AgentError, AgentSettings, Permission, Question, Text
 
 
 def script(*steps):
@@ -19,16 +20,40 @@ def counted(count):
     return "".join(f"{number} " for number in range(count))
 
 
+class ScriptedSettings(AgentSettings):
+    #: A file to which each turn adds a line of JSON, with all that it was given.
+    record: Path | None = None
+    #: A pattern for the models that a client may choose. Without it, `model` is ignored.
+    models: str | None = None
+
+
 class Scripted(Adapter):
     """A prompt that is no script is said back."""
 
+    Settings = ScriptedSettings
+
+    def check_model(self, model):
+        if self.settings.models and not re.fullmatch(self.settings.models, model):
+            raise ValueError(f"expected {self.settings.models}")
+        return model if self.settings.models else None
+
     def run(self, turn):
+        if self.settings.record:
+            _record(turn, self.settings.record)
         steps = json.loads(turn.text) if turn.text.startswith(('["', "[[", "[]")) else [turn.text]
         for step in steps:
             if turn.cancel.requested:
                 return
             name, *arguments = ["say", step] if isinstance(step, str) else step
             yield from getattr(Steps(turn), name)(*arguments) or ()
+
+
+def _record(turn, path):
+    names = ("text", "user", "mode", "model", "skill", "workspace", "home", "state")
+    history = [[message.role, message.text] for message in turn.history(None)]
+    given = {name: getattr(turn, name) for name in names} | {"history": history}
+    with path.open("a") as file:
+        file.write(json.dumps(given, default=str) + "\n")
 
 
 class Steps:

@@ -1,0 +1,128 @@
+"""Which agents customers get, and which of them stop start-up."""
+
+import pytest
+
+from tests.customers.rig import hosted, on_model, scripted
+from tests.support.mock_model import Call
+
+BUILT_IN = {"openclaw", "claude_code", "codex", "demo"}
+UNRESTRAINED = {
+    "openclaw": {"runtime": "openclaw"},
+    "plug-in": {"runtime": "scripted"},
+    "claude_code": {"runtime": "claude_code", "builtin_tools": True},
+    "codex": {"runtime": "codex", "builtin_tools": True},
+    "acp": {"runtime": "acp", "command": "no-such-agent", "builtin_tools": True},
+}
+WARNING = 'audience="customers"'
+
+
+def test_only_the_named_agents_exist(ada, colleague):
+    def listed(client):
+        return {model["id"] for model in client.get("/v1/models").json()["data"]}
+
+    assert listed(ada) == {"help", "bold", "support", "offline"}
+    assert listed(colleague) == listed(ada) | BUILT_IN
+    for name in BUILT_IN:
+        assert ada.post("/api/chat/prompt", {"text": "hi", "agent_name": name}).status_code == 400
+
+
+def test_the_first_enabled_agent_is_the_default_in_every_protocol(build):
+    agents = {"retired": scripted(enabled=False), "zoe": scripted(), "abe": scripted()}
+    server = build(agents, protocols=["chat", "legacy", "clawhq", "conversations"]).launch()
+    ada = server.customer("ada")
+
+    ada.turn("chat")
+    ada.post("/ask_question", {"project_name": "p", "question": "legacy"})
+    ada.post("/api/v1/chat", {"message": "clawhq"})
+    ada.post("/api/chat/messages/stream", {"conversation_id": ada.conversation(), "content": "conversations"})
+
+    assert [turn["text"] for turn in server.given("zoe")] == server.settings["protocols"]
+
+
+@pytest.mark.parametrize("table", UNRESTRAINED.values(), ids=UNRESTRAINED)
+def test_an_agent_that_keeps_its_own_tools_stops_start_up(build, table):
+    done = build({"help": scripted(), "risky": table}).load()
+
+    assert done.returncode != 0
+    assert "agents.risky: " in done.stderr and "trusted = true" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("audience", "more"), [("customers", {"trusted": True}), ("customers", {"enabled": False}), ("team", {})]
+)
+def test_such_agents_start_if_trusted_disabled_or_for_a_team(build, audience, more):
+    agents = {name: table | more for name, table in UNRESTRAINED.items()}
+    done = build({"help": scripted(), **agents}, audience=audience).load()
+
+    assert done.returncode == 0, done.stderr
+
+
+def test_an_agent_whose_tools_can_be_taken_away_needs_no_trust(build):
+    done = build({"claude_code": {}, "codex": {}, "demo": {}}).load()
+
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("agents", "complaint"),
+    [
+        ({}, "name at least one enabled agent"),
+        ({"help": scripted(enabled=False)}, "name at least one enabled agent"),
+        ({"help": scripted(workspace="shared")}, "agents.help.workspace: "),
+    ],
+    ids=["no agents", "none enabled", "a workspace"],
+)
+def test_start_up_stops_without_an_agent_or_with_a_shared_workspace(build, agents, complaint):
+    done = build(agents).load()
+
+    assert done.returncode != 0 and complaint in done.stderr
+    assert build(agents, audience="team").load().returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("runtime", "setting"),
+    [
+        ("openclaw", {"tools": ["tests.customers.host:refund"]}),
+        ("openclaw", {"builtin_tools": False}),
+        ("openai", {"mcp_servers": {"crm": {"command": "crm"}}}),
+        ("scripted", {"system_prompt": "Be kind."}),
+    ],
+)
+def test_a_shaping_setting_that_the_runtime_cannot_honour_stops_start_up(build, runtime, setting):
+    done = build({"help": {"runtime": runtime, "trusted": True, **setting}}).load()
+
+    assert done.returncode != 0
+    assert f"agents.help.{next(iter(setting))}: the {runtime} runtime cannot honour this" in done.stderr
+
+
+def test_a_handoff_does_not_lift_an_agent_above_its_execution_mode(build, model):
+    agents = {
+        "greeter": on_model(model, execution_mode="autonomous", handoffs=["billing"]),
+        "billing": on_model(model, "refund", execution_mode="plan"),
+    }
+    server = build(agents)
+    if "handoffs" in server.load().stderr:
+        return  # refusing to start keeps the promise too
+    model.reply(Call("transfer_to_billing", {}))
+    model.reply(Call("refund", {}))
+
+    events = server.launch().customer("ada").turn("Refund me").events
+
+    assert "handoff" in events and "tool-result" not in events
+
+
+def test_authenticate_without_an_audience_warns_once_and_names_the_agents_with_a_shell(build, model):
+    agents = {"help": scripted(), "support": on_model(model), "codex": {"enabled": False}}
+    server = build(agents, audience=None).launch()
+
+    assert server.customer("ada").turn("hi", agent_name="help", execution_mode="autonomous").text == "hi"
+    [warning] = [line for line in server.log.splitlines() if WARNING in line]
+    named = warning.partition("the agents ")[2].partition(", whose")[0]
+    assert set(named.split(", ")) == {"help", "openclaw", "claude_code"}
+
+
+def test_an_audience_that_is_stated_gets_no_warning(build, team, customers):
+    in_python = build(audience=None, command=hosted("audience='team'")).load()
+
+    assert in_python.returncode == 0
+    assert WARNING not in team.log + customers.log + in_python.stderr
