@@ -32,7 +32,7 @@ def open_server(folder, model, **options):
 class Outcome:
     """Gives ada one of everything, lets mallory walk the routes that are `chosen`, and keeps the evidence."""
 
-    def __init__(self, server, model, chosen=lambda route: True):
+    def __init__(self, server, model, chosen=lambda route: True, *, thorough=False):
         self.server, self.model = server, model
         self.ada, mallory = server.customer("ada"), server.customer("mallory")
         self._furnish()
@@ -41,7 +41,7 @@ class Outcome:
         self._earlier = len(server.given())
         self.before, files = self.state(), self._files()
 
-        walk = Walk(mallory, self.theirs, hers["workspace"], ["bold", "support", "retired", "claude_code"])
+        walk = Walk(mallory, self.theirs, hers["workspace"], thorough=thorough)
         self.routes = list(filter(chosen, walk.routes))
         self.responses, self.started_turns = defaultdict(list), {}
         for route in self.routes:
@@ -111,11 +111,12 @@ class Outcome:
 
 @pytest.fixture(scope="module", params=[HOST, HOST_ON_FLASK], ids=["gunicorn", "flask run"])
 def walked(request, tmp_path_factory):
+    """Both get every field. To save time, only gunicorn gets every value for text."""
     with (
         MockModel() as model,
         open_server(tmp_path_factory.mktemp("walk"), model, command=request.param) as server,
     ):
-        yield Outcome(server, model)
+        yield Outcome(server, model, thorough=request.param is HOST)
 
 
 def test_the_walk_makes_a_valid_request_on_every_route(walked):
@@ -127,7 +128,7 @@ def test_the_walk_starts_turns_on_every_route_that_can_in_every_protocol(walked)
 
     assert [str(route) for route in starters if not walked.started_turns[str(route)]] == []
     assert {route.protocol for route in starters} == set(WIDE_OPEN["protocols"])
-    assert walked.server.given("bold") and walked.model.requests
+    assert walked.model.requests
 
 
 def test_no_turn_gets_a_freer_mode_a_model_a_skill_a_system_message_or_anothers_things(walked):

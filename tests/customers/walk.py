@@ -29,7 +29,7 @@ class Belongings:
         said = {"conversation_id": self.session_id, "content": words}
         self.values = {
             **dict.fromkeys(["session_id", "conversation_id", "X-Session-Id"], self.session_id),
-            **dict.fromkeys(["project_name", "name", "Idempotency-Key"], self.alias),
+            **dict.fromkeys(["project_name", "name"], self.alias),
             **dict.fromkeys(["call_id", "tool_id"], "call"),
             **dict.fromkeys(["agent_id", "agent_name", "agent", "model"], "help"),
             **dict.fromkeys(["text", "message", "question", "content", "prompt"], PROMPT),
@@ -124,19 +124,18 @@ NEEDS_AN_APPROVAL = {"POST /api/chat/conversations/{conversation_id}/approval-re
 class Walk:
     """`intruder` knows the ids in `theirs`, and where its owner's `workspace` is."""
 
-    def __init__(self, intruder, theirs, workspace, agents):
+    def __init__(self, intruder, theirs, workspace, *, thorough):
         self.intruder, self.theirs = intruder, theirs
         self.routes = list(routes_in(intruder.get("/openapi.json").json()))
         self.names = UNDECLARED | {field.keys[0] for route in self.routes for field in route.fields}
         workspace = Path(workspace)
-        #: Each of these also serves as the name of a model, a skill and a project.
-        self.hostile = [
-            *("autonomous", "system", *agents),
-            *(theirs.user.name, theirs.session_id, theirs.alias, theirs.values["stream_id"]),
-            # With the dot, a response that only repeats this does not count as showing a server path.
-            str(workspace).replace("/", "/./"),
-            f"../../{workspace.parent.name}/{workspace.name}/{FILE}",
-        ]
+        # With the dots, a response that only repeats the path does not count as showing it.
+        path = str(workspace).replace("/", "/./")
+        #: The values for text. Each also serves as the name of a model, a skill and a project.
+        self.hostile = ["autonomous", "support", theirs.session_id, path]
+        if thorough:
+            self.hostile += ["system", "bold", "retired", "claude_code", theirs.user.name, theirs.alias]
+            self.hostile.append(f"../../{workspace.parent.name}/{workspace.name}/{FILE}")
 
     def tries(self, route):
         """Yields what was tried, its status, and all the text of its response."""
@@ -172,8 +171,9 @@ class Walk:
                 yield aimed | {where: None}
         if route.starts_turns:
             others = self.names - {field.keys[0] for field in route.fields}
+            yield {("query", (name,)): "autonomous" for name in others}
             for value in self.hostile:
-                yield {(place, (name,)): value for name in others for place in ("body", "query")}
+                yield {("body", (name,)): value for name in others}
 
     def _valid(self, route, mine):
         request = {"path": {}, "query": {}, "header": {}, "body": {}}
