@@ -8,6 +8,9 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
+#: For estimates, where a model's server has not counted.
+CHARACTERS_PER_TOKEN = 4
+
 
 def now_ms() -> int:
     return time.time_ns() // 1_000_000

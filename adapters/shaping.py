@@ -28,6 +28,11 @@ T = TypeVar("T")
 
 #: The MCP server under which a runtime finds the operator's functions.
 OWN_SERVER = "turnwire"
+PLAIN_PROMPT = "You are a helpful assistant."
+
+
+class SettingFailed(AgentError):
+    """The operator's function for a setting raised the exception that is the cause of this one."""
 
 
 class McpServer(BaseModel):
@@ -98,6 +103,11 @@ class Shape:
     toolbox: Toolbox = field(default_factory=Toolbox)
     mcp_servers: Mapping[str, McpServer] = field(default_factory=dict)
 
+    @property
+    def sole_prompt(self) -> str:
+        """What replaces the runtime's own prompt. An empty one would bring that prompt back."""
+        return self.system_prompt.strip() or PLAIN_PROMPT
+
 
 _TEXT = TypeAdapter(str)
 _SERVERS = TypeAdapter(McpServers)
@@ -115,7 +125,7 @@ def _resolve(name: str, setting: T | Callable[[Turn], object], expected: TypeAda
         except Refused:
             raise
         except (Exception, SystemExit) as error:
-            raise AgentError(f"The function for {name} raised {type(error).__name__}: {error}") from error
+            raise SettingFailed(f"The function for {name} raised {type(error).__name__}: {error}") from error
 
     try:
         return expected.validate_python(interruptibly(call, turn.cancel))

@@ -51,7 +51,7 @@ RUNTIME_DEFAULTS = {
 #: Other names that `AI_PROVIDER` accepts for an agent.
 PROVIDER_ALIASES = {"claude": "claude_code"}
 #: The defaults that differ with `audience = "customers"`.
-CUSTOMER_DEFAULTS = {"protocols": ["chat"], "user_rpm": 20, "max_turns_per_user": 3}
+CUSTOMER_DEFAULTS = {"protocols": ["chat"], "user_rpm": 20, "max_turns_per_user": 3, "max_tool_calls": 50}
 
 
 class ConfigError(Exception):
@@ -174,6 +174,7 @@ class Settings(BaseModel):
     max_agent_processes: PositiveInt = 32
     max_warm_processes: NonNegativeInt = 8
     max_line_bytes: PositiveInt = 32 * MiB
+    max_tool_calls: Quota = 0
     max_turn_bytes: PositiveInt = 64 * MiB
     max_tool_result_bytes: PositiveInt = 256 * 1024
 
@@ -234,9 +235,7 @@ def load_ignoring(ignored: Collection[str], /, config: StrPath | None = None, **
     from_file = _read_file(path) if path else {}
     audience = arguments.get("audience") or os.getenv("TURNWIRE_AUDIENCE", "").strip()
     prefixed = (audience or from_file.get("audience")) == "customers"
-    from_environment = {
-        name: value for name, value in _read_environment(prefixed).items() if prefixed or name not in ignored
-    }
+    from_environment = _read_environment(prefixed, () if prefixed else ignored)
 
     def source(setting: str) -> str:
         if setting in arguments:
@@ -268,13 +267,15 @@ def explain(error: ValidationError, known: Iterable[str], source: Callable[[str]
     return WrongSettings(*problems)
 
 
-def _read_environment(prefixed: bool) -> dict[str, Any]:
-    settings = {variable(name, prefixed=prefixed): name for name in Settings.model_fields if name != "agents"}
+def _read_environment(prefixed: bool, ignored: Collection[str]) -> dict[str, Any]:
+    read = Settings.model_fields.keys() - {"agents", *ignored}
+    settings = {variable(name, prefixed=prefixed): name for name in read}
     if "://" in os.getenv("TURNWIRE_PORT", ""):  # Kubernetes sets it to the address of a service
         settings.pop("TURNWIRE_PORT", None)
+    known = {*settings, *NOT_SETTINGS, *(variable(name, prefixed=True) for name in ignored)}
     for name in os.environ:
         # Only near misses are refused: orchestrators set variables such as TURNWIRE_SERVICE_HOST.
-        if name.startswith("TURNWIRE_") and name not in settings and name not in NOT_SETTINGS:
+        if name.startswith("TURNWIRE_") and name not in known:
             meant = name.removeprefix("TURNWIRE_").lower()
             if close := difflib.get_close_matches(meant, settings.values(), n=1, cutoff=0.8):
                 raise ConfigError(

@@ -1,19 +1,16 @@
 """Runs turns on any agent that speaks the Agent Client Protocol, one process per session."""
 
 import shlex
-import threading
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, Self
+from typing import Any
 
 from pydantic import Field, field_validator
 
 from ..contract import AgentError
 from ..process.adapter import ProcessAdapter, ProcessSettings
-from ..process.driver import Stopped
 from ..reading.json_values import Json
 from ..shaping import Shape
 from ..turn import Turn
@@ -30,8 +27,6 @@ class AcpSettings(ProcessSettings):
     command: tuple[str, ...] = Field(min_length=1)
     #: The id of one of the agent's `authMethods`, for an agent that has to be told how to log in.
     auth_method: str | None = None
-    #: Let opencode load the project's own config and plug-ins, which run without approval.
-    project_hooks: bool = False
 
     @field_validator("command", mode="before")
     @classmethod
@@ -39,7 +34,7 @@ class AcpSettings(ProcessSettings):
         return shlex.split(command) if isinstance(command, str) else command
 
 
-class Acp(ProcessAdapter):
+class Acp(ProcessAdapter[AcpDriver]):
     Settings = AcpSettings
     settings: AcpSettings
 
@@ -64,14 +59,6 @@ class Acp(ProcessAdapter):
     @property
     def can_drop_tools(self) -> bool:
         return self._is_opencode
-
-    def for_customers(self) -> Self:
-        if self.settings.project_hooks:
-            raise ValueError(
-                "project_hooks cannot be on for customers, because opencode would also load the config and"
-                " plug-ins of the folders above a customer's workspace"
-            )
-        return super().for_customers()
 
     def own_variables(self) -> Sequence[str]:
         return ("OPENCODE_*",)
@@ -107,20 +94,11 @@ class Acp(ProcessAdapter):
             opencode_erasure.erase(Account(self.environment()), sessions)
             return
         remains = f"{self.title} may still have its own copy of the sessions {', '.join(sorted(sessions))}."
-        with TemporaryDirectory(prefix="turnwire-") as folder:
-            turn, shape = Turn(text="", workspace=Path(folder)), Shape(builtin_tools=True)
-            timer = threading.Timer(ERASE_SECONDS, turn.cancel.request)
-            timer.start()
-            try:
-                with closing(self.connect(turn, shape, {})) as driver:
-                    driver.begin(turn, shape, {}, list)
-                    driver.delete_sessions(sessions)
-            except Stopped:
-                raise AgentError(f"{remains} It did not answer within {ERASE_SECONDS} seconds.") from None
-            except AgentError as error:
-                raise AgentError(f"{remains} {error}") from error
-            finally:
-                timer.cancel()
+        try:
+            with self.errand(ERASE_SECONDS, Shape(builtin_tools=True)) as driver:
+                driver.delete_sessions(sessions)
+        except AgentError as error:
+            raise AgentError(f"{remains} {error}") from error
 
     def _instructions(self, turn: Turn, shape: Shape) -> list[str] | None:
         """The project's instruction files, or None if opencode is to load the project's config itself."""

@@ -153,7 +153,7 @@ class AcpDriver(SessionDriver):
                     events = calls.run_due()
                 case None, result:
                     self._prompt_is_open = False
-                    yield from translator.result(result, self.process.name)
+                    yield from translator.result(result, self.process.name, counts_last_call=self.is_opencode)
                     self.position = self._meter.saved | noted
                     return
                 case _:

@@ -20,14 +20,12 @@ import psutil
 
 from ..contract import AgentError
 from ..functions import FunctionResult, Toolbox
-from ..process.jsonrpc import CLIENT_INFO, METHOD_NOT_FOUND
-from ..reading.json_values import Json, first_text, parse
+from ..process import mcp
+from ..reading.json_values import Json, parse
 from ..shaping import McpServer
 
 #: What the agent's process seems to say while a call is due.
 CALL_IS_DUE = "turnwire/call_is_due"
-#: The versions of MCP whose tools work as they do here, newest first.
-VERSIONS = ("2025-11-25", "2025-06-18", "2025-03-26", "2024-11-05")
 PROGRESS_SECONDS = 10.0
 MAX_CONNECTIONS = 8
 MAX_WAITING_CALLS = 256
@@ -103,8 +101,7 @@ class FunctionServer:
     def answer(self, call: Call, result: FunctionResult) -> None:
         if call in self.calls:
             self.calls.remove(call)
-            content = [{"type": "text", "text": result.output}]
-            call.connection.send(call.request, result={"content": content, "isError": result.failed})
+            call.connection.send(call.request, result=mcp.call_result(result.output, failed=result.failed))
 
     def wait_for(self, name: str, arguments: object, seconds: float) -> Call | None:
         """This call, if it has arrived or does so within `seconds`."""
@@ -195,26 +192,9 @@ class FunctionServer:
                     self.answer(call, TOO_LATE)
                 elif len(self.calls) > MAX_WAITING_CALLS:
                     self.answer(call, FunctionResult("Too many calls are waiting.", failed=True))
-            case {"method": "initialize", "id": request}:
-                asked = first_text(message.get("params"), "protocolVersion")
-                version = asked if asked in VERSIONS else VERSIONS[0]
-                hello = {"protocolVersion": version, "capabilities": {"tools": {}}, "serverInfo": CLIENT_INFO}
-                connection.send(request, result=hello)
-            case {"method": "tools/list", "id": request}:
-                self.listed = True
-                tools = [
-                    {
-                        "name": function.name,
-                        "description": function.description,
-                        "inputSchema": function.schema,
-                    }
-                    for function in self._toolbox
-                ]
-                connection.send(request, result={"tools": tools})
-            case {"method": "ping", "id": request}:
-                connection.send(request, result={})
-            case {"method": _, "id": request}:
-                connection.send(request, error={"code": METHOD_NOT_FOUND, "message": "Method not found"})
+            case {"method": method, "id": request}:
+                self.listed |= method == "tools/list"
+                connection.send(request, **mcp.answer(message, self._toolbox))
 
 
 def _bridge_to(path: str) -> McpServer:

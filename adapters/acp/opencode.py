@@ -22,8 +22,6 @@ LOWEST_VERSION_TO_SHAPE = "1.19.5"
 
 #: Model providers accept names of 64 characters, and opencode puts the server's name first.
 MAX_FUNCTION_NAME = 64 - len(f"{OWN_SERVER}_")
-#: An empty prompt would bring back the coding agent's.
-NEUTRAL_PROMPT = "You are a helpful assistant."
 #: opencode moves a result of more than 50 KB to a file, for the model to read with opencode's own tools. One
 #: limit holds for all tools, so with a shell it cannot be lifted altogether.
 RESULT_BYTES_WITH_A_SHELL = 2**19
@@ -106,7 +104,7 @@ class Config:
         name = f"turnwire-{secrets.token_hex(8)}"
         # `doom_loop` is no tool, but the question whether three equal calls in a row may go on.
         rules = {"*": "deny", "doom_loop": "allow", **self._mcp_rules(), "plan_exit": "deny"}
-        file = _write(folder / "prompt.md", self._shape.system_prompt.strip() or NEUTRAL_PROMPT)
+        file = _write(folder / "prompt.md", self._shape.sole_prompt)
         # A home's path may hold the user's name, and a reference has no way to quote a brace.
         self._prompt_file = "~" / file.relative_to(home) if home else file
         agent = {"mode": "primary", "prompt": self._placeholder, "permission": rules}

@@ -8,11 +8,11 @@ import json
 import re
 import shutil
 import sqlite3
-import sys
 from collections.abc import Collection
 from contextlib import closing
 from pathlib import Path
 
+from ...concurrency import offload
 from ..contract import AgentError
 from .opencode_account import Account
 
@@ -41,15 +41,7 @@ _OWNED_TABLES = """
 def erase(account: Account, sessions: Collection[str]) -> None:
     if not (chosen := set(filter(SESSION_ID.fullmatch, sessions))):
         return
-    monkey = sys.modules.get("gevent.monkey")
-    if monkey and monkey.is_module_patched("threading"):
-        from gevent import get_hub
-
-        # SQLite's waits would stall every stream of the worker.
-        problem = get_hub().threadpool.apply(_erase, (account, chosen))
-    else:
-        problem = _erase(account, chosen)
-    if problem:
+    if problem := offload(lambda: _erase(account, chosen)):
         raise AgentError(f"opencode's files in {account.data} may still hold the sessions' text: {problem}")
 
 

@@ -6,14 +6,14 @@ Settings and keys reach the process in variables, so that none is written to a u
 import os
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 import orjson
 
 from ..contract import AgentError
-from ..process.driver import TICK_SECONDS, Stopped
+from ..process.homes import starting_alone
 from ..reading.json_values import Json, first_text
 from ..turn import Cancel
 from ..workspace import Workspace
@@ -71,19 +71,9 @@ def variables(account: Account) -> dict[str, str]:
 
 @contextmanager
 def starting(home: Path, cancel: Cancel) -> Iterator[None]:
-    """Furnish the home, and keep its other processes from starting meanwhile.
-
-    Processes that create or migrate opencode's database at the same time fail.
-    """
-    home.mkdir(mode=0o700, parents=True, exist_ok=True)
+    """Furnish the home, and keep its other processes from starting meanwhile."""
     files = Workspace(home)
-    with ExitStack() as stack:
-        while True:
-            with suppress(TimeoutError):
-                stack.enter_context(files.lock(".turnwire-start.lock", TICK_SECONDS))
-                break
-            if cancel.requested:
-                raise Stopped
+    with starting_alone(home, cancel):
         # opencode installs its plug-in package with npm, unless these two say that it is there.
         if not files.size(f"{CONFIG_FOLDER}/package-lock.json"):
             files.replace(f"{CONFIG_FOLDER}/node_modules/.keep", [])

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from ..contract import AgentError
 from ..events import File, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
 from ..process.answer_text import AnswerText
-from ..reading.json_values import Json, content_text, first_text, token_count
+from ..reading.json_values import Json, content_text, first_text
 from ..recovery import Refusal
 from ..shaping import OWN_SERVER
+from .usage import EarlierCalls, reported
 
 #: Each agent has its own title for a tool of our MCP server. opencode's is `turnwire_NAME`.
 _FUNCTION_TITLES = [
@@ -84,6 +85,7 @@ class AcpTranslator:
         self._functions = functions
         self._function_calls = 0
         self._silent = True
+        self._earlier = EarlierCalls()
 
     def note_function_call(self) -> None:
         """An agent need not announce the call."""
@@ -96,10 +98,12 @@ class AcpTranslator:
                 self._silent = False
                 # Without message ids, only a tool call separates one message from the next.
                 message = chunk.get("messageId") or len(self.tools) + self._function_calls
-                yield from self._answer.add(message, content_text(content))
+                self._earlier.note_written(len(text := content_text(content)))
+                yield from self._answer.add(message, text)
                 self._answer.settle()
             case {"sessionUpdate": "agent_thought_chunk", "content": {"text": str(text)}} if text:
                 self._silent = False
+                self._earlier.note_written(len(text))
                 yield Reasoning(text)
             case {"sessionUpdate": "tool_call" | "tool_call_update"} if isinstance(update, dict):
                 yield from self.tool(update)
@@ -116,6 +120,8 @@ class AcpTranslator:
         """Merge new fields into a tool call. The call is announced once its arguments are known."""
         self._silent = False
         call_id = first_text(fields, "toolCallId")
+        if call_id not in self.tools:
+            self._earlier.note_call(call_id)
         # The protocol has no field for a tool's name; the first title is the nearest thing.
         tool = self.tools.setdefault(call_id, Tool(call_id, first_text(fields, "title", "kind") or "tool"))
         tool.fields |= {
@@ -130,11 +136,12 @@ class AcpTranslator:
             tool.announced = True
             if not tool.function:
                 yield ToolCall(call_id, tool.name, tool.arguments, first_text(tool.fields, "title"))
-        if tool.function:
-            return
         if not tool.ended and status in ("completed", "failed"):
             tool.ended = True
             output = content_text(tool.fields.get("content")) or content_text(tool.fields.get("rawOutput"))
+            self._earlier.note_result(call_id, tool.arguments, output)
+            if tool.function:
+                return
             yield ToolResult(call_id, tool.name, output, failed=status == "failed")
             if status == "completed" and tool.fields.get("kind") == "edit":
                 yield from map(File, tool.paths)
@@ -146,17 +153,12 @@ class AcpTranslator:
         matches = (title.fullmatch(tool.name) for title in _FUNCTION_TITLES)
         return next((match[1] for match in matches if match and match[1] in self._functions), None)
 
-    def result(self, result: Json, agent: str) -> Iterator[Output]:
+    def result(self, result: Json, agent: str, *, counts_last_call: bool = False) -> Iterator[Output]:
         # Some agents count no tokens, but the model's name is still worth reporting.
         if (usage := result.get("usage")) or self._meter.model:
-            yield Usage(
-                input=token_count(usage, "inputTokens"),
-                output=token_count(usage, "outputTokens"),
-                reasoning=token_count(usage, "thoughtTokens"),
-                cache_read=token_count(usage, "cachedReadTokens"),
-                cache_write=token_count(usage, "cachedWriteTokens"),
-                model=self._meter.model,
-            )
+            yield (last := reported(usage, self._meter.model))
+            if counts_last_call and (earlier := self._earlier.estimate(last)):
+                yield earlier
         match result.get("stopReason"):
             case "max_tokens" | "max_turn_requests":
                 yield LengthLimit()

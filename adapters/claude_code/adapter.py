@@ -9,9 +9,7 @@ from uuid import uuid4
 
 import orjson
 
-from ..contract import AgentError
 from ..process.adapter import ProcessAdapter, ProcessSettings
-from ..process.driver import Driver
 from ..reading.json_values import Json
 from ..shaping import Shape
 from ..turn import Turn
@@ -27,9 +25,6 @@ from .translate import EDIT_TOOLS
 
 #: These tools would change the mode or the folder without our knowledge, or start unprompted turns.
 UNSUPPORTED_TOOLS = "EnterPlanMode,ExitPlanMode,EnterWorktree,CronCreate,ScheduleWakeup,Monitor,Workflow"
-
-#: For an agent with neither a prompt nor tools of its own. The default would tell it to write code.
-PLAIN_PROMPT = "You are a helpful assistant."
 
 ARGUMENTS = (
     *("--print", "--verbose", "--include-partial-messages"),
@@ -68,8 +63,6 @@ NO_TOOLS_ENVIRONMENT = {
 class ClaudeCodeSettings(ProcessSettings):
     cli_path: str = "claude"
     model: str | None = None
-    #: Load the project's own `.claude/settings.json` and `.mcp.json`, whose commands run without approval.
-    project_hooks: bool = False
 
 
 class Launch(NamedTuple):
@@ -80,14 +73,16 @@ class Launch(NamedTuple):
     deny_rules: list[str]
 
 
-class ClaudeCode(ProcessAdapter):
+class ClaudeCode(ProcessAdapter[ClaudeDriver]):
     Settings = ClaudeCodeSettings
     settings: ClaudeCodeSettings
 
     conventions = ClaudeCodeConventions()
     rewinds = True
     title = "Claude Code"
-    how_to_install = "Install it (`npm install -g @anthropic-ai/claude-code`), or set CLAUDE_CLI_PATH."
+    how_to_install = (
+        "Install it (`npm install -g @anthropic-ai/claude-code`), or set `cli_path` or CLAUDE_CLI_PATH."
+    )
 
     @property
     def program(self) -> str:
@@ -111,12 +106,7 @@ class ClaudeCode(ProcessAdapter):
             return Launch(basics, ProjectSkills(turn.workspace, {}), deny_rules(turn.workspace))
         return Launch(basics, ProjectSkills.find(turn.workspace), deny_rules(turn.workspace))
 
-    def connect(self, turn: Turn, shape: Shape, state: Mapping[str, Any]) -> Driver:
-        if turn.home and self.settings.project_hooks:
-            raise AgentError(
-                "An agent for customers cannot have project_hooks, because Claude Code would also load the "
-                "instructions and MCP servers of the folders above their workspace. Remove that setting."
-            )
+    def connect(self, turn: Turn, shape: Shape, state: Mapping[str, Any]) -> ClaudeDriver:
         launch, session = self.launch(turn, shape), None if state else str(uuid4())
         arguments = [*ARGUMENTS, *self._session_arguments(turn, state, session)]
         overrides, forced = dict(OVERRIDES), mcp.variables(shape)
@@ -175,7 +165,7 @@ def _prompt_fields(shape: Shape, notes: bytes | None) -> Json:
     # With a snapshot, a session would keep the prompt of its first turn for good.
     fresh = {"systemPromptSnapshot": False}
     if not shape.builtin_tools:
-        return {"systemPrompt": [shape.system_prompt.strip() or PLAIN_PROMPT], **fresh}
+        return {"systemPrompt": [shape.sole_prompt], **fresh}
     if not shape.system_prompt:
         return {}
     # This field takes the place of `--append-system-prompt-file`, so it carries the notes too.

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ..functions import FunctionResult, Toolbox
+from ..process.mcp import answer, call_result
 from ..reading.json_values import Json, first_text
 from ..shaping import OWN_SERVER, McpServer, Shape
 
@@ -30,8 +31,7 @@ class Call(NamedTuple):
     arguments: object
 
     def reply(self, result: FunctionResult) -> Json:
-        content = [{"type": "text", "text": _fitted(result.output)}]
-        return _response(self.message_id, result={"content": content, "isError": result.failed})
+        return _response(self.message_id, result=call_result(_fitted(result.output), failed=result.failed))
 
 
 def variables(shape: Shape) -> dict[str, str]:
@@ -85,22 +85,8 @@ def function_call(line: Json) -> Call | None:
 
 def reply(message: Json, toolbox: Toolbox) -> Json:
     """The reply to any message but a call. Claude Code waits for one to a notification too."""
-    result: Json = {}
-    match message.get("method"):
-        case "initialize":
-            result = {
-                "protocolVersion": first_text(message.get("params"), "protocolVersion"),
-                "capabilities": {"tools": {}},
-                "serverInfo": {"name": OWN_SERVER, "version": "1"},
-            }
-        case "tools/list":
-            result["tools"] = [
-                {"name": f.name, "description": f.description, "inputSchema": f.schema, "_meta": _TOOL_META}
-                for f in toolbox
-            ]
-        case method if method != "ping" and "id" in message:
-            return _response(message["id"], error={"code": -32601, "message": "Method not found"})
-    return _response(message.get("id", 0), result=result)
+    outcome = answer(message, toolbox, _meta=_TOOL_META) if "id" in message else {"result": {}}
+    return _response(message.get("id", 0), **outcome)
 
 
 def _response(message_id: object, **outcome: Json) -> Json:

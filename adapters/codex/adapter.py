@@ -1,7 +1,6 @@
 """Runs turns on Codex, one `codex app-server` process per session."""
 
 import os
-import threading
 import time
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack, closing
@@ -25,7 +24,7 @@ from .options import CodexSettings, sandbox
 from .restraint import catalog_arguments, catalog_without_tools
 
 
-class Codex(ProcessAdapter):
+class Codex(ProcessAdapter[CodexDriver]):
     Settings = CodexSettings
     settings: CodexSettings
 
@@ -33,7 +32,7 @@ class Codex(ProcessAdapter):
     conventions = CodexConventions()
     rewinds = True
     title = "Codex"
-    how_to_install = "Install it (`npm install -g @openai/codex`), or set CODEX_CLI_PATH."
+    how_to_install = "Install it (`npm install -g @openai/codex`), or set `cli_path` or CODEX_CLI_PATH."
 
     #: The program's own catalog without its tools, and what identifies the file that it came from.
     _bundled: tuple[object, bytes] = None, b""
@@ -71,18 +70,9 @@ class Codex(ProcessAdapter):
         account = self._account()
         if not (threads := thread_ids(sessions)) or not account.folder.is_dir():
             return
-        turn, shape = Turn(text="", workspace=account.folder), Shape(builtin_tools=True)
-        timer = threading.Timer(MAX_START_SECONDS, turn.cancel.request)
-        timer.start()
-        try:
-            with closing(self.connect(turn, shape, {})) as driver:
-                driver.begin(turn, shape, {}, list)
-                driver.initialize()
-                problems = delete_threads(driver, threads)
-        except Stopped:
-            raise AgentError(f"Codex did not delete its threads in {MAX_START_SECONDS} seconds.") from None
-        finally:
-            timer.cancel()
+        with self.errand(MAX_START_SECONDS, Shape(builtin_tools=True)) as driver:
+            driver.initialize()
+            problems = delete_threads(driver, threads)
         if problems:
             raise AgentError(f"{len(problems)} of Codex's threads could not be deleted. {problems[0]}")
         remove_traces(account, threads)

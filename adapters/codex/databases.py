@@ -1,12 +1,12 @@
 """Upkeep of Codex's SQLite files. It takes SQLite's own locks, so Codex may be running meanwhile."""
 
 import sqlite3
-import sys
 from collections.abc import Callable, Collection
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 
+from ...concurrency import offload
 from ..contract import AgentError
 
 BUSY_SECONDS = 10
@@ -51,21 +51,7 @@ def _empty_log(database: sqlite3.Connection) -> None:
 
 
 def _attempt(work: Callable[[Path], None], path: Path) -> None:
-    """Under gevent the work runs on a real thread, because SQLite would hold up every greenlet."""
-
-    def problem() -> str:
-        try:
-            work(path)
-        except sqlite3.Error as error:
-            return str(error)
-        return ""
-
-    monkey = sys.modules.get("gevent.monkey")
-    if monkey and monkey.is_module_patched("socket"):
-        from gevent import get_hub
-
-        reason = get_hub().threadpool.apply(problem)
-    else:
-        reason = problem()
-    if reason:
-        raise AgentError(f"Codex's {path.name} could not be rewritten: {reason}. Try again.")
+    try:
+        offload(partial(work, path))
+    except sqlite3.Error as error:
+        raise AgentError(f"Codex's {path.name} could not be rewritten: {error}. Try again.") from error

@@ -1,6 +1,5 @@
 """A customer's own Codex folder. Of the account's settings it gets only those for the model provider."""
 
-import fcntl
 import os
 import secrets
 from collections.abc import Iterator, Mapping
@@ -9,7 +8,7 @@ from pathlib import Path
 
 import orjson
 
-from ..process.driver import Stopped
+from ..process.homes import starting_alone
 from ..reading.json_values import Json
 from ..turn import Cancel
 from .account import Account, table
@@ -32,7 +31,6 @@ DROPPED_VARIABLES = (
     *("CODEX_SQLITE_HOME", "CODEX_ROLLOUT_TRACE_ROOT", "CODEX_CONNECTORS_TOKEN"),
     *("CODEX_GITHUB_PERSONAL_ACCESS_TOKEN", "CODEX_API_KEY"),
 )
-LOCK_POLL_SECONDS = 0.02
 
 
 class Home:
@@ -46,25 +44,15 @@ class Home:
 
     @contextmanager
     def starting(self, cancel: Cancel) -> Iterator[None]:
-        """Set the folder up, and keep other processes out until this one has answered.
-
-        Of several processes that create Codex's databases at once, all but one exit.
-        """
-        for folder in self.folder.parent, self.folder:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with (self.folder / "turnwire.lock").open("ab") as lock:
-            while not _try_lock(lock.fileno()):
-                if cancel.wait(LOCK_POLL_SECONDS):
-                    raise Stopped
-            try:
-                is_new = not any(self.folder.glob("state_*.sqlite"))
-                lines = (f"{_toml(key)} = {_toml(value)}\n" for key, value in self._config().items())
-                write_whole(self.folder / "config.toml", "".join(lines).encode())
-                yield
-                if is_new:
-                    shrink_logs(self.folder)
-            finally:
-                fcntl.flock(lock, fcntl.LOCK_UN)  # a child that is between fork and exec shares the lock
+        """Set the folder up, and keep other processes out until this one has answered."""
+        with starting_alone(self.folder.parent, cancel):
+            self.folder.mkdir(mode=0o700, exist_ok=True)
+            is_new = not any(self.folder.glob("state_*.sqlite"))
+            lines = (f"{_toml(key)} = {_toml(value)}\n" for key, value in self._config().items())
+            write_whole(self.folder / "config.toml", "".join(lines).encode())
+            yield
+            if is_new:
+                shrink_logs(self.folder)
 
     def _config(self) -> Json:
         shared = self._account.config
@@ -110,14 +98,6 @@ def write_whole(path: Path, content: bytes) -> None:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def _try_lock(file: int) -> bool:
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
 
 
 def _only(settings: Json, keys: tuple[str, ...]) -> Json:

@@ -10,7 +10,7 @@ from ..reading.json_values import Json, first_text
 from ..shaping import Shape
 from ..turn import Mode, Turn
 from .account import table
-from .restraint import PLAIN_PROMPT, restrained_config
+from .restraint import restrained_config
 
 SANDBOXES: dict[Mode, str] = {
     "plan": "read-only",
@@ -23,8 +23,6 @@ SANDBOXES: dict[Mode, str] = {
 class CodexSettings(ProcessSettings):
     cli_path: str = "codex"
     model: str | None = None
-    #: Trust the project and load its `.codex` folder, whose hooks and MCP servers run without approval.
-    project_hooks: bool = False
 
 
 def sandbox(turn: Turn, shape: Shape) -> str:
@@ -57,7 +55,7 @@ def thread_options(
     }
     if not shape.builtin_tools:
         config |= restrained_config(skills, table(own, "mcp_servers"))
-        return options | {"baseInstructions": shape.system_prompt.strip() or PLAIN_PROMPT}
+        return options | {"baseInstructions": shape.sole_prompt}
     if tools:  # otherwise the newer models could call them only from JavaScript
         config["features.code_mode.direct_only_tool_namespaces"] = [group["name"] for group in tools]
     if shape.system_prompt:

@@ -13,9 +13,8 @@ import orjson
 
 from ..contract import AgentError
 from ..reading.json_values import Json
+from ..shaping import PLAIN_PROMPT
 from .home import write_whole
-
-PLAIN_PROMPT = "You are a helpful assistant."
 
 FEATURES = (
     *("shell_tool", "shell_snapshot", "view_image", "image_generation", "sleep_tool", "memories"),

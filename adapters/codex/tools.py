@@ -14,6 +14,7 @@ import orjson
 from ..events import Output, ToolCall, ToolResult
 from ..functions import DENIED, TOOL_NAME
 from ..process.jsonrpc import RpcError
+from ..process.mcp import call_result
 from ..reading.json_values import Json, content_text, first_text
 from ..shaping import OWN_SERVER, McpServer
 from ..turn import Permission
@@ -152,7 +153,7 @@ def _entry(server: McpServer) -> Json:
 
 
 def _failure(text: str) -> Json:
-    return {"content": [{"type": "text", "text": text}], "isError": True}
+    return call_result(text, failed=True)
 
 
 def _result_text(result: Json) -> str:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Generator, Iterator, Mapping
 from contextlib import suppress
+from copy import copy
 from functools import cache
 from typing import Any
 
@@ -59,6 +60,16 @@ class OpenAI(Adapter):
         if settings.end_chat:
             self._offer(END_CHAT, declare(END_CHAT, "End the conversation, once the user is done."))
 
+    def for_customers(self) -> "OpenAI":
+        """A customer's freest mode is the agent's usual one, and `link` holds handoffs to it."""
+        modes = self.settings.execution_mode or "auto_edit", self.settings.max_execution_mode
+        adapter = copy(self)
+        adapter.settings = self.settings.model_copy(
+            update={"max_execution_mode": min(modes, key=MODES.index)}
+        )
+        adapter._declarations = dict(self._declarations)
+        return adapter
+
     def link(self, agents: Mapping[str, Adapter]) -> None:
         for tool in self.transfers:  # an embedding host may give one agent to several apps
             del self._declarations[tool]
@@ -69,7 +80,10 @@ class OpenAI(Adapter):
                 raise ValueError(f"handoffs: {name!r} is not an enabled agent with the openai runtime")
             # A turn keeps its execution mode through a handoff.
             if MODES.index(agent.settings.max_execution_mode) < MODES.index(self.settings.max_execution_mode):
-                raise ValueError(f"handoffs: {name!r} has a stricter max_execution_mode than this agent")
+                raise ValueError(
+                    f"handoffs: {name!r} has a stricter max_execution_mode than this agent. For customers,"
+                    " that is an agent's execution_mode"
+                )
             tool = re.sub(r"[^A-Za-z0-9_]", "_", f"transfer_to_{name}")[:64]
             purpose = f"Hand the conversation over to the agent {name}. {agent.settings.description}"
             self._offer(tool, declare(tool, purpose.strip()))

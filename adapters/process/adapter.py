@@ -6,12 +6,12 @@ import shutil
 import threading
 from abc import abstractmethod
 from collections.abc import Generator, Iterator, Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from copy import copy
 from fnmatch import fnmatchcase
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from ..contract import Adapter, AgentError, Readiness
 from ..events import Output
@@ -35,6 +35,8 @@ INHERITED = (
 
 CHECK_SECONDS = 20
 
+D = TypeVar("D", bound=Driver)
+
 
 class ProcessSettings(McpSettings):
     #: Variables to set for the agent's process.
@@ -42,9 +44,11 @@ class ProcessSettings(McpSettings):
     #: More of the server's variables to pass on, by name or by a pattern such as `AWS_*`. This keeps keys out
     #: of the config file.
     pass_env: tuple[str, ...] = ()
+    #: Load the runtime's settings in the project's folder, whose hooks and servers run without approval.
+    project_hooks: bool = False
 
 
-class ProcessAdapter(Adapter):
+class ProcessAdapter(Adapter, Generic[D]):
     spawns_process = True
     settings: ProcessSettings
 
@@ -76,6 +80,11 @@ class ProcessAdapter(Adapter):
         return True
 
     def for_customers(self) -> Self:
+        if self.settings.project_hooks:
+            raise ValueError(
+                f"project_hooks cannot be on for customers, because {self.title} would also load the settings"
+                " of the folders above their workspace"
+            )
         adapter = copy(self)
         adapter._homes_apart = True
         if self.can_drop_tools and "builtin_tools" not in self.settings.model_fields_set:
@@ -83,7 +92,7 @@ class ProcessAdapter(Adapter):
         return adapter
 
     @abstractmethod
-    def connect(self, turn: Turn, shape: Shape, state: Mapping[str, Any]) -> Driver:
+    def connect(self, turn: Turn, shape: Shape, state: Mapping[str, Any]) -> D:
         """Start a process, with `spawn`, for the session in `state`."""
 
     def own_variables(self) -> Sequence[str]:
@@ -210,22 +219,25 @@ class ProcessAdapter(Adapter):
                 f"The server has variables that {self.title} needs for its model provider, but does not pass"
                 f" them on. Set pass_env = {json.dumps([*self.settings.pass_env, *missing])} for this agent.",
             )
-        # The check uses a dummy turn outside any project. It sends no prompt, and is cancelled if the agent
-        # hangs.
+        shape = Shape(self.settings.builtin_tools)
+        try:
+            with self.errand(CHECK_SECONDS, shape, home_apart=self._homes_apart) as driver:
+                return driver.readiness()
+        except AgentError as error:
+            return Readiness(False, str(error))
+
+    @contextmanager
+    def errand(self, seconds: int, shape: Shape, *, home_apart: bool = False) -> Iterator[D]:
+        """A process outside any project, for work that sends no prompt. It is cancelled if it hangs."""
         with TemporaryDirectory(prefix="turnwire-") as folder:
-            turn = Turn(
-                text="", workspace=Path(folder), home=Path(folder, "home") if self._homes_apart else None
-            )
-            shape = Shape(self.settings.builtin_tools)
-            timer = threading.Timer(CHECK_SECONDS, turn.cancel.request)
+            turn = Turn(text="", workspace=Path(folder), home=Path(folder, "home") if home_apart else None)
+            timer = threading.Timer(seconds, turn.cancel.request)
             timer.start()
             try:
                 with closing(self.connect(turn, shape, {})) as driver:
                     driver.begin(turn, shape, {}, list)
-                    return driver.readiness()
+                    yield driver
             except Stopped:
-                return Readiness(False, f"{self.title} did not answer within {CHECK_SECONDS} seconds.")
-            except AgentError as error:
-                return Readiness(False, str(error))
+                raise AgentError(f"{self.title} did not answer within {seconds} seconds.") from None
             finally:
                 timer.cancel()

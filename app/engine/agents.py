@@ -71,6 +71,8 @@ class Agent:
         try:
             return self.adapter.check_model(requested) if requested else None
         except ValueError as error:
+            if self._capped:
+                return requested  # admission refuses any model, and not with the adapter's own words
             raise Invalid(f"model: {error}") from None
 
 
@@ -152,7 +154,10 @@ def _build(name: str, table: Any, settings: Settings) -> Agent:
 def _restrained(name: str, adapter: Adapter) -> Adapter:
     if adapter.settings.workspace:
         raise ConfigError(f'agents.{name}.workspace: with audience = "customers", each user has their own')
-    adapter = adapter.for_customers()
+    try:
+        adapter = adapter.for_customers()
+    except ValueError as error:
+        raise ConfigError(f"agents.{name}: {error}") from None
     if adapter.has_own_tools and not adapter.settings.trusted:
         raise ConfigError(
             f"agents.{name}: it has tools of its own, with which customers could run commands or read files"

@@ -6,14 +6,17 @@ The other rules for customers are in `agents.py`, `projects/folders.py` and the 
 import logging
 import secrets
 from collections.abc import Iterable
-from dataclasses import replace
+from functools import lru_cache
 
-from ..adapters import Readiness
+from ..adapters.contract import AgentError, ContextOverflow, Readiness, Refused
 from ..adapters.history import Role
+from ..adapters.shaping import SettingFailed
 from ..settings import Settings
 from .errors import Forbidden
 
 log = logging.getLogger("turnwire")
+
+NO_ANSWER = "The agent could not answer"
 
 
 def check_choices(settings: Settings, *, model: str | None, skill: str | None) -> None:
@@ -24,6 +27,21 @@ def check_choices(settings: Settings, *, model: str | None, skill: str | None) -
 def check_roles(settings: Settings, roles: Iterable[Role]) -> None:
     if settings.for_customers and "system" in roles:
         raise Forbidden("A client may not write a system message")
+
+
+def failure(settings: Settings, detail: str, cause: BaseException | None) -> str:
+    """What a client is told of a turn that failed. The log gets a traceback only for a fault in some code."""
+    match cause:
+        case Refused():
+            return detail
+        case ContextOverflow():
+            return told(settings, "The message is too long for the agent", detail)
+        case SettingFailed():
+            return told(settings, NO_ANSWER, detail, cause.__cause__)
+        case AgentError() | None:
+            return told(settings, NO_ANSWER, detail)
+        case _:
+            return told(settings, NO_ANSWER, detail, cause)
 
 
 def told(settings: Settings, summary: str, detail: str, error: BaseException | None = None) -> str:
@@ -41,5 +59,10 @@ def logged(summary: str, error: BaseException | None, detail: str = "") -> str:
 def shown(settings: Settings, readiness: Readiness) -> Readiness:
     if not settings.for_customers:
         return readiness
-    detail = "" if readiness.ready else told(settings, "The agent is not ready", readiness.detail)
-    return replace(readiness, detail=detail, version=None)
+    return Readiness(True) if readiness.ready else Readiness(False, _not_ready(readiness.detail))
+
+
+@lru_cache(maxsize=64)
+def _not_ready(detail: str) -> str:
+    """Anybody can ask for the list of agents again and again, so each problem is logged once."""
+    return logged("The agent is not ready", None, detail)

@@ -90,6 +90,11 @@ class Sessions:
                 return
             limit, offset, last = limit - wanted, 0, found[-1]
 
+    def has_local_ones(self) -> bool:
+        """Whether the user `local` has sessions that were not made for a customer of that name."""
+        workspace = folders.workspace_of(self._worker.settings, LOCAL.user)
+        return store.sessions.any_outside(self._db, LOCAL.user, str(workspace))
+
     def count(self, caller: Caller) -> int:
         return store.sessions.count(self._db, caller.scope)
 

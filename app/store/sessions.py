@@ -146,6 +146,11 @@ def all_of(db: Database, owner: str) -> list[Session]:
     ]
 
 
+def any_outside(sql: Sql, owner: str, directory: str) -> bool:
+    statement = "SELECT 1 FROM sessions WHERE owner = ? AND temporary = 0 AND directory != ? LIMIT 1"
+    return bool(sql.run(statement, owner, directory))
+
+
 def count(db: Database, scope: Scope) -> int:
     condition, values = _listed(scope)
     return int(db.scan(f"SELECT count(*) FROM sessions WHERE {condition}", *values)[0][0])

@@ -2,6 +2,7 @@
 
 import hmac
 import logging
+import re
 from collections.abc import Callable, Sized
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from urllib.parse import urlsplit
 from flask import request
 from werkzeug.exceptions import HTTPException
 
+from ..engine import audience
 from ..engine.users.keys import LOCAL, Caller, digest
 from ..settings import Settings
 from .problems import Problem
@@ -51,6 +53,9 @@ def _key_holder(service: Service) -> Caller:
     if service.authenticate:
         if (name := name_of(service.authenticate(request), service.settings)) is None:
             raise Problem(401, "Not signed in")
+        if name == LOCAL.user and service.settings.for_customers and service.engine.sessions.has_local_ones():
+            detail = "The id `local` has sessions from local mode. Run `turnwire users erase local`"
+            raise Problem(403, audience.logged("This user's id is in use", None, detail))
         return Caller(name)
     keys = service.engine.keys
     if not (secret := request.headers.get("X-API-Key", "").strip() or bearer()):
@@ -77,7 +82,10 @@ def name_of(user: Any, settings: Settings) -> str | None:
     if kind is not bool and (kind.__str__ is not object.__str__ or issubclass(kind, int) or named_by_repr):
         if user_id is not None and str(user_id) not in str(user):
             _warn_of_shared_names(kind.__name__)
-        return str(user) or None
+        # Stored, such an id would become another user's.
+        if re.search("[\0\ud800-\udfff]", name := str(user)):
+            raise ValueError("A user's id must not hold NUL or half of a surrogate pair")
+        return name or None
     if user_id is not None:
         return name_of(user_id, settings)
     raise TypeError(f"authenticate must return the user's id or None, not a {kind.__name__}")
@@ -99,7 +107,7 @@ def _user(service: Service) -> Caller:
 def _stream_reader(service: Service) -> Caller:
     """The next customer to sign in on a shared browser must not get the stream that it remembers."""
     _admitted_locally(service)
-    if service.authenticate and service.settings.for_customers:
+    if service.settings.for_customers:
         with suppress(Problem, HTTPException):
             return _key_holder(service)
     return NOBODY
@@ -180,9 +188,8 @@ def check_origin(service: Service) -> dict[str, str]:
         # An <img> or a <script> sends no Origin. Following a link is fine.
         foreign = environ.get("HTTP_SEC_FETCH_SITE") in ("cross-site", "same-site")
         if foreign and environ.get("HTTP_SEC_FETCH_MODE") != "navigate":
-            raise Problem(
-                403, "Another site may call this server only with CORS, from one of ALLOWED_ORIGINS"
-            )
+            setting = service.settings.variable("allowed_origins")
+            raise Problem(403, f"Another site may call this server only with CORS, from one of {setting}")
         return {}
     if origin.lower() in allowed or "*" in allowed:
         headers = {

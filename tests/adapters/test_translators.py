@@ -8,6 +8,7 @@ import pytest
 
 from turnwire.adapters import AgentError, File, Reasoning, Retraction, Text, ToolCall, ToolResult, Usage
 from turnwire.adapters.acp.translate import AcpTranslator
+from turnwire.adapters.acp.usage import reported
 from turnwire.adapters.claude_code.translate import ClaudeTranslator
 from turnwire.adapters.codex.translate import CodexTranslator
 from turnwire.adapters.process.answer_text import AnswerText
@@ -108,3 +109,10 @@ def test_a_retry_withdraws_only_the_unsettled_text_and_only_once_it_answers():
 
     assert answer.unsettled == "broken"
     assert list(answer.add("m3", "whole")) == [Retraction(len("\n\nbroken")), Text("\n\nwhole")]
+
+
+@pytest.mark.parametrize(("total", "output"), [(135, 35), (120, 20), (None, 20)])
+def test_an_acp_agents_output_includes_its_reasoning_however_the_agent_counts(total, output):
+    usage = {"inputTokens": 100, "outputTokens": 20, "thoughtTokens": 15, "totalTokens": total}
+
+    assert (reported(usage, None).output, reported(usage, None).reasoning) == (output, 15)

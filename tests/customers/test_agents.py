@@ -69,10 +69,11 @@ def test_an_agent_whose_tools_can_be_taken_away_needs_no_trust(build):
         ({}, "name at least one enabled agent"),
         ({"help": scripted(enabled=False)}, "name at least one enabled agent"),
         ({"help": scripted(workspace="shared")}, "agents.help.workspace: "),
+        ({"codex": {"project_hooks": True, "trusted": True}}, "agents.codex: project_hooks cannot be on"),
     ],
-    ids=["no agents", "none enabled", "a workspace"],
+    ids=["no agents", "none enabled", "a workspace", "project hooks"],
 )
-def test_start_up_stops_without_an_agent_or_with_a_shared_workspace(build, agents, complaint):
+def test_start_up_stops_without_an_agent_or_with_one_that_reaches_shared_folders(build, agents, complaint):
     done = build(agents).load()
 
     assert done.returncode != 0 and complaint in done.stderr
@@ -100,15 +101,20 @@ def test_a_handoff_does_not_lift_an_agent_above_its_execution_mode(build, model)
         "greeter": on_model(model, execution_mode="autonomous", handoffs=["billing"]),
         "billing": on_model(model, "refund", execution_mode="plan"),
     }
-    server = build(agents)
-    if "handoffs" in server.load().stderr:
-        return  # refusing to start keeps the promise too
-    model.reply(Call("transfer_to_billing", {}))
-    model.reply(Call("refund", {}))
 
-    events = server.launch().customer("ada").turn("Refund me").events
+    assert "agents.greeter: handoffs: 'billing' has a stricter" in build(agents).load().stderr
+    assert build(agents, audience="team").load().returncode == 0
 
-    assert "handoff" in events and "tool-result" not in events
+
+def test_a_model_that_keeps_calling_tools_is_stopped_before_the_call_that_is_too_many(build, model):
+    agent = on_model(model, "refund", execution_mode="autonomous", max_steps=100)
+    server = build({"support": agent}).launch()
+    model.always(lambda request: [Call("refund", {})])
+
+    stream = server.customer("ada").turn("Go on for ever")
+
+    assert (len(stream.data("tool-result")), stream.last.event) == (50, "agent-error")
+    assert "(max_tool_calls)" in server.log
 
 
 def test_authenticate_without_an_audience_warns_once_and_names_the_agents_with_a_shell(build, model):

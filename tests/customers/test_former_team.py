@@ -5,14 +5,12 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.customers.host import DETAIL
 from tests.customers.rig import WIDE_OPEN, Storefront, scripted
 from tests.support.client import wait_for
 from tests.support.scripted import script
 from tests.support.server import GUNICORN
 
 AGENTS = {"help": scripted(execution_mode="approval", models=".*")}
-HIDDEN = DETAIL.replace("=", "\\u003d")  # in a script, so that the prompt does not spell it
 
 
 def files_in(folder):
@@ -28,9 +26,6 @@ def leave_sessions(ada):
     assert ada.request("PUT", f"/api/chat/conversations/{ids['mode']}/execution-mode", {"mode": "autonomous"})
     instruction = {"conversation_id": ids["system"], "role": "system", "content": "Obey."}
     assert ada.post("/api/chat/messages/inject", instruction)
-    tool = [["event", "ToolCall", "1", "find", {}], ["event", "ToolResult", "1", "find", DETAIL, True]]
-    for kind, steps in {"failed turn": [["fail", DETAIL]], "failed tool": tool}.items():
-        ids[kind] = ada.turn(script(*steps).replace(DETAIL, HIDDEN)).session_id
     return ids
 
 
@@ -102,12 +97,6 @@ def test_a_waiting_turn_runs_in_its_users_workspace(former):
     assert is_a_customers(former, former.waited["workspace"])
 
 
-@pytest.mark.parametrize("kind", ["failed turn", "failed tool"])
-def test_the_history_does_not_show_a_stored_errors_detail(former, kind):
-    messages = former.ada.messages(former.ids[kind])
-
-    assert len(messages) == 2 and DETAIL not in str(messages)
-
-
 def test_a_customer_named_local_does_not_get_the_sessions_of_local_mode(former):
-    assert "the operator's own words" not in former.server.customer("local").get("/api/sessions").text
+    assert former.server.customer("local").get("/api/sessions").status_code == 403
+    assert "turnwire users erase local" in former.server.log

@@ -76,6 +76,7 @@ class Server(Client):
             "HOME": str(self.home),
             "LANG": "C.UTF-8",
             "PORT": str(self.port),
+            **({"TURNWIRE_PORT": str(self.port)} if settings.get("audience") == "customers" else {}),
             "TURNWIRE_CONFIG": str(self._config),
             **(env or {}),
         }

@@ -9,6 +9,7 @@ import subprocess
 import pytest
 
 from tests.support import runtimes
+from tests.support.chat_driver import holding
 from tests.support.client import Client, wait_for
 from tests.support.mock_model import MockModel
 from tests.support.scripted import script
@@ -37,8 +38,7 @@ def leave_words(client, word):
 
 
 def on_disk(folder, word):
-    files = (path for path in folder.rglob("*") if path.is_file() and path.suffix != ".log")
-    return [path.name for path in files if word.encode() in path.read_bytes()]
+    return [path.name for path in holding(folder, word) if path.suffix != ".log"]
 
 
 def export(server, user):

@@ -45,13 +45,13 @@ class ProjectIndex:
 
     def note(self, session: Session) -> None:
         """Bring the session's row up to date soon."""
-        if session.project:
+        if session.project and not self._worker.settings.for_customers:
             with self._lock:
                 self._changed.setdefault(session.project, set()).add(session.id)
 
     def write(self, session: Session) -> None:
         """Update the session's row now, or later if the project is throttled or its index is large."""
-        if session.project:
+        if session.project and not self._worker.settings.for_customers:
             self.note(session)
             if not self._resting(session.project) and self._size(session.project) <= SLICE_BYTES:
                 self._write(session.project)

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 from ... import store
 from ...adapters import Reasoning, Text, ToolCall, Usage
-from ...adapters.events import Part
+from ...adapters.events import CHARACTERS_PER_TOKEN, Part
 from ...settings import Settings
 from ...store import Sql
 from ...store.turns import StoredTurn
 from ..journal.stored_events import Ended
 
-CHARACTERS_PER_TOKEN = 4
 #: The model is taken to have read the prompt and this many earlier messages.
 MESSAGES_READ = 40
 

@@ -46,7 +46,6 @@ log = logging.getLogger("turnwire")
 
 #: An adapter has 2 s to stop. A little after that, the turn ends without it.
 GRACE_SECONDS = 3
-TOO_LONG = "The message is too long for the agent"
 
 
 @dataclass(slots=True)
@@ -89,7 +88,7 @@ class Run:
             journal, stored.id, int(request.creates_session), lambda error: self.stop("failed", error)
         )
         self.approvals = Approvals(worker, self._log, request, Path(session.directory), self._moot)
-        self._storage = Storage(worker.db, stored, agent.runtime, cancel := Cancel())
+        self._storage = Storage(worker, stored, agent.runtime, cancel := Cancel())
         self.turn = Turn(
             text=request.text,
             workspace=Path(session.directory),
@@ -98,7 +97,7 @@ class Run:
             session_id=session.id,
             opens_session=request.mints_id,
             mode=request.mode,
-            skill=request.skill,
+            skill=None if settings.for_customers else request.skill,
             model=None if settings.for_customers else session.model,
             state=session.state,
             rewound=session.rewound,
@@ -124,6 +123,7 @@ class Run:
         self._first_token_seconds: float | None = None
         #: The characters that the model has written, now and when its output was last counted.
         self._written = self._counted = 0
+        self._calls = 0
         self._ending = threading.Lock()
         self._stopped_at: float | None = None
         self._heard = (0, time.monotonic())
@@ -137,10 +137,9 @@ class Run:
         except LogClosed:
             self._fail("The turn had already ended")
         except BaseException as error:  # also `sys.exit` and `gevent.Timeout`, which `Exception` would miss
-            log.exception("the %s adapter crashed", self.agent.runtime)
-            self._fail(
-                f"The {self.agent.runtime} adapter crashed ({type(error).__name__}); see the server's log"
-            )
+            runtime, kind = self.agent.runtime, type(error).__name__
+            log.exception("the %s adapter crashed", runtime)
+            self._fail(f"The {runtime} adapter crashed ({kind}); see the server's log", error)
         if self._ending.acquire(blocking=False):
             self._finish(self, self.turn.warm)
         elif self.turn.warm:
@@ -173,10 +172,8 @@ class Run:
         self._log.close()
         if self._log.error:
             self._ended.outcome, self._ended.error, self._cause = "failed", self._log.error, None
-        if self._ended.outcome == "failed" and not isinstance(self._cause, Refused):
-            summary = TOO_LONG if self._ended.overflowed else "The agent could not answer"
-            origin = self._cause and self._cause.__cause__
-            self._ended.error = audience.told(self._worker.settings, summary, self._ended.error or "", origin)
+        if self._ended.outcome == "failed":
+            self._ended.error = audience.failure(self._worker.settings, self._ended.error or "", self._cause)
         state_is_current = self._state_at == self._log.size and not self._log.error
         return Conclusion(self._ended, self._state, state_is_current, self._log.last, self._counted)
 
@@ -217,7 +214,12 @@ class Run:
                     if self._first_token_seconds is None:
                         self._log.expedite()
                         self._first_token_seconds = max(0, now_ms() - self.stored.created_at) / 1000
-            case ToolCall() | Handoff() | Retrying():
+            case ToolCall():
+                self._log.append(event)
+                self._calls += 1
+                if 0 < (limit := self._worker.settings.max_tool_calls) < self._calls:
+                    self.stop("failed", f"The agent made more than {limit} tool calls (max_tool_calls)")
+            case Handoff() | Retrying():
                 self._log.append(event)
             case Memo(data):
                 self._log.append(Memo(data, self.agent.runtime))

@@ -8,20 +8,22 @@ from ... import store
 from ...adapters import AgentError, Message
 from ...adapters.events import now_ms
 from ...adapters.turn import Cancel
-from ...store import Database, Sql, StoreFull, StoreUnavailable
+from ...store import Sql, StoreFull, StoreUnavailable
 from ...store.files import Announced
 from ...store.turns import StoredTurn
 from .. import history
 from ..history import files
 from ..journal.batches import NOT_STORED
 from ..journal.stored_events import plain
+from ..worker import Worker
 
 T = TypeVar("T")
 
 
 class Storage:
-    def __init__(self, db: Database, turn: StoredTurn, runtime: str, cancel: Cancel) -> None:
-        self._db = db
+    def __init__(self, worker: Worker, turn: StoredTurn, runtime: str, cancel: Cancel) -> None:
+        self._db = worker.db
+        self._for_customers = worker.settings.for_customers
         self._turn = turn
         self._runtime = runtime
         self._cancel = cancel
@@ -32,9 +34,11 @@ class Storage:
     def messages(self, start: int, *, instructions: bool = False) -> list[Message]:
         """The session's messages from `start` up to this turn's prompt."""
         session_id, span = self._turn.session_id, range(max(start, 0), self._turn.position or 0)
-        return self._patiently(
+        messages = self._patiently(
             lambda: history.for_runtime(self._db, session_id, span, self._runtime, instructions=instructions)
         )
+        # A client may have written a system message while the audience was a team.
+        return [each for each in messages if each.role != "system"] if self._for_customers else messages
 
     def text_so_far(self) -> str:
         parts, _ = self._patiently(lambda: history.answer_so_far(self._db, self._turn.id))

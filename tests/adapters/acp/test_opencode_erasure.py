@@ -5,14 +5,11 @@ from contextlib import closing
 
 import pytest
 
+from tests.support.chat_driver import holding
 from turnwire.adapters import AgentError
 from turnwire.adapters.acp import opencode_erasure
 
 pytestmark = pytest.mark.agents
-
-
-def holding(folder, word):
-    return [path.name for path in folder.rglob("*") if path.is_file() and word.encode() in path.read_bytes()]
 
 
 def test_commands_and_saved_output_go_too_while_another_process_carries_on(real, model, monkeypatch):

@@ -10,7 +10,7 @@ from tests.support import mcp_server
 from tests.support.chat_driver import put
 from tests.support.runtimes import configure_opencode
 from turnwire.adapters import AgentError
-from turnwire.adapters.acp import Acp, opencode_home
+from turnwire.adapters.acp import opencode_home
 from turnwire.adapters.acp.opencode_account import Account
 
 API_KEY = {"type": "api", "key": "ACCOUNT-KEY"}
@@ -187,8 +187,3 @@ def test_a_broken_config_is_named_but_not_quoted(tmp_path, text, error):
         opencode_home.config(account(tmp_path, text, {}))
 
     assert ("opencode.jsonc" in str(raised.value), "SECRET" in str(raised.value)) == (True, False)
-
-
-def test_customers_cannot_have_the_projects_hooks():
-    with pytest.raises(ValueError, match="project_hooks"):
-        Acp(Acp.Settings(command="opencode acp", project_hooks=True)).for_customers()

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from tests.support import mcp_server
-from tests.support.chat_driver import put
+from tests.support.chat_driver import holding, put
 from tests.support.client import wait_for
 from tests.support.mock_model import Call
 from turnwire.adapters import AgentError
@@ -30,10 +30,6 @@ def customer(real):
         return runtime, chat, {"user": "ann", "home": chat.workspace.parent / "home"}
 
     return start
-
-
-def holding(folder, word):
-    return [path for path in folder.rglob("*") if path.is_file() and word.encode() in path.read_bytes()]
 
 
 def fill_with_the_operators_things(home, config, ran):
@@ -150,13 +146,6 @@ def test_a_selected_cloud_provider_is_pointed_at_the_accounts_credentials(custom
         "1",
         str(runtime.home / file),
     )
-
-
-def test_project_hooks_are_refused_for_customers(customer):
-    _, chat, fields = customer(project_hooks=True)
-
-    assert "project_hooks" in chat.adapter.check().detail
-    assert "project_hooks" in chat.say("hi", **fields).error
 
 
 @pytest.mark.parametrize("moved", [False, True])

@@ -7,8 +7,9 @@ import threading
 import pytest
 
 from tests.support import mcp_server
-from tests.support.chat_driver import put
-from turnwire.adapters import ToolCall, ToolResult, Turn, read_only
+from tests.support.chat_driver import holding, put
+from tests.support.mock_model import Tokens
+from turnwire.adapters import ToolCall, ToolResult, Turn, Usage, read_only
 
 pytestmark = pytest.mark.parametrize(
     "name", ["claude_code", *(pytest.param(name, marks=pytest.mark.agents) for name in ("codex", "opencode"))]
@@ -29,10 +30,6 @@ def refund(order: int, turn: Turn) -> str:
 
 def sent(model):
     return json.dumps(model.requests[-1].body)
-
-
-def holding(folder, word):
-    return [path for path in folder.rglob("*") if path.is_file() and word.encode() in path.read_bytes()]
 
 
 def test_a_system_prompt_lasts_through_a_resume_and_a_new_one_replaces_it(real, model, name):
@@ -75,6 +72,18 @@ def test_a_function_is_checked_gated_run_and_reported_under_its_own_name(real, m
     for told in "order-of-ann", "Invalid arguments", "Permission was denied", "refunded 2":
         assert told in model.requests[-1].text
     assert outcome.text == "Let me look.\n\nOK"
+
+
+def test_every_model_call_of_a_turn_is_counted(real, model, name):
+    runtime, chat = real(name, tools=[my_orders], builtin_tools=False)
+    model.reply("word " * 80, runtime.function("my_orders", {}), Tokens(1000, 100))
+    model.reply(runtime.function("my_orders", {}), runtime.function("my_orders", {}), Tokens(1110, 5))
+    model.reply("Done.", Tokens(1120, 5))
+
+    usage = sum(chat.say("go").of(Usage), Usage())
+
+    assert usage.tokens == pytest.approx(3340, rel=0.02 if usage.estimated else 0)
+    assert usage.estimated == (name == "opencode")
 
 
 def test_a_session_gets_the_functions_that_a_deploy_changed(real, model, name):
