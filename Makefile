@@ -4,7 +4,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Most installed modules are never imported, so Python compiles and caches the others as they are needed.
 QUICKLY := --quiet --disable-pip-version-check --no-compile
-INSTALL := $(BIN)/pip install $(QUICKLY) --editable
+# Without the flag, pip before 23.1 makes a link that cannot follow the renamed folders in setup.py.
+INSTALL := $(BIN)/pip install $(QUICKLY) --use-pep517 --editable
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run shop test agents floors model lint bench

@@ -4,7 +4,7 @@ import functools
 import inspect
 import logging
 import re
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, ParamSpec, TypeVar, get_type_hints
@@ -38,6 +38,18 @@ def read_only(function: Callable[P, T]) -> Callable[P, T]:
     return marked
 
 
+def check_callable(function: Any, role: str, *parameters: str) -> None:
+    """A wrong function would otherwise show itself only at the first turn, or be skipped without a sign."""
+    if inspect.iscoroutinefunction(function) or inspect.isgeneratorfunction(function):
+        raise ValueError(f"{role} must be a plain function, not an async one or a generator")
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(*parameters)
+    except TypeError:
+        raise ValueError(f"{role} must take ({', '.join(parameters)})") from None
+    except ValueError:  # a built-in function that has no signature
+        return
+
+
 def declare(name: str, description: str, parameters: dict[str, Any] | None = None) -> dict[str, Any]:
     """A tool, as a chat-completions request lists it."""
     parameters = parameters or {"type": "object", "properties": {}}
@@ -56,30 +68,50 @@ class FunctionResult:
     file: File | None = None
 
 
+def _peeled(function: Callable[..., Any]) -> tuple[list["functools.partial[Any]"], Callable[..., Any]]:
+    """Any partials, from the outermost, and the function that they call."""
+    partials = []
+    while isinstance(found := inspect.unwrap(function, stop=_is_partial), functools.partial):
+        partials.append(found)
+        function = found.func
+    return partials, function
+
+
+def _is_partial(function: object) -> bool:
+    return isinstance(function, functools.partial)
+
+
 class Function:
     """A function's signature is the tool's schema, and its docstring the description."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
-        self.name: str = getattr(function, "__name__", repr(function))
-        self.read_only: bool = getattr(function, "turnwire_read_only", False)
+        partials, innermost = _peeled(function)
+        named = (getattr(layer, "__name__", None) for layer in (*partials, innermost))
+        self.name: str = next(filter(None, named), repr(function))
+        self.read_only = any(getattr(layer, "turnwire_read_only", False) for layer in (function, innermost))
         try:
-            self._inspect()
+            self._inspect(partials, innermost)
         except (ValueError, TypeError, NameError, PydanticUserError) as error:
             raise ValueError(f"{self.name} cannot be a tool: {str(error).splitlines()[0]}") from error
 
-    def _inspect(self) -> None:
+    def _inspect(self, partials: list["functools.partial[Any]"], function: Callable[..., Any]) -> None:
         if not TOOL_NAME.fullmatch(self.name):
             raise ValueError("it needs a name of at most 64 letters, digits and underscores")
-        inner = inspect.unwrap(self._function)
+        inner = inspect.unwrap(function)
         lazy = (inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction)
         if any(is_lazy(inner) for is_lazy in lazy):
             raise ValueError("it must be a plain function, not an async one or a generator")
 
-        hints = get_type_hints(self._function, include_extras=True)
-        self._turn_parameters = [name for name, hint in hints.items() if hint is Turn and name != "return"]
+        # What a partial has bound, such as a tenant, is not the model's to see or to replace.
+        bound = {name for each in partials for name in each.keywords}
+        positions = sum(len(each.args) for each in partials)
+        parameters = dict(list(inspect.signature(function).parameters.items())[positions:])
+        parameters = {name: parameter for name, parameter in parameters.items() if name not in bound}
+        hints = get_type_hints(function, include_extras=True)
+        self._turn_parameters = [name for name in parameters if hints.get(name) in (Turn, Turn | None)]
         fields: dict[str, Any] = {}
-        for name, parameter in inspect.signature(self._function).parameters.items():
+        for name, parameter in parameters.items():
             if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
                 raise ValueError(f"its parameter {name} cannot be passed by name")
             if name not in self._turn_parameters:
@@ -87,7 +119,8 @@ class Function:
                 # The prefix allows parameter names that pydantic reserves, such as `schema` and `json`.
                 fields[f"arg_{name}"] = (Annotated[hints.get(name, Any), Field(alias=name)], default)
         self._arguments = create_model(self.name, __config__=ConfigDict(extra="forbid"), **fields)
-        self.description = inspect.getdoc(self._function) or ""
+        documented = [*(vars(each).get("__doc__") for each in partials), inspect.getdoc(function)]
+        self.description: str = next(filter(None, documented), "")
         self.schema = self._arguments.model_json_schema()
 
     def bind(self, arguments: dict[str, Any], turn: Turn) -> Callable[[], FunctionResult]:
@@ -122,11 +155,16 @@ class Function:
     def _as_json(self, result: object) -> str:
         unknown_types: set[str] = set()
 
-        def as_text(value: object) -> str:
+        def convert(value: object) -> object:
+            # SQLAlchemy's rows have these two forms.
+            if isinstance(value, Mapping):
+                return dict(value)
+            if callable(as_dict := getattr(value, "_asdict", None)):
+                return as_dict()
             unknown_types.add(type(value).__name__)
             return str(value)
 
-        encoded = to_json(result, fallback=as_text)
+        encoded = to_json(result, fallback=convert)
         for name in sorted(unknown_types):
             log.warning(
                 "The tool %s returned a value of type %s, which has no JSON form, so the model got only its "
@@ -154,6 +192,11 @@ class Toolbox:
 
     def __contains__(self, name: object) -> bool:
         return name in self._by_name
+
+    @functools.cached_property
+    def characters(self) -> int:
+        """Roughly how much the model reads to learn of these functions."""
+        return sum(len(f"{each.name}{each.description}{each.schema}") for each in self)
 
     def call(
         self, turn: Turn, call_id: str, name: str, arguments: object

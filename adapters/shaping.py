@@ -1,5 +1,7 @@
 """The settings that shape an agent. They mean the same on every runtime that has them."""
 
+import shlex
+import shutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, Self, TypeVar
@@ -19,7 +21,7 @@ from pydantic import (
 )
 
 from .contract import AgentError, AgentSettings, Refused
-from .functions import Toolbox
+from .functions import Toolbox, check_callable
 from .interruptible import interruptibly
 from .reading.json_values import mend
 from .turn import Turn
@@ -48,6 +50,18 @@ class McpServer(BaseModel):
     args: list[str] = []
     env: dict[str, str] = Field({}, repr=False)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _split_command(cls, entry: object) -> object:
+        """A whole command line is split as a shell would, unless it is the path of a file."""
+        match entry:
+            case {"command": str(line), **rest} if line.strip() and not (
+                rest.get("args") or shutil.which(line)
+            ):
+                command, *args = shlex.split(line)
+                return {**rest, "command": command, "args": args}
+        return entry
+
     @model_validator(mode="after")
     def _is_of_one_kind(self) -> Self:
         remote = self.url or self.headers or self.type == "http"
@@ -64,7 +78,10 @@ def _server_name(name: str) -> str:
 
 
 def _unless_callable(value: object, validate: ValidatorFunctionWrapHandler) -> object:
-    return value if callable(value) else validate(value)
+    if not callable(value):
+        return validate(value)
+    check_callable(value, "its function", "turn")
+    return value
 
 
 ServerName = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,31}$"), AfterValidator(_server_name)]

@@ -108,6 +108,8 @@ class Turn:
     #: Marks the processes of this worker, so that they can be found if it is killed.
     worker_tag: str = ""
     max_line_bytes: int = 32 * 2**20
+    #: Set this to the characters that the model reads besides the conversation, for estimates of usage.
+    preamble: int = 0
 
     #: `history(n)` returns the session's opening system messages and the last `n` messages before this turn.
     #: `history(None)` returns all of them.
@@ -127,7 +129,7 @@ class Turn:
     host_context: Callable[[], AbstractContextManager[object]] = nullcontext
     #: What the model and the user may be told of an exception in one of the operator's functions.
     describe_error: Callable[[BaseException], str] = lambda error: f"{type(error).__name__}: {error}"
-    #: The ids of the calls to those functions so far. Their results are fit for the user to see.
+    #: The ids of the open calls to those functions. Their results are fit for the user to see.
     function_calls: set[str] = field(default_factory=set)
 
     def prompt(self, *, resumed: bool) -> str:

@@ -1,28 +1,30 @@
 """Turnwire as a Flask extension, and the Python interface to its agents."""
 
-import inspect
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, date, datetime, time
-from typing import Any, Literal, Protocol, TypeVar
+from typing import Any, Literal, Protocol, TypeVar, runtime_checkable
 from uuid import UUID
 
 from flask import Flask, Request, current_app, has_app_context
 
 from .adapters import Usage
 from .adapters.contract import Refused
+from .adapters.functions import check_callable
 from .engine.errors import Invalid, Refusal, TryLater
 from .engine.host import Answer, Hooks, Submitted
 from .engine.journal.stored_events import plain
 from .engine.prompts import Prompt
 from .engine.users.keys import Caller
+from .mounting import create_app as create_app
 from .mounting import mount
 from .web.access import name_of
 from .web.routing import view
 from .web.service import Service
 
 
+@runtime_checkable
 class HasId(Protocol):
     def get_id(self) -> object: ...
 
@@ -59,28 +61,29 @@ class Turnwire:
         self._options = {"url_prefix": url_prefix, "authenticate": authenticate, "config": config, **settings}
         if audience is not None:
             self._options["audience"] = audience
-        self._hooks = Hooks()
-        self._apps = 0
-        self._only_app: Flask | None = None
+        # These names are mangled, so that they cannot clash with those of a host's subclass.
+        self.__hooks = Hooks()
+        self.__apps = 0
+        self.__only_app: Flask | None = None
         if app is not None:
             self.init_app(app)
 
     def init_app(self, app: Flask, **options: Any) -> None:
         """`options` are the constructor's, for this app alone."""
-        mount(app, self._hooks, False, **self._options | options)
-        self._apps += 1
-        self._only_app = app if self._apps == 1 else None
+        mount(app, self.__hooks, False, **self._options | options)
+        self.__apps += 1
+        self.__only_app = app if self.__apps == 1 else None
 
     def before_turn(self, hook: BeforeTurn) -> BeforeTurn:
         """Call `hook(user, agent, text)` before a prompt is stored. It raises `Refused` to turn it down."""
-        _check_hook(hook, "before_turn", "user", "agent", "text")
-        self._hooks.before_turn.append(hook)
+        check_callable(hook, "A before_turn hook", "user", "agent", "text")
+        self.__hooks.before_turn.append(hook)
         return hook
 
     def after_turn(self, hook: AfterTurn) -> AfterTurn:
         """Call `hook(answer)` in the background, at least once for every turn that ends."""
-        _check_hook(hook, "after_turn", "answer")
-        self._hooks.after_turn.append(hook)
+        check_callable(hook, "An after_turn hook", "answer")
+        self.__hooks.after_turn.append(hook)
         return hook
 
     def ask(
@@ -90,14 +93,14 @@ class Turnwire:
 
         Raises `Refused` if the prompt is not accepted. A turn that fails returns an answer that says so.
         """
-        with self._as(user) as (service, caller):
+        with self.__as(user) as (service, caller):
             return service.any_engine.answer(caller, _prompt(text, agent, session_id))
 
     def submit(
         self, text: str, *, user: User, agent: str | None = None, session_id: str | None = None
     ) -> Submitted:
         """Store a prompt for a server to answer. The user's own chat can show its approvals."""
-        with self._as(user) as (service, caller):
+        with self.__as(user) as (service, caller):
             prompt = _prompt(text, agent, session_id)
             prompt.opened, prompt.can_approve, prompt.can_answer = False, True, True
             ticket = service.any_engine.submit(caller, prompt)
@@ -105,12 +108,12 @@ class Turnwire:
 
     def usage(self, user: User, since: datetime | date | None = None) -> Usage:
         """What the user's ended turns have used, even if their sessions were deleted. A date is in UTC."""
-        with self._as(user) as (service, caller):
+        with self.__as(user) as (service, caller):
             return service.any_engine.usage(caller.user, _milliseconds(since) if since else 0)
 
     def export(self, user: User) -> dict[str, Any]:
         """All that is kept of the user, as JSON data."""
-        with self._as(user) as (service, caller):
+        with self.__as(user) as (service, caller):
             return service.any_engine.export(caller.user)
 
     def erase(self, user: User) -> None:
@@ -118,26 +121,30 @@ class Turnwire:
 
         Raises `AgentError`, after removing all else, if something remains.
         """
-        with self._as(user) as (service, caller):
+        with self.__as(user) as (service, caller):
             service.any_engine.erase(caller.user)
 
     @contextmanager
-    def _as(self, user: User) -> Iterator[tuple[Service, Caller]]:
-        service = self._service()
+    def __as(self, user: User) -> Iterator[tuple[Service, Caller]]:
+        service = self.__service()
         if (name := name_of(user, service.settings)) is None:
             raise ValueError("user: expected the id of a user who is signed in")
+        if isinstance(user, HasId) and name != name_of(user.get_id(), service.settings):
+            raise ValueError(
+                f"user: this could mean {name!r} or its get_id(). Pass the text of what authenticate returns"
+            )
         try:
             yield service, Caller(name)
         except Refusal as refusal:
             seconds = refusal.seconds if isinstance(refusal, TryLater) else None
             raise Refused(str(refusal), retry_after=seconds) from refusal
 
-    def _service(self) -> Service:
-        for app in current_app if has_app_context() else None, self._only_app:
+    def __service(self) -> Service:
+        for app in current_app if has_app_context() else None, self.__only_app:
             service = app and app.extensions.get("turnwire")
-            if isinstance(service, Service) and service.host.hooks is self._hooks:
+            if isinstance(service, Service) and service.host.hooks is self.__hooks:
                 return service
-        fix = "Call it inside `with app.app_context():`" if self._apps else "Call init_app(app) first"
+        fix = "Call it inside `with app.app_context():`" if self.__apps else "Call init_app(app) first"
         raise RuntimeError(f"This Turnwire cannot tell which app to use. {fix}")
 
 
@@ -151,15 +158,3 @@ def _milliseconds(moment: datetime | date) -> int:
     if not isinstance(moment, datetime):
         moment = datetime.combine(moment, time(), UTC)
     return int(moment.timestamp() * 1000)
-
-
-def _check_hook(hook: Callable[..., object], name: str, *parameters: str) -> None:
-    """A wrong hook would otherwise show itself only at the first prompt, or be skipped without a sign."""
-    if inspect.iscoroutinefunction(hook) or inspect.isgeneratorfunction(hook):
-        raise TypeError(f"A {name} hook must be a plain function, not an async one or a generator")
-    try:
-        inspect.signature(hook).bind(*parameters)
-    except TypeError:
-        raise TypeError(f"A {name} hook must take ({', '.join(parameters)})") from None
-    except ValueError:  # a built-in function that has no signature
-        return

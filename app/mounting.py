@@ -13,6 +13,7 @@ from . import store
 from .cli import commands_for
 from .engine.host import Hooks, Host
 from .settings import UNPREFIXED, ConfigError, Settings, WrongSettings, load_ignoring, load_settings, variable
+from .shared_home import claim_default_home
 from .web import logs
 from .web.routing import Protocol, defer_to_host, refuse_unrouted
 from .web.service import Service
@@ -49,6 +50,8 @@ def mount(
         store.vet(settings.database, remote=not alone)
     except store.Unsuitable as error:
         raise ConfigError(str(error)) from None
+    if authenticate and settings.for_customers:
+        claim_default_home(app, settings)
     app.extensions["turnwire"] = service
     if authenticate and "audience" not in settings.model_fields_set:
         _warn_of_shells(service)

@@ -5,7 +5,7 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
 from urllib.parse import urlsplit
@@ -50,6 +50,8 @@ RUNTIME_DEFAULTS = {
 }
 #: Other names that `AI_PROVIDER` accepts for an agent.
 PROVIDER_ALIASES = {"claude": "claude_code"}
+#: The settings of an agent that only some runtimes have.
+SHAPING = {"system_prompt", "tools", "mcp_servers", "builtin_tools"}
 #: The defaults that differ with `audience = "customers"`.
 CUSTOMER_DEFAULTS = {"protocols": ["chat"], "user_rpm": 20, "max_turns_per_user": 3, "max_tool_calls": 50}
 
@@ -101,7 +103,7 @@ def _folder(path: Path) -> Path:
 StrPath = str | os.PathLike[str]
 Folder = Annotated[Path, AfterValidator(_folder)]
 Seconds = Annotated[float, Field(gt=0, le=3650 * DAY)]
-#: A limit for which 0, or None, means that there is none.
+#: A limit for which 0 means that there is none. None is taken for the default.
 Quota = Annotated[NonNegativeInt, BeforeValidator(lambda value: 0 if value is None else value)]
 ProtocolName = Literal["chat", "legacy", "clawhq", "conversations", "liberclaw", "talkifai", "openai"]
 
@@ -181,11 +183,16 @@ class Settings(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _default_by_audience(cls, values: dict[str, Any]) -> dict[str, Any]:
-        return CUSTOMER_DEFAULTS | values if values.get("audience") == "customers" else values
+        defaults = CUSTOMER_DEFAULTS if values.get("audience") == "customers" else {}
+        return values | {name: value for name, value in defaults.items() if values.get(name) is None}
 
     @property
     def for_customers(self) -> bool:
         return self.audience == "customers"
+
+    @property
+    def has_budget(self) -> bool:
+        return bool(self.user_tokens_per_day or self.user_tokens_per_month)
 
     def variable(self, setting: str) -> str:
         """The environment variable that is read for a setting, with this audience."""
@@ -251,19 +258,24 @@ def load_ignoring(ignored: Collection[str], /, config: StrPath | None = None, **
         raise explain(error, Settings.model_fields, source) from None
 
 
-def explain(error: ValidationError, known: Iterable[str], source: Callable[[str], str]) -> WrongSettings:
+def explain(error: ValidationError, known: Collection[str], source: Callable[[str], str]) -> WrongSettings:
     """For each wrong setting, say where it was set and what was expected."""
     problems = []
     for problem in error.errors(include_url=False):
         setting = str(problem["loc"][0]) if problem["loc"] else ""
         reason = problem["msg"].removeprefix("Value error, ")
-        if problem["type"] == "extra_forbidden":
+        keys = "".join(f".{key}" for key in problem["loc"][1:] if isinstance(key, str) and key != "[key]")
+        if problem["type"] == "extra_forbidden" and keys:
+            reason = "unknown setting"
+        elif problem["type"] == "extra_forbidden":
             close = difflib.get_close_matches(setting.lower(), list(known), n=1)
             hint = f"did you mean {close[0]}?" if close else f"expected one of {', '.join(sorted(known))}"
             reason = f"unknown setting; {hint}"
             if setting in Settings.model_fields:
                 reason = "this is a setting of the server; move it above the first [table]"
-        problems.append((source(setting), reason))
+            elif setting in SHAPING and "agents" in known:
+                reason = "this is a setting of an agent; move it into that agent's table"
+        problems.append((source(setting) + keys, reason))
     return WrongSettings(*problems)
 
 

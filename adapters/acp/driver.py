@@ -121,7 +121,8 @@ class AcpDriver(SessionDriver):
         asked = {(permission.kind, pattern) for pattern in permission.patterns}
         if not asked <= tool.approved and not self.turn.approve(permission):
             return False
-        tool.approved |= asked
+        if not self._is_mcp_tool(tool.name):  # its one pattern says nothing of its arguments
+            tool.approved |= asked
         return True
 
     def _prompt(self) -> Iterator[Output]:

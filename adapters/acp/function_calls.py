@@ -31,7 +31,7 @@ class FunctionCalls:
                 return
 
     def run_due(self) -> Iterator[Output]:
-        if self._server.notice():
+        if self._server.notice() and not self._driver.turn.cancel.requested:
             yield from self._run(self._server.calls[0])
 
     def _run(self, call: Call) -> Iterator[Output]:
@@ -41,7 +41,9 @@ class FunctionCalls:
         call_id = f"call_{secrets.token_hex(12)}"
         with self._approving_only_while_wanted(call, call_id):
             result = yield from self._driver.call_function(call_id, call.name, call.arguments)
-        self._server.answer(call, result)
+        # An answer would set the model going again before the cancel arrives.
+        if not (result.failed and self._driver.turn.cancel.requested):
+            self._server.answer(call, result)
 
     def _is_wanted(self, call: Call) -> bool:
         prompted = self._still_prompted()

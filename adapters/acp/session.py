@@ -1,5 +1,6 @@
 """All that is said to an ACP agent outside a prompt: the greeting, the login, and opening a session."""
 
+import logging
 import shutil
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack
@@ -17,6 +18,8 @@ from ..shaping import OWN_SERVER, McpServer
 from . import opencode
 from .function_server import FunctionServer
 from .translate import Meter
+
+log = logging.getLogger("turnwire")
 
 PROTOCOL_VERSION = 1
 LOGIN_REQUIRED = -32000
@@ -167,14 +170,15 @@ class SessionDriver(RpcDriver):
                     f"{self.process.name} cannot use an MCP server at a URL. In `mcp_servers`, give"
                     f" {remote[0]} a `command` instead, or remove it."
                 )
-        return [self._entry(name, server) for name, server in servers.items()]
+        return [entry for name, server in servers.items() if (entry := self._entry(name, server))]
 
-    def _entry(self, name: str, server: McpServer) -> Json:
+    def _entry(self, name: str, server: McpServer) -> Json | None:
         if server.command is None:
             return {"type": "http", "name": name, "url": server.url, "headers": _pairs(server.headers)}
         # ACP asks for an absolute path, and the agent would look for a relative one in the workspace.
         if (program := shutil.which(server.command, path=server.env.get("PATH", self.setup.path))) is None:
-            raise AgentError(f"The MCP server {name} was not found at {server.command!r}.")
+            log.warning("The MCP server %s was not found at %r, so it is left out", name, server.command)
+            return None
         command = [str(Path(program).absolute()), *server.args]
         if self.setup.folder and name != OWN_SERVER:  # ACP cannot give a server a folder of its own
             command = ["/bin/sh", "-c", 'cd "$0" && exec "$@"', str(self.turn.workspace), *command]

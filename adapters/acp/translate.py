@@ -120,7 +120,8 @@ class AcpTranslator:
         """Merge new fields into a tool call. The call is announced once its arguments are known."""
         self._silent = False
         call_id = first_text(fields, "toolCallId")
-        if call_id not in self.tools:
+        if self._is_new(call_id, fields, asking):
+            self.tools.pop(call_id, None)
             self._earlier.note_call(call_id)
         # The protocol has no field for a tool's name; the first title is the nearest thing.
         tool = self.tools.setdefault(call_id, Tool(call_id, first_text(fields, "title", "kind") or "tool"))
@@ -130,7 +131,8 @@ class AcpTranslator:
             # opencode's request for permission to call an MCP tool has an empty `rawInput`.
             if value is not None and (key, value) not in (("kind", "other"), ("rawInput", {}))
         }
-        tool.function = self._function_of(tool)
+        # The model chooses the title of a command or an edit, so a title counts only for a call of no kind.
+        tool.function = None if "kind" in tool.fields else self._function_named(tool.name)
         status = tool.fields.get("status", "pending")
         if not tool.announced and (asking or status != "pending"):
             tool.announced = True
@@ -146,11 +148,17 @@ class AcpTranslator:
             if status == "completed" and tool.fields.get("kind") == "edit":
                 yield from map(File, tool.paths)
 
-    def _function_of(self, tool: Tool) -> str | None:
-        # The model chooses the title of a command or an edit, so a title counts only for a call of no kind.
-        if not self._functions or "kind" in tool.fields:
-            return None
-        matches = (title.fullmatch(tool.name) for title in _FUNCTION_TITLES)
+    def _is_new(self, call_id: str, fields: Json, asking: bool) -> bool:
+        """Some gateways use an id again. What was allowed for one call must not pass to the next."""
+        if (known := self.tools.get(call_id)) is None:
+            return True
+        if known.ended:
+            return asking or fields.get("status") in ("pending", "in_progress")
+        title = first_text(fields, "title")
+        return bool(asking and known.function and title and self._function_named(title) != known.function)
+
+    def _function_named(self, title: str) -> str | None:
+        matches = (pattern.fullmatch(title) for pattern in _FUNCTION_TITLES)
         return next((match[1] for match in matches if match and match[1] in self._functions), None)
 
     def result(self, result: Json, agent: str, *, counts_last_call: bool = False) -> Iterator[Output]:

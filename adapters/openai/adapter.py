@@ -105,7 +105,9 @@ class OpenAI(Adapter):
         fields = {"stream_options": {"include_usage": True}, **settings.parameters, "model": settings.model}
         if self._declarations:
             fields["tools"] = list(self._declarations.values())
-        return Model(self.server, fields, settings.prompt_for(turn), settings.history_limit)
+        system_prompt = settings.prompt_for(turn)
+        turn.preamble = len(system_prompt) + self.toolbox.characters
+        return Model(self.server, fields, system_prompt, settings.history_limit)
 
     def _offer(self, name: str, declaration: Json) -> None:
         if name in self._declarations:

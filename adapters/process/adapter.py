@@ -116,6 +116,7 @@ class ProcessAdapter(Adapter, Generic[D]):
 
         with suppress(Stopped, Cancelled):
             shape = self.settings.shape_for(turn, self.toolbox)
+            turn.preamble = len(shape.system_prompt) + self.toolbox.characters
             yield from Recovery(turn, attempt).run()
 
     def _drive(

@@ -64,4 +64,5 @@ def erase(name: str, config: Path | None) -> None:
     """Stop the user's turns, revoke their keys, and remove all that is kept of them. There is no undo."""
     with _engine(config) as engine:
         sessions = engine.erase(name)
-    click.echo(f"Erased {name!r}, who had {sessions} session{'s' * (sessions != 1)}.")
+    had = f"{sessions} session{'s' * (sessions != 1)}"
+    click.echo(f"Erased {name!r}, who had {had} in {engine.worker.db.name}")

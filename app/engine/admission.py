@@ -82,11 +82,13 @@ class Admission:
         for hook in host.hooks.before_turn:
             try:
                 with host.context():
-                    hook(caller.user, agent.name, prompt.text)
+                    if hook(caller.user, agent.name, prompt.text) is False:
+                        raise Refused
             except Refused as refusal:
                 raise Forbidden(plain(str(refusal))) from refusal
             except (Exception, SystemExit) as error:
-                raise Forbidden(audience.logged("The prompt could not be checked", error)) from error
+                detail = repr(error) if self._settings.for_customers else ""
+                raise Forbidden(audience.logged("The prompt could not be checked", error, detail)) from error
         return replace(prompt, agent=agent.name)  # so that it runs on the agent that the hooks were told of
 
     def _submit(self, caller: Caller, prompt: Prompt) -> Ticket:

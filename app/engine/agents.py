@@ -14,6 +14,7 @@ from ..adapters.turn import MODES, Mode
 from ..settings import (
     PROVIDER_ALIASES,
     RUNTIME_DEFAULTS,
+    SHAPING,
     ConfigError,
     Settings,
     WrongSettings,
@@ -23,8 +24,6 @@ from .errors import AgentDisabled, Forbidden, Invalid, UnknownAgent
 from .users.keys import Caller
 
 ID_NAMESPACE = uuid.UUID("6f1d3c5e-8a47-4b0c-9d52-7e3b1a9c4f60")
-#: The settings that only some runtimes have.
-SHAPING = {"system_prompt", "tools", "mcp_servers", "builtin_tools"}
 
 
 class Agent:
@@ -158,7 +157,7 @@ def _restrained(name: str, adapter: Adapter) -> Adapter:
         adapter = adapter.for_customers()
     except ValueError as error:
         raise ConfigError(f"agents.{name}: {error}") from None
-    if adapter.has_own_tools and not adapter.settings.trusted:
+    if adapter.has_own_tools and adapter.settings.trusted is not True:
         raise ConfigError(
             f"agents.{name}: it has tools of its own, with which customers could run commands or read files"
             " as this server's user. Take them away if its runtime allows that, or accept the risk with"

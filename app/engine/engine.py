@@ -13,11 +13,11 @@ from ..store.turns import StoredTurn
 from . import audience, checkup, housekeeping
 from .admission import Admission
 from .agents import Agent, Agents
-from .errors import AlreadyRan
+from .errors import AlreadyRan, Overloaded
 from .history.files import Files
 from .history.inbox import Inbox
 from .host import Answer, Host
-from .journal.answers import whole
+from .journal.answers import Unanswered, whole
 from .projects import folders
 from .projects.index import ProjectIndex
 from .prompts import Prompt
@@ -98,6 +98,8 @@ class Engine:
         self._runner.awaited[turn.id] = turn.session_id
         try:
             said = whole(self.viewers.view(turn))
+        except Overloaded as error:  # the prompt is stored, so it must not be sent again
+            raise Unanswered(str(error)) from error
         finally:
             del self._runner.awaited[turn.id]
         return lifecycle.answer_to(turn, said.text, said.ended)

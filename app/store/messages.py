@@ -68,10 +68,9 @@ def first_prompt(sql: Sql, session_id: str, start: int = 0, opening: str = "") -
 
 
 def characters(sql: Sql, session_id: str, start: int, stop: int) -> int:
-    """Roughly how much text the messages in a range hold."""
-    statement = (
-        "SELECT sum(length(search)) FROM messages WHERE session_id = ? AND position >= ? AND position < ?"
-    )
+    """Roughly how much text the messages in a range hold, with the results of their tools."""
+    size = """CASE WHEN parts LIKE '%["tool_result",%' THEN length(parts) ELSE length(search) END"""
+    statement = f"SELECT sum({size}) FROM messages WHERE session_id = ? AND position >= ? AND position < ?"
     return int(sql.run(statement, session_id, start, stop)[0][0] or 0)
 
 

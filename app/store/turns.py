@@ -1,6 +1,6 @@
 """Turns: a prompt, its status, and the worker that holds it. A row is deleted when its stream expires."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from .database import Sql
@@ -34,6 +34,8 @@ class StoredTurn:
     request: dict[str, Any]
     #: Whether the host's `after_turn` is to get its answer.
     reported: bool = False
+    #: What it has used so far, for the worker that ends it if its own worker dies.
+    tally: dict[str, Any] = field(default_factory=dict)
 
     @property
     def ended(self) -> bool:

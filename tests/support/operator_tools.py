@@ -1,9 +1,9 @@
-"""The Python function that the `openai` agent is given in tests."""
+"""The Python functions that agents are given in tests."""
 
 import subprocess
 from pathlib import Path
 
-from turnwire.adapters import File, Turn
+from turnwire.adapters import File, Turn, read_only
 
 
 def shell(command: str, turn: Turn) -> str:
@@ -25,3 +25,9 @@ def write(path: Path, content: str) -> File:
     path.parent.mkdir(exist_ok=True)
     path.write_text(content)
     return File(str(path))
+
+
+@read_only
+def manual() -> str:
+    """The manual."""
+    return "page" * 1000

@@ -94,6 +94,18 @@ def test_a_hook_that_hangs_delays_no_stream_or_other_report_and_is_tried_again(h
     assert sorted(call["text"] for call in server.calls("after")) == ["next", "stall", "stall"]
 
 
+def test_reports_that_wait_behind_slow_hooks_outlast_housekeeping(host, db, database_url):
+    server = host(database_url=database_url, housekeeping_seconds=0.05, stream_ttl_seconds=1).launch()
+    for _ in range(12):
+        server.client("ann").turn("stall")
+    wait_for(lambda: not db.run("SELECT 1 FROM turns"))
+    assert len(server.calls("after")) == 8
+
+    (server.folder / "go").touch()
+
+    wait_for(lambda: len(server.calls("after")) == 12)
+
+
 def test_a_hook_that_raises_is_tried_until_it_works_or_its_attempts_are_spent(host, db, database_url):
     server = host(database_url=database_url, after_turn_attempts=2).launch()
     server.client("ann").turn("raise always")

@@ -8,11 +8,13 @@ from types import SimpleNamespace
 
 import pytest
 from flask import Flask, current_app, g, has_request_context
+from werkzeug.local import LocalProxy
 
 from tests.support.mock_model import Call, MockModel, Tokens
 from tests.support.scripted import Scripted, script
 from turnwire import Refused, Turnwire
 from turnwire.adapters import Turn, read_only
+from turnwire.settings import ConfigError
 
 
 @pytest.fixture
@@ -79,6 +81,62 @@ def test_a_user_is_named_as_authenticate_would_name_them(ai, mount):
             ai.erase(nobody)
 
 
+def test_a_user_object_whose_name_is_in_doubt_is_refused_and_not_silently_missed(ai, mount):
+    mount(ai)
+    member = type("Member", (), {"get_id": lambda self: 1, "__repr__": lambda self: "<Member 1>"})()
+
+    with pytest.raises(ValueError, match="'<Member 1>' or its get_id"):
+        ai.erase(LocalProxy(lambda: member))
+
+
+def test_a_before_turn_that_returns_false_refuses(ai, mount):
+    mount(ai)
+    ai.before_turn(lambda user, agent, text: text != "no")
+
+    assert ai.ask("yes", user="ann").text == "yes"
+    with pytest.raises(Refused):
+        ai.ask("no", user="ann")
+
+
+@pytest.mark.usefixtures("mount")
+def test_a_second_app_cannot_put_its_customers_into_the_first_ones_default_home():
+    def start(folder, secret_key, **settings):
+        app = Flask("app", root_path=folder)
+        app.secret_key = secret_key
+        Turnwire(app, audience="customers", authenticate=str, agents={"demo": {}}, **settings)
+
+    for moved_or_rekeyed in ("/gym", "one"), ("/gym-2", "one"), ("/gym-2", "two"):
+        start(*moved_or_rekeyed)
+
+    with pytest.raises(ConfigError, match="another app keeps its customers"):
+        start("/clinic", "three")
+    start("/clinic", "three", home="~/clinic")
+
+
+@pytest.mark.parametrize(
+    ("settings", "complaint"),
+    [
+        (
+            {"mcp_servers": {"crm": {"command": "crm", "disabled": False}}},
+            "mcp_servers.crm.disabled: unknown",
+        ),
+        ({"mcp_servers": {"crm": {"command": "crm", "env": {"PORT": 3}}}}, "mcp_servers.crm.env.PORT: Input"),
+        (
+            {"mcp_servers": {"crm": {"url": "https://crm", "command": "crm"}}},
+            "mcp_servers.crm: expected either",
+        ),
+        (
+            {"mcp_servers": {"turnwire": {"command": "crm"}}},
+            "mcp_servers.turnwire: the name turnwire is taken",
+        ),
+        ({"system_prompt": lambda: "Be kind."}, r"system_prompt: its function must take \(turn\)"),
+    ],
+)
+def test_a_mistake_in_an_agents_shape_stops_start_up_and_is_located(ai, mount, settings, complaint):
+    with pytest.raises(ConfigError, match=f"^agents.codex.{complaint}"):
+        Turnwire(Flask("app"), agents={"codex": settings})
+
+
 def test_usage_counts_from_a_time_or_a_date(ai, mount):
     mount(ai)
     before = datetime.now(UTC)
@@ -105,12 +163,23 @@ def test_with_several_apps_the_current_one_is_used_and_none_is_guessed(ai, mount
         ai.usage("ann")
 
 
+def test_a_subclass_may_use_any_private_name(mount):
+    class Ours(Turnwire):
+        def __init__(self):
+            super().__init__()
+            self._hooks = self._apps = self._service = self._as = "the host's"
+
+    mount(ai := Ours())
+
+    assert ai.ask("hi", user="ann").text == "hi"
+
+
 def test_a_hook_that_could_never_work_is_refused_when_it_is_added(ai):
     async def later(answer): ...
 
-    with pytest.raises(TypeError, match=r"must take \(user, agent, text\)"):
+    with pytest.raises(ValueError, match=r"must take \(user, agent, text\)"):
         ai.before_turn(lambda prompt: None)
-    with pytest.raises(TypeError, match="plain function"):
+    with pytest.raises(ValueError, match="plain function"):
         ai.after_turn(later)
 
 

@@ -85,4 +85,4 @@ def test_the_flask_commands_use_the_apps_own_settings(host):
     assert app.json_of("turnwire", "users", "usage", "ann", "--since", "2999-01-01")["tokens"] == 0
     assert "expected a date" in app.flask("turnwire", "users", "usage", "ann", "--since", "May").stderr
     assert "does not apply" in app.flask("turnwire", "keys", "list", "--config", "x.toml").stderr
-    assert app.flask("turnwire", "users", "erase", "ann").stdout == "Erased 'ann', who had 1 session.\n"
+    assert app.flask("turnwire", "users", "erase", "ann").stdout.endswith(f" 1 session in {app.database}\n")

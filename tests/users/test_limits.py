@@ -96,6 +96,17 @@ def test_stopped_failed_stateless_and_unmetered_turns_all_count(serve):
         assert totals[-1] - totals[-2] >= 100, spend
 
 
+def test_a_report_that_cannot_be_true_counts_as_nothing_and_its_turn_still_ends(serve, database_url):
+    server = serve(database_url=database_url)
+    nan, session_id = float("nan"), None
+    for report in [10**308], [2**64 - 1], [nan], [-5], [None], ["7"], [0, 0, 0, 0, 0, nan, {"a": 1}]:
+        stream = server.turn(
+            script(["event", "Usage", *report], ["event", "Usage", 1]), session_id=session_id
+        )
+        session_id = stream.session_id
+        assert (stream.last.event, stream.last.data["usage"]["input_tokens"]) == ("done", 1), report
+
+
 def test_a_turn_whose_worker_is_frozen_still_counts_when_its_session_is_deleted(serve, database_url):
     frozen, other = (serve(database_url=database_url, lease_seconds=600) for _ in range(2))
     with frozen.start(script(["say", "word", 100], ["sleep", 60])) as stream:

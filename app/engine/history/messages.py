@@ -22,6 +22,7 @@ from ..journal.stored_events import Event, TextReset, pack, unpack
 
 TITLE_CHARACTERS = 80
 MESSAGES_PER_READ = 100
+UNFINISHED = "The turn ended before this tool finished."
 
 
 def new_id() -> str:
@@ -162,7 +163,7 @@ def fold(events: Iterable[Event]) -> list[Part]:
 
     answered = {part.call_id for part in parts if isinstance(part, ToolResult)}
     return parts + [
-        ToolResult(part.call_id, part.name, "The turn ended before this tool finished.", failed=True)
+        ToolResult(part.call_id, part.name, UNFINISHED, failed=True)
         for part in parts
         if isinstance(part, ToolCall) and part.call_id not in answered
     ]

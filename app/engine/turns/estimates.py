@@ -1,17 +1,49 @@
-"""Estimates the tokens of a turn that ended before its model's server had counted them all."""
+"""What a turn has used: the tokens that its runtime reported, and an estimate of those that it did not."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 from ... import store
-from ...adapters import Reasoning, Text, ToolCall, Usage
+from ...adapters import Reasoning, Text, ToolCall, ToolResult, Usage
 from ...adapters.events import CHARACTERS_PER_TOKEN, Part
 from ...settings import Settings
 from ...store import Sql
-from ...store.turns import StoredTurn
-from ..journal.stored_events import Ended
+from ...store.turns import Outcome, StoredTurn
+from ...store.users.ledger import COUNTS
+from ..history.messages import UNFINISHED
+from ..journal.stored_events import plain
 
 #: The model is taken to have read the prompt and this many earlier messages.
 MESSAGES_READ = 40
+#: A count above this cannot be true. Sums of lower ones still fit the database's integers.
+MOST_TOKENS = 2**36
+
+
+@dataclass(slots=True)
+class Tally:
+    """The reports so far, and how much of the turn they cover. It is stored, so new fields need defaults."""
+
+    usage: Usage = field(default_factory=Usage)
+    #: The characters that the model had written at the last report of output, and at the last of input.
+    output_at: int = 0
+    input_at: int = 0
+    input_reports: int = 0
+    #: The characters of the system prompt and the tools' descriptions.
+    preamble: int = 0
+
+    @classmethod
+    def stored_with(cls, turn: StoredTurn) -> "Tally":
+        fields: dict[str, Any] = turn.tally | {"usage": Usage(**turn.tally.get("usage", {}))}
+        return cls(**fields)
+
+    def add(self, report: Usage, written: int) -> None:
+        report = _storable(report)
+        self.usage += report
+        if report.output:
+            self.output_at = written
+        if report.tokens > report.output:
+            self.input_at, self.input_reports = written, self.input_reports + 1
 
 
 def written(part: object) -> int:
@@ -22,19 +54,61 @@ def written(part: object) -> int:
 
 
 def complete(
-    sql: Sql, settings: Settings, turn: StoredTurn, ended: Ended, parts: Sequence[Part], counted: int
+    sql: Sql, settings: Settings, turn: StoredTurn, outcome: Outcome, parts: Sequence[Part], tally: Tally
 ) -> Usage:
-    """The reported usage, and an estimate of the rest. The reports cover `counted` characters of `parts`."""
-    usage, position = ended.usage, turn.position or 0
+    """The reported usage, and an estimate of the rest."""
+    usage, position = tally.usage, turn.position or 0
     # Some servers never report usage, which must not put their users beyond any budget.
-    unmetered = not usage.tokens and (settings.user_tokens_per_day or settings.user_tokens_per_month)
-    if (ended.outcome == "completed" and not unmetered) or (ended.outcome == "failed" and not parts):
+    unmetered = settings.has_budget and not usage.tokens
+    if (outcome == "completed" and not unmetered) or (outcome == "failed" and not parts):
         return usage
+
+    # A request that the server refused costs nothing, but one that was cut off has been read.
+    calls = list(_model_calls(parts, even_silent=outcome != "failed"))
+    covered = max(tally.input_reports, sum(before < tally.input_at for before, _ in calls))
+    added = [characters for _, characters in calls]
     read = 0
-    if not (usage.input or usage.cache_read or usage.cache_write):
-        read = store.messages.characters(sql, turn.session_id, position - MESSAGES_READ, position + 1)
-    uncounted = max(0, sum(map(written, parts)) - counted)
+    if added[covered:]:
+        history = store.messages.characters(sql, turn.session_id, position - MESSAGES_READ, position + 1)
+        context = tally.preamble + history
+        if covered:  # the reports also know of the runtime's own prompt
+            reported = (usage.tokens - usage.output) * CHARACTERS_PER_TOKEN
+            context = max(context, (reported - sum(added[:covered])) // covered)
+        read = sum(context + characters for characters in added[covered:])
+    uncounted = max(0, sum(map(written, parts)) - tally.output_at)
     return usage + Usage(_tokens(read), _tokens(uncounted), estimated=bool(read or uncounted))
+
+
+def _model_calls(parts: Sequence[Part], *, even_silent: bool) -> Iterator[tuple[int, int]]:
+    """For each call of the model: the characters that it had written before, and those added to its context.
+
+    A new call follows once every tool call has its result. One that has written nothing is silent.
+    """
+    wrote = added = waiting = 0
+    is_due = True
+    for part in parts:
+        if isinstance(part, ToolResult):
+            if part.output != UNFINISHED:
+                added, waiting = added + len(part.output), max(0, waiting - 1)
+                is_due = not waiting
+        elif characters := written(part):
+            if is_due:
+                yield wrote, added
+            wrote, added, is_due = wrote + characters, added + characters, False
+            waiting += isinstance(part, ToolCall)
+    if is_due and even_silent:
+        yield wrote, added
+
+
+def _storable(report: Usage) -> Usage:
+    """A broken server or plug-in can report anything, and a turn whose ending cannot be stored never ends."""
+    counts = {name: int(_within_bounds(getattr(report, name))) for name in COUNTS}
+    model = plain(report.model) if isinstance(report.model, str) else None
+    return Usage(**counts, cost=_within_bounds(report.cost), model=model, estimated=bool(report.estimated))
+
+
+def _within_bounds(number: object) -> float:
+    return float(number) if isinstance(number, int | float) and 0 <= number <= MOST_TOKENS else 0.0
 
 
 def _tokens(characters: int) -> int:

@@ -134,20 +134,20 @@ def end(
     state_is_current: bool = False,
     warm: bool = False,
     last: int | None = None,
-    counted: int = 0,
+    tally: estimates.Tally | None = None,
 ) -> Ending:
     """End a turn whose session is locked. Only the worker that ran it knows the options.
 
     `state` is the adapter's last `State`, and `state_is_current` says that no output followed it. `warm` says
-    that the agent's process was kept. `last` is the number of the last event that was committed. `counted` is
-    how many characters of the answer the reported usage covers.
+    that the agent's process was kept. `last` is the number of the last event that was committed.
     """
     last = store.journal.last(sql, turn.id) if last is None else last
     parts, stored = history.answer_so_far(sql, turn.id)
     if stored < last:
         ended, state_is_current = replace(ended, outcome="failed", error=LOST), False
     if turn.status == "running":
-        ended = replace(ended, usage=estimates.complete(sql, settings, turn, ended, parts, counted))
+        tally = tally or estimates.Tally.stored_with(turn)
+        ended = replace(ended, usage=estimates.complete(sql, settings, turn, ended.outcome, parts, tally))
         if ended.usage.tokens or ended.usage.cost:
             store.ledger.add(sql, turn.owner, now_ms(), turn.id, turn.agent, ended.usage)
         store.files.expose_others(sql, turn.owner)
@@ -181,7 +181,7 @@ def end(
 
     if turn.reported:
         report = asdict(answer_to(turn, Message("assistant", parts).text, ended))
-        store.reports.insert(sql, Report(0, turn.owner, turn.worker, 0, 0, report))
+        store.reports.insert(sql, Report(0, turn.owner, turn.worker, 0, now_ms(), report))
 
     unopened = turn.attention == "unopened"
     lifetime = settings.unopened_stream_ttl_seconds if unopened else settings.stream_ttl_seconds

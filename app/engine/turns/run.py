@@ -58,8 +58,7 @@ class Conclusion:
     state_is_current: bool
     #: The number of the last committed event.
     last_event: int
-    #: How many characters of the answer the reported usage covers.
-    counted: int
+    tally: estimates.Tally
 
 
 class Run:
@@ -121,8 +120,11 @@ class Run:
         #: The size of the log when that state arrived.
         self._state_at = -1
         self._first_token_seconds: float | None = None
-        #: The characters that the model has written, now and when its output was last counted.
-        self._written = self._counted = 0
+        #: The characters that the model has written.
+        self._written = 0
+        self._tally = estimates.Tally()
+        #: Saving the tally costs a commit, so it is done only if somebody counts on it.
+        self._saves_tally = settings.has_budget or stored.reported
         self._calls = 0
         self._ending = threading.Lock()
         self._stopped_at: float | None = None
@@ -174,8 +176,9 @@ class Run:
             self._ended.outcome, self._ended.error, self._cause = "failed", self._log.error, None
         if self._ended.outcome == "failed":
             self._ended.error = audience.failure(self._worker.settings, self._ended.error or "", self._cause)
+        self._tally.preamble = self.turn.preamble
         state_is_current = self._state_at == self._log.size and not self._log.error
-        return Conclusion(self._ended, self._state, state_is_current, self._log.last, self._counted)
+        return Conclusion(self._ended, self._state, state_is_current, self._log.last, self._tally)
 
     def _relay(self) -> None:
         if self.turn.cancel.requested:
@@ -236,8 +239,7 @@ class Run:
                 if length > 0 and (text := self._storage.text_so_far()):
                     self._log.append(TextReset(text[:-length]))
             case Usage():
-                self._ended.usage += event
-                self._counted = self._written if event.output else self._counted
+                self._tally.add(event, self._written)
             case LengthLimit():
                 self._ended.cut_short = True
             case EndSession():
@@ -248,10 +250,15 @@ class Run:
                 raise AgentError(
                     f"The {self.agent.runtime} adapter yielded a {type(event).__name__}, not an event"
                 )
+        if self._saves_tally and (isinstance(event, Usage) or self._tally.preamble != self.turn.preamble):
+            self._tally.preamble = self.turn.preamble
+            self._storage.save(self._tally)
 
     def _shown_output(self, result: ToolResult) -> str:
         settings = self._worker.settings
-        if not (result.failed and settings.for_customers) or result.call_id in self.turn.function_calls:
+        is_functions = result.call_id in self.turn.function_calls
+        self.turn.function_calls.discard(result.call_id)  # some gateways use an id again
+        if is_functions or not (result.failed and settings.for_customers):
             return result.output
         if result.call_id in self.approvals.refused:
             return DENIED

@@ -221,7 +221,7 @@ class Runner:
                         state_is_current=conclusion.state_is_current,
                         warm=warm,
                         last=conclusion.last_event,
-                        counted=conclusion.counted,
+                        tally=conclusion.tally,
                     )
             except StoreFull as error:
                 ended.outcome = "failed"

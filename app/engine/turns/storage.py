@@ -1,6 +1,7 @@
 """What a running turn reads and writes outside its journal. An outage delays these, and fails no turn."""
 
 from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
 from typing import TypeVar
 
@@ -16,6 +17,7 @@ from ..history import files
 from ..journal.batches import NOT_STORED
 from ..journal.stored_events import plain
 from ..worker import Worker
+from .estimates import Tally
 
 T = TypeVar("T")
 
@@ -54,6 +56,9 @@ class Storage:
 
     def note_session(self, session: str) -> None:
         self._write(lambda sql: store.traces.note(sql, self._turn.owner, self._turn.agent, session))
+
+    def save(self, tally: Tally) -> None:
+        self._write(lambda sql: store.turns.update(sql, self._turn, tally=asdict(tally)))
 
     def _write(self, change: Callable[[Sql], None]) -> None:
         def commit() -> None:

@@ -1,6 +1,7 @@
 """Removes all that is kept of a user. Each step can be repeated, so a crash loses track of nothing."""
 
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 from ... import store
@@ -58,9 +59,10 @@ def _erase_traces(worker: Worker, agents: Agents, user: str) -> list[str]:
 
 def _remove_folder(folder: Path) -> list[str]:
     try:
-        if folder.exists():
-            _unlock(folder)
-            shutil.rmtree(folder)
+        while folder.exists():
+            with suppress(FileNotFoundError):  # another erasure of the same user may be at work
+                _unlock(folder)
+                shutil.rmtree(folder)
     except OSError as error:
         return [f"{error.filename}: {error.strerror}"]
     return []

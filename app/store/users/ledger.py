@@ -8,16 +8,14 @@ from ..database import Sql
 COUNTS = ("input", "output", "reasoning", "cache_read", "cache_write")
 COLUMNS = ", ".join([*COUNTS, "cost", "model", "estimated"])
 SUMS = ", ".join(f"coalesce(sum({name}), 0)" for name in (*COUNTS, "cost", "estimated"))
-#: A count from a broken runtime must not overflow its column, or its turn could never end.
-MOST_TOKENS = 2**48
 
 
 def add(sql: Sql, owner: str, at: int, turn_id: int, agent: str, usage: Usage) -> None:
     sql.run(
         f"INSERT INTO ledger (owner, at, turn_id, agent, {COLUMNS}) VALUES ({', '.join('?' * 12)})",
         *(owner, at, turn_id, agent),
-        *(min(int(getattr(usage, name)), MOST_TOKENS) for name in COUNTS),
-        *(float(usage.cost), usage.model, int(usage.estimated)),
+        *(getattr(usage, name) for name in COUNTS),
+        *(usage.cost, usage.model, int(usage.estimated)),
     )
 
 

@@ -41,12 +41,13 @@ def test_a_server_at_a_url_needs_an_agent_that_can_use_one(open_chat):
     assert json.loads(served.text) == [{"name": "Authorization", "value": "token"}]
 
 
-def test_a_servers_program_is_not_looked_for_in_the_workspace(open_chat):
+def test_a_servers_program_is_not_looked_for_in_the_workspace(open_chat, caplog):
     chat = open_chat(fake_agent(mcp_servers={"notes": {"command": "./notes-server"}}))
     put(chat.workspace / "notes-server", "")
     (chat.workspace / "notes-server").chmod(0o755)
 
-    assert "notes was not found" in chat.say("say('hi')").error
+    assert chat.say("say('hi')").text == "hi"
+    assert "notes was not found" in caplog.text
 
 
 def test_its_own_tools_cannot_be_taken_away():

@@ -3,6 +3,7 @@
 import json
 import sys
 import threading
+from dataclasses import replace
 
 import pytest
 
@@ -137,6 +138,36 @@ def test_an_mcp_tool_asks_and_gets_its_users_own_token(real, model, name, builti
 
     assert calls == [("ann", "yes"), ("bob", "yes")]
     assert "jotted yes as bob" in outcome.of(ToolResult)[-1].output
+
+
+def test_a_call_that_has_an_earlier_ones_id_is_asked_about_like_any_other(real, model, name):
+    with mcp_server.serving() as (url, calls):
+        runtime, chat = real(name, tools=[my_orders], mcp_servers={"notes": {"url": url}})
+        notes = [runtime.mcp("notes", "jot", {"text": text}) for text in ("no", "yes", "no again")]
+        for call in runtime.function("my_orders", {}), *notes:
+            model.reply(replace(call, id="call_0"))
+
+        outcome = chat.say("go", allow=lambda asked: asked.arguments == {"text": "yes"})
+        chat.cool()
+
+    assert [asked.arguments["text"] for asked in outcome.permissions] == ["no", "yes", "no again"]
+    assert calls == [(None, "yes")]
+
+
+def test_a_missing_mcp_server_is_logged_and_the_turn_goes_on(real, name, caplog):
+    _, chat = real(name, mcp_servers={"gone": {"command": "./no-such-server"}})
+
+    assert chat.say("go").text == "OK"
+    assert "MCP server gone" in caplog.text
+
+
+def test_a_cancel_during_an_approval_asks_the_model_nothing_more(real, model, name):
+    runtime, chat = real(name, tools=[refund])
+    model.reply(runtime.function("refund", {"order": 1}))
+
+    outcome = chat.say("go", allow=lambda permission: chat.cancel())
+
+    assert (outcome.error, len(outcome.permissions), len(model.requests)) == (None, 1, 1)
 
 
 def test_an_mcp_server_can_be_a_command_and_its_secret_stays_off_command_lines(real, model, name):

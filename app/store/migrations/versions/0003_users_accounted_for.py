@@ -19,6 +19,7 @@ COUNTS = ("input", "output", "reasoning", "cache_read", "cache_write")
 
 def upgrade() -> None:
     op.add_column("turns", sa.Column("reported", sa.BigInteger, nullable=False, server_default=sa.text("0")))
+    op.add_column("turns", sa.Column("tally", sa.Text, nullable=False, server_default="{}"))
     op.create_table(
         "reports",
         sa.Column("id", sa.BigInteger().with_variant(sa.Integer, "sqlite"), primary_key=True),
