@@ -7,10 +7,10 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
+import click
 from flask import Flask, Request, request_started
 
 from . import store
-from .cli import commands_for
 from .engine.host import Hooks, Host
 from .settings import UNPREFIXED, ConfigError, Settings, WrongSettings, load_ignoring, load_settings, variable
 from .shared_home import claim_default_home
@@ -69,8 +69,20 @@ def mount(
     if not alone:
         request_started.connect(defer_to_host, app)
     if "turnwire" not in app.cli.commands:
-        app.cli.add_command(commands_for(service))
+        app.cli.add_command(_Commands("turnwire", help=_Commands.__doc__, context_settings={"obj": service}))
     logs.keep_secrets(["/"] if alone else [prefix + op.rule for each in protocols for op in each.operations])
+
+
+class _Commands(click.Group):
+    """Turnwire's commands, with this app's settings."""
+
+    def list_commands(self, context: click.Context) -> list[str]:
+        return ["doctor", "keys", "users"]
+
+    def get_command(self, context: click.Context, name: str) -> click.Command | None:
+        from .cli import main  # it imports `ssl`, which must not load before gevent patches
+
+        return main.commands[name] if name in self.list_commands(context) else None
 
 
 def _warn_of_shells(service: Service) -> None:

@@ -114,7 +114,7 @@ def test_every_setting_is_listed_with_its_default(name):
 
 
 def test_every_flag_is_documented():
-    commands = [*main.commands.values(), *main.commands["keys"].commands.values()]
+    commands = [*main.commands.values(), *(each for name in ("keys", "users") for each in main.commands[name].commands.values())]
     flags = {flag for command in commands for option in command.params for flag in option.opts}
-    documented = set(re.findall(r"--[\w-]+", PAGES["docs/running.md"] + PAGES["docs/access.md"]))
+    documented = set(re.findall(r"--[\w-]+", "".join(PAGES[f"docs/{name}.md"] for name in ("running", "access", "python"))))
     assert {flag for flag in flags if flag.startswith("--")} <= documented

@@ -15,6 +15,8 @@ FOLDERS = sorted({path.parent for path in SOURCES})
 #: Each runtime's folder, and the words that give it away. `openai` is missing because it is also a protocol.
 RUNTIMES = {"claude_code": "claude", "codex": "codex", "openclaw": "openclaw", "acp": r"\bacp\b|opencode"}
 NAME_THEM_ALL = (ROOT / "adapters/registry.py", ROOT / "app/settings.py")
+#: One of opencode's own switches is named after Claude Code.
+EXCUSED = {"claude_code": [ROOT / "adapters/acp/opencode_home.py"]}
 
 
 def named(paths):
@@ -42,4 +44,4 @@ def test_a_runtime_is_named_only_in_its_folder_the_registry_and_the_settings(run
     own = [path for path in naming if path.parent == ROOT / "adapters" / runtime]
 
     assert own
-    assert named(set(naming) - {*own, *NAME_THEM_ALL}) == []
+    assert named(set(naming) - {*own, *NAME_THEM_ALL, *EXCUSED.get(runtime, ())}) == []

@@ -13,9 +13,6 @@ from ..engine.errors import Refusal, StoreError
 from ..settings import FILE_NAME, ConfigError, Settings, config_file, load_settings
 from ..web.service import Service
 
-#: The key, in click's `meta`, of the service that `flask turnwire` was run for.
-APP_SERVICE = "turnwire.service"
-
 config_option = click.option(
     "--config",
     type=click.Path(dir_okay=False, path_type=Path),
@@ -41,8 +38,8 @@ def unread_file(config: Path | None) -> str | None:
 
 
 def app_service() -> Service | None:
-    service: Service | None = click.get_current_context().meta.get(APP_SERVICE)
-    return service
+    """The service of the app that `flask turnwire` was run for."""
+    return click.get_current_context().find_object(Service)
 
 
 def settings_for(config: Path | None) -> Settings:

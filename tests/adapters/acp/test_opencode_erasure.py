@@ -20,7 +20,7 @@ def test_commands_and_saved_output_go_too_while_another_process_carries_on(real,
         chat.say(word)
     erased.cool()
     session, warm = erased.state["session"], other.warm
-    assert {name[:5] for name in holding(runtime.home, "erased-words")} == {"openc", "tool_"}
+    assert {path.name[:5] for path in holding(runtime.home, "erased-words")} == {"openc", "tool_"}
 
     with monkeypatch.context() as patch:
         patch.setattr(opencode_erasure, "MAX_SHARED_BYTES", 0)
@@ -30,7 +30,7 @@ def test_commands_and_saved_output_go_too_while_another_process_carries_on(real,
     erased.adapter.erase_sessions([session, "ses_' OR 1=1 --", "ses_%", ""])
 
     assert holding(runtime.home, "erased-words") == holding(runtime.home, session) == []
-    assert {"opencode.log", "opencode.db"} < set(holding(runtime.home, "other-words"))
+    assert {"opencode.log", "opencode.db"} < {path.name for path in holding(runtime.home, "other-words")}
     assert (other.say("again").text, other.warm) == ("OK", warm)
     assert "other-words" in model.requests[-1].text
 

@@ -155,17 +155,14 @@ def test_a_function_that_cannot_be_a_tool_stops_start_up(tools, message):
 
 
 def test_the_example_in_the_docs_works(model, tmp_path, monkeypatch):
-    page = (Path(__file__).parents[3] / "docs/openai-agents.md").read_text()
-    blocks = dict(re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL))
-    (tmp_path / "shop.py").write_text(blocks["python"])
+    page = (Path(__file__).parents[3] / "docs/tools.md").read_text()
+    toml, python, *_ = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)
+    (tmp_path / "shop.py").write_text(python)
     monkeypatch.syspath_prepend(tmp_path)
-    agents = {}
-    for name, table in tomllib.loads(blocks["toml"])["agents"].items():
-        del table["runtime"]
-        agents[name] = OpenAI(OpenAI.Settings(**table | {"base_url": f"{model.url}/v1"}))
-    agents["support"].link(agents)
+    tools = tomllib.loads(toml)["agents"]["support"]["tools"]
+    agent = OpenAI(OpenAI.Settings(base_url=f"{model.url}/v1", model="m", tools=tools))
 
-    model.reply(Call("order_status", {"order": 7}), Call("write_receipt", {"order": 7}))
-    events = list(agents["support"].run(Turn(text="hi", workspace=tmp_path, approve=lambda _: True)))
+    model.reply(Call("order_status", {"order": 1}), Call("write_receipt", {"order": 7}))
+    events = list(agent.run(Turn(text="hi", workspace=tmp_path, user="ada", approve=lambda _: True)))
     assert "shipped" in model.requests[1].text
     assert File(str(tmp_path / "receipt-7.txt")) in events
