@@ -58,7 +58,8 @@ def assert_worked(done):
 
 @pytest.mark.parametrize("page", sorted(page for page in PAGES if calls(page) or blocks(page, "python")))
 def test_examples_run(serve, page):
-    server = serve(agent_name="demo", ai_provider="demo", agents={"demo": {"delay_seconds": 0}})
+    agents = {"demo": {"delay_seconds": 0}, "scripted": {"runtime": "scripted", "enabled": False}}
+    server = serve(agent_name="demo", ai_provider="demo", agents=agents)
     if "TURNWIRE_KEY" in "".join(calls(page) + blocks(page, "python")):
         server.env["TURNWIRE_KEY"] = server.user("ada").key
     run_shell(server, "".join(calls(page)))
@@ -114,7 +115,12 @@ def test_every_setting_is_listed_with_its_default(name):
 
 
 def test_every_flag_is_documented():
-    commands = [*main.commands.values(), *(each for name in ("keys", "users") for each in main.commands[name].commands.values())]
+    commands = [
+        *main.commands.values(),
+        *(each for name in ("keys", "users") for each in main.commands[name].commands.values()),
+    ]
     flags = {flag for command in commands for option in command.params for flag in option.opts}
-    documented = set(re.findall(r"--[\w-]+", "".join(PAGES[f"docs/{name}.md"] for name in ("running", "access", "python"))))
+    documented = set(
+        re.findall(r"--[\w-]+", "".join(PAGES[f"docs/{name}.md"] for name in ("running", "access", "python")))
+    )
     assert {flag for flag in flags if flag.startswith("--")} <= documented
