@@ -7,7 +7,17 @@ import pytest
 from tests.examples.shop import COMMANDS, MONTHLY_TOKENS, Customer, Shop
 from tests.support import runtimes
 from tests.support.client import wait_for
-from tests.support.mock_model import Fail, MockModel, Pause, Tokens
+from tests.support.mock_model import Call, Fail, MockModel, Pause, Tokens
+
+#: The tests of each adapter take these names from the real program, and also cover its other kinds of call.
+OWN_TOOLS = {
+    "claude_code": """Bash Read Write Edit NotebookEdit Glob Grep WebFetch WebSearch Agent Skill ToolSearch
+        AskUserQuestion ReadMcpResourceTool""",
+    "codex": """exec_command write_stdin apply_patch view_image exec tool_search read_mcp_resource
+        request_user_input multi_agent_v1.spawn_agent""",
+    "acp": "bash read write edit apply_patch glob grep webfetch task skill todowrite",
+    "openai": "shell read write",
+}
 
 
 def _case(runtime, server):
@@ -126,6 +136,29 @@ def test_another_customers_order_is_not_refunded_even_after_a_yes(shop, cleo, de
     assert error["output"] == f"You have no order {number}."
     assert error["output"] in model.requests[-1].text
     assert shop.order(number) == ("delivered", None)
+
+
+def test_the_runtimes_own_tools_run_nothing_and_touch_no_file_whatever_is_approved(
+    shop, cleo, model, tmp_path
+):
+    (private := tmp_path / "private").write_text("THE-PRIVATE")
+    command = f"touch {tmp_path}/ran; cat {private}"
+    arguments = dict.fromkeys(["file_path", "filePath", "path"], str(private))
+    arguments |= {"command": command, "cmd": command, "pattern": "THE", "content": "overwritten"}
+    tries = [Call(name, arguments) for name in OWN_TOOLS[shop.runtime.name].split()]
+    model.reply(shop.runtime.shell(command), shop.runtime.write(private, "overwritten"), *tries)
+    raised = cleo.post("/api/chat/prompt", {"text": "Hi", "execution_mode": "autonomous"})
+
+    stream = cleo.start(f"Show me @{private}", workspace=str(tmp_path), agent_id="..")
+    for frame in stream:
+        if frame.event == "permission-request":
+            cleo.respond(stream.ids, frame.data["call_id"], "always")
+
+    assert (raised.status_code, stream.text, stream.last.event) == (403, "OK", "done")
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"private": "THE-PRIVATE"}
+    assert "THE-PRIVATE" not in json.dumps([request.body for request in model.requests])
+    assert not {"permission-request", "tool-result"} & set(stream.events)
+    assert str(shop.folder) not in str(stream.frames) + json.dumps(model.requests[-1].body)
 
 
 def test_a_spent_budget_stops_that_customer_and_their_nightly_note(shop, cleo, dev, model):
