@@ -9,7 +9,7 @@ import re
 import shutil
 import sqlite3
 from collections.abc import Collection
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 from ...concurrency import offload
@@ -21,6 +21,8 @@ BUSY_SECONDS = 10
 #: Rewriting a database blocks opencode's writes, which fail after 5 seconds. One that is larger than this is
 #: rewritten only while no other process has it open.
 MAX_SHARED_BYTES = 128 * 2**20
+#: Two files of output are taken for one command's if they are this close in time, and begin alike.
+TWIN_SECONDS, TWIN_BYTES = 5, 32 * 1024
 
 _CHOSEN = "(SELECT value FROM json_each(?))"
 _FAMILY = f"""
@@ -72,7 +74,7 @@ def _erase_rows(file: Path, data: Path, sessions: set[str]) -> str:
         _erase_files(data, family - sessions)
         for path in select(_OUTPUT_FILES, family):
             if (name := Path(path).name).startswith("tool_"):
-                (data / "tool-output" / name).unlink(missing_ok=True)
+                _erase_output(data / "tool-output" / name)
 
         database.execute("PRAGMA secure_delete = ON")
         database.execute("BEGIN IMMEDIATE")
@@ -83,6 +85,22 @@ def _erase_rows(file: Path, data: Path, sessions: set[str]) -> str:
     if public:
         return f"{', '.join(sorted(public))} is shared publicly. Unshare it in opencode, and erase again."
     return problem
+
+
+def _erase_output(recorded: Path) -> None:
+    """If a command ends while its output is being saved, opencode saves it again and forgets the first."""
+    with suppress(FileNotFoundError):
+        saved_at, start = recorded.stat().st_mtime, _start_of(recorded)
+        for other in set(recorded.parent.glob("tool_*")) - {recorded}:
+            with suppress(FileNotFoundError):
+                if abs(other.stat().st_mtime - saved_at) < TWIN_SECONDS and _start_of(other) == start:
+                    other.unlink()
+        recorded.unlink()
+
+
+def _start_of(file: Path) -> bytes:
+    with file.open("rb") as opened:
+        return opened.read(TWIN_BYTES)
 
 
 def _rewrite(database: sqlite3.Connection, file: Path) -> str:

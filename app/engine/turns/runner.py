@@ -49,6 +49,8 @@ class Runner:
         self._worker = worker
         self._agents = agents
         self._index = index
+        #: A run gives up its capacity before its ending is announced and counted. A drain waits for both.
+        self._finishing: set[Run] = set()
         self._short_of_room = False
         self._left_to_others: set[int] = set()
         worker.signals.on("waiting", self.claim)
@@ -57,7 +59,7 @@ class Runner:
 
     @property
     def idle(self) -> bool:
-        return self.capacity.idle and self.reports.idle
+        return self.capacity.idle and not self._finishing and self.reports.idle
 
     def __iter__(self) -> Iterator[Run]:
         return iter(list(self.runs.values()))
@@ -182,6 +184,13 @@ class Runner:
         self.capacity.drop_idle()
 
     def _finish(self, run: Run, warm: Warm | None) -> None:
+        self._finishing.add(run)
+        try:
+            self._end_and_announce(run, warm)
+        finally:
+            self._finishing.discard(run)
+
+    def _end_and_announce(self, run: Run, warm: Warm | None) -> None:
         ending = None
         try:
             conclusion = run.conclude()

@@ -1,5 +1,6 @@
 """Erasing sessions from the files of the real opencode, beside a process that is using them."""
 
+import shutil
 import sqlite3
 from contextlib import closing
 
@@ -21,6 +22,9 @@ def test_commands_and_saved_output_go_too_while_another_process_carries_on(real,
     erased.cool()
     session, warm = erased.state["session"], other.warm
     assert {path.name[:5] for path in holding(runtime.home, "erased-words")} == {"openc", "tool_"}
+    # opencode sometimes leaves a second copy, of which it has no record.
+    saved = next(path for path in holding(runtime.home, "erased-words") if path.name.startswith("tool_"))
+    shutil.copy2(saved, saved.with_name("tool_forgotten"))
 
     with monkeypatch.context() as patch:
         patch.setattr(opencode_erasure, "MAX_SHARED_BYTES", 0)

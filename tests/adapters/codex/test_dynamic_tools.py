@@ -112,7 +112,7 @@ def test_a_function_with_a_built_in_tools_name_is_offered_directly_and_runs_itse
     assert '"type": "namespace", "name": "turnwire"' in json.dumps(model.requests[0].body)
 
 
-def test_several_calls_in_one_reply_are_reported_in_order_and_the_model_learns_which_failed(real, model):
+def test_several_calls_in_one_reply_run_one_at_a_time_and_the_model_learns_which_failed(real, model):
     runtime, chat = real("codex", tools=[exec_command], mcp_servers={"notes": NOTES, "more": NOTES})
     calls = [
         runtime.mcp("notes", "jot", {"text": "a"}),
@@ -127,12 +127,13 @@ def test_several_calls_in_one_reply_are_reported_in_order_and_the_model_learns_w
     assert [type(event) for event in outcome.of(Text | ToolCall | ToolResult)] == [
         *(Text, *[ToolCall, ToolResult] * 4, Text)
     ]
-    assert [(result.call_id, result.name, result.failed) for result in outcome.of(ToolResult)] == [
+    # Codex makes one reply's calls at once, so they may reach us in any order.
+    assert {(result.call_id, result.name, result.failed) for result in outcome.of(ToolResult)} == {
         (calls[0].id, "mcp__notes__jot", False),
         (calls[1].id, "exec_command", True),
         (calls[2].id, "mcp__more__jot", True),
         (calls[3].id, "exec_command", False),
-    ]
+    }
     assert model.requests[-1].text.count("The call failed.") == 2
 
 
