@@ -10,6 +10,8 @@ from typing import Any
 
 #: For estimates, where a model's server has not counted.
 CHARACTERS_PER_TOKEN = 4
+#: The fields of `Usage` that count tokens.
+TOKEN_KINDS = ("input", "output", "reasoning", "cache_read", "cache_write")
 
 
 def now_ms() -> int:
@@ -105,7 +107,7 @@ class Usage:
     @property
     def tokens(self) -> int:
         """All that was read and written. `output` includes `reasoning`."""
-        return self.input + self.cache_read + self.cache_write + self.output
+        return input_tokens(self) + self.output
 
     def __add__(self, other: "Usage") -> "Usage":
         return Usage(
@@ -118,6 +120,11 @@ class Usage:
             other.model or self.model,
             self.estimated or other.estimated,
         )
+
+
+def input_tokens(usage: Usage) -> int:
+    """All that was read, from the cache or not."""
+    return usage.input + usage.cache_read + usage.cache_write
 
 
 @dataclass(slots=True)

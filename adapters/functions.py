@@ -23,6 +23,7 @@ T = TypeVar("T")
 
 TOOL_NAME = re.compile(r"[A-Za-z0-9_-]{1,64}")  # what OpenAI's API accepts
 DENIED = "Permission was denied, so the tool did not run."
+NOT_AN_OBJECT = "Invalid arguments: they must be one JSON object."
 
 log = logging.getLogger(__name__)
 
@@ -217,7 +218,7 @@ class Toolbox:
         if not (function := self._by_name.get(name)):
             return FunctionResult(f"There is no tool named {name}.", failed=True)
         if not isinstance(arguments, dict):
-            return FunctionResult("Invalid arguments: they must be one JSON object.", failed=True)
+            return FunctionResult(NOT_AN_OBJECT, failed=True)
         try:
             run = function.bind(arguments, turn)
         except ValueError as error:

@@ -69,14 +69,14 @@ class Acp(ProcessAdapter[AcpDriver]):
             variables |= opencode_home.variables(Account(self.environment()))
         return variables
 
-    def launch(self, turn: Turn, shape: Shape) -> object:
+    def launch(self, turn: Turn, shape: Shape) -> tuple[object, list[str] | None]:
         # opencode reads its instructions again for each prompt, from the paths that it got at its start.
         return super().launch(turn, shape), self._instructions(turn, shape)
 
     def connect(self, turn: Turn, shape: Shape, state: Mapping[str, Any]) -> AcpDriver:
         setup = Setup(self.settings.auth_method, self.settings.env.get("PATH"))
         try:
-            instructions = self._instructions(turn, shape)
+            _, instructions = launch = self.launch(turn, shape)
             forced = self._prepare(setup, turn, shape, instructions)
             placed = replace(turn, workspace=setup.folder) if setup.folder else turn
             process = self.spawn(self.settings.command[1:], placed, opencode.variables(instructions), forced)
@@ -85,7 +85,7 @@ class Acp(ProcessAdapter[AcpDriver]):
             if isinstance(error, OSError):
                 raise AgentError(f"{self.title} could not be set up: {error}") from error
             raise
-        return AcpDriver(process, self.launch(turn, shape), setup)
+        return AcpDriver(process, launch, setup)
 
     def erase_sessions(self, sessions: Collection[str]) -> None:
         if not sessions:

@@ -7,12 +7,12 @@ import os
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from fnmatch import fnmatchcase
 from pathlib import Path
 
 import orjson
 
 from ..contract import AgentError
+from ..process.adapter import matches
 from ..process.homes import starting_alone
 from ..reading.json_values import Json, first_text
 from ..turn import Cancel
@@ -40,8 +40,7 @@ def without_the_accounts(variables: Mapping[str, str]) -> dict[str, str]:
     kept = {
         name: value
         for name, value in variables.items()
-        if not name.startswith("OPENCODE_")
-        or any(fnmatchcase(name, f"OPENCODE_{pattern}") for pattern in KEPT_VARIABLES)
+        if not name.startswith("OPENCODE_") or matches(name.removeprefix("OPENCODE_"), KEPT_VARIABLES)
     }
     return kept | {f"OPENCODE_DISABLE_{switch}": "1" for switch in SWITCHED_OFF}
 

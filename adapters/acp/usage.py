@@ -1,6 +1,6 @@
 """The tokens of an ACP agent's turn."""
 
-from ..events import CHARACTERS_PER_TOKEN, Usage
+from ..events import CHARACTERS_PER_TOKEN, Usage, input_tokens
 from ..reading.json_values import token_count
 
 
@@ -42,7 +42,7 @@ class EarlierCalls:
 
     def estimate(self, last: Usage) -> Usage | None:
         *earlier, (added, written) = self._starts
-        context = last.tokens - last.output
+        context = input_tokens(last)
         if not (earlier and context):
             return None
         read = sum(max(0, context - (added - before) // CHARACTERS_PER_TOKEN) for before, _ in earlier)

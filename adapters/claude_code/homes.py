@@ -5,11 +5,11 @@ Keys travel in variables only. None is written into the home or put on a command
 
 import os
 import shlex
-from collections.abc import Collection, Iterable, Mapping
-from fnmatch import fnmatchcase
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from ..contract import AgentError
+from ..process.adapter import matches
 from ..reading.json_values import Json, first_text
 from .account import Account
 from .providers import PROVIDERS
@@ -44,7 +44,7 @@ class Loan:
         self._account, self._named = account, named
         self._commands = {name: text for name in KEY_COMMANDS if (text := first_text(account.settings, name))}
         self._variables = {
-            name: value for name, value in account.variables.items() if _matches(name, PROVIDER_VARIABLES)
+            name: value for name, value in account.variables.items() if matches(name, PROVIDER_VARIABLES)
         }
         values = {**account.environment, **self._variables}
         providers = [provider for provider in PROVIDERS if provider.is_selected(values)]
@@ -69,7 +69,7 @@ class Loan:
             name: value
             for name, value in inherited.items()
             if not name.startswith("CLAUDE_")
-            or (_matches(name, (*PROVIDER_VARIABLES, *self._named)) and not _matches(name, NEVER_LENT))
+            or (matches(name, (*PROVIDER_VARIABLES, *self._named)) and not matches(name, NEVER_LENT))
         }
         # The commands were written for the account's home, and must run nothing from a customer's folder.
         go_home = f"export HOME={shlex.quote(str(self._account.home))}; cd || exit"
@@ -95,7 +95,3 @@ def temporary_folder(home: Path) -> Path:
 
 def _variable_of(setting: str) -> str:
     return f"TURNWIRE_RUN_{setting.upper()}"
-
-
-def _matches(name: str, patterns: Iterable[str]) -> bool:
-    return any(fnmatchcase(name, pattern) for pattern in patterns)

@@ -17,6 +17,7 @@ from ..reading.json_values import Json, first_text
 from ..recovery import Earlier
 from ..shaping import Shape
 from ..turn import Turn
+from .account import table
 from .translate import HOW_TO_LOG_IN
 
 #: Earlier versions have no setting that stops the model from typing into a terminal.
@@ -84,8 +85,7 @@ class AppServer(RpcDriver):
             self._held.append(message)
         if message.get("error") is not None:
             raise RpcError(self.process.name, message["error"])
-        result = message.get("result")
-        return result if isinstance(result, dict) else {}
+        return table(message, "result")
 
     def receive(self) -> Json:
         return self._held.popleft() if self._held else super().receive()

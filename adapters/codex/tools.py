@@ -12,7 +12,7 @@ from collections.abc import Generator, Iterable
 import orjson
 
 from ..events import Output, ToolCall, ToolResult
-from ..functions import DENIED, TOOL_NAME
+from ..functions import DENIED, NOT_AN_OBJECT, TOOL_NAME
 from ..process.jsonrpc import RpcError
 from ..process.mcp import call_result
 from ..reading.json_values import Json, content_text, first_text
@@ -102,7 +102,7 @@ class Tools:
         turn, name = self._server.turn, f"mcp__{server}__{tool}"
         yield ToolCall(call_id, name, arguments if isinstance(arguments, dict) else {})
         if not isinstance(arguments, dict):
-            result = _failure("Invalid arguments: they must be one JSON object.")
+            result = _failure(NOT_AN_OBJECT)
         elif not turn.approve(Permission(call_id, name, "other", [name], arguments)):
             result = _failure(DENIED)
         else:

@@ -5,7 +5,7 @@ import os
 import shutil
 import threading
 from abc import abstractmethod
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from copy import copy
 from fnmatch import fnmatchcase
@@ -36,6 +36,10 @@ INHERITED = (
 CHECK_SECONDS = 20
 
 D = TypeVar("D", bound=Driver)
+
+
+def matches(variable: str, patterns: Iterable[str]) -> bool:
+    return any(fnmatchcase(variable, pattern) for pattern in patterns)
 
 
 class ProcessSettings(McpSettings):
@@ -160,11 +164,7 @@ class ProcessAdapter(Adapter, Generic[D]):
     def environment(self) -> dict[str, str]:
         """The variables of a process that runs in the server account's home."""
         allowed = (*INHERITED, *self.own_variables(), *self.settings.pass_env)
-        inherited = {
-            name: value
-            for name, value in os.environ.items()
-            if any(fnmatchcase(name, pattern) for pattern in allowed)
-        }
+        inherited = {name: value for name, value in os.environ.items() if matches(name, allowed)}
         return inherited | self.settings.env
 
     def environment_in(self, home: Path) -> dict[str, str]:

@@ -7,9 +7,10 @@ from pydantic import Field
 from typing_extensions import TypedDict
 
 from ..adapters import Handoff, Message, Text, ToolCall, ToolResult
+from ..adapters.events import input_tokens
 from ..engine.errors import Invalid
 from ..engine.history import StoredMessage
-from ..engine.journal.answers import input_tokens, reason
+from ..engine.journal.answers import reason
 from ..engine.journal.stored_events import Ended, Event
 from ..engine.prompts import NewSession, Prompt
 from ..engine.users.keys import Caller

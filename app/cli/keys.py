@@ -9,13 +9,14 @@ import click
 
 from ..engine.users.keys import Keys
 from ..engine.worker import open_store
+from ..settings import Settings
 from .options import config_option, has_local_mode, plain_errors, service_for, settings_for
 
 
 @contextmanager
-def _opened(config: Path | None) -> Iterator[Keys]:
-    with plain_errors(), closing(open_store(settings_for(config))) as db:
-        yield Keys(db)
+def _opened(config: Path | None) -> Iterator[tuple[Keys, Settings]]:
+    with plain_errors(), closing(open_store(settings := settings_for(config))) as db:
+        yield Keys(db), settings
 
 
 @click.group()
@@ -37,10 +38,10 @@ def keys() -> None:
 @config_option
 def create(name: str, plan: str, rpm: int, agents: tuple[str, ...], config: Path | None) -> None:
     """Print a new key for the user NAME. Keys of one name share their sessions."""
-    with _opened(config) as store:
-        known = service_for(settings_for(config)).agents if agents else None
+    with _opened(config) as (store, settings):
+        known = service_for(settings).agents if agents else None
         allowed = [known.named_by("--agent", agent) for agent in agents] if known else []
-        first = not store.exist() and has_local_mode(settings_for(config))
+        first = not store.exist() and has_local_mode(settings)
         click.echo(store.create(name, plan=plan, rpm=rpm, agents=allowed))
     ending = " Local mode is over: from now on every request needs a key." if first else ""
     click.echo(f"This key is shown only once.{ending}", err=True)
@@ -50,7 +51,7 @@ def create(name: str, plan: str, rpm: int, agents: tuple[str, ...], config: Path
 @config_option
 def list_keys(config: Path | None) -> None:
     """Show every key, by its first characters."""
-    with _opened(config) as store:
+    with _opened(config) as (store, settings):
         rows = [
             (
                 *(key.id, key.name, key.plan, str(key.rpm or "-"), ",".join(key.agents) or "all"),
@@ -60,7 +61,7 @@ def list_keys(config: Path | None) -> None:
             for key in store.all()
         ]
     if not rows:
-        local = ", so the server is in local mode" if has_local_mode(settings_for(config)) else ""
+        local = ", so the server is in local mode" if has_local_mode(settings) else ""
         click.echo(f"There are no keys{local}.", err=True)
         return
     table = [("ID", "NAME", "PLAN", "RPM", "AGENTS", "CREATED", "STATUS"), *rows]
@@ -74,6 +75,6 @@ def list_keys(config: Path | None) -> None:
 @config_option
 def revoke(which: str, config: Path | None) -> None:
     """Revoke one key by its id or its full text, or all keys of a name."""
-    with _opened(config) as store:
+    with _opened(config) as (store, _):
         for key in store.revoke(which.strip()):
             click.echo(f"Revoked {key.id} ({key.name})")

@@ -39,8 +39,7 @@ class Agent:
         usual = [mode for mode in self.modes if mode != "autonomous"] or self.modes or adapter.modes
         self.default_mode = self.settings.execution_mode or usual[-1]
         self._capped = for_customers
-        if for_customers:
-            self.modes = [mode for mode in self.modes if MODES.index(mode) <= MODES.index(self.default_mode)]
+        self.modes = [mode for mode in self.modes if not self._is_raised(mode)]
 
     def mode(self, requested: Mode | None) -> Mode:
         """The execution mode for a turn, if this agent may and can run in it."""

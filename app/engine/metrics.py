@@ -10,6 +10,7 @@ from typing import Literal
 
 from .. import store
 from ..adapters import Usage
+from ..adapters.events import TOKEN_KINDS
 from ..store import Database, StoreUnavailable
 from ..store.turns import Outcome
 
@@ -17,7 +18,6 @@ Counter = Literal["turns", "tokens"]
 Histogram = Literal["first_token_seconds", "commit_seconds"]
 
 #: The fields of `Usage` that count tokens. Each is a label of the `tokens` counter.
-TOKEN_KINDS = ("input", "output", "reasoning", "cache_read", "cache_write")
 BUCKETS = (0.0001, 0.0005, 0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0)
 #: A histogram is stored as a count under each of these labels, and the label `sum`.
 BUCKET_LABELS = (*map(str, BUCKETS), "+Inf")

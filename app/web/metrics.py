@@ -8,7 +8,8 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ..engine.metrics import TOKEN_KINDS, Counter, Histogram, Reading
+from ..adapters.events import TOKEN_KINDS
+from ..engine.metrics import Counter, Histogram, Reading
 from ..engine.records import Outcome
 from .access import OPERATOR
 from .call import Call

@@ -7,8 +7,7 @@ from pydantic import Field
 from typing_extensions import TypedDict
 
 from ...adapters import Usage
-from ...adapters.events import now_ms
-from ...engine.journal.answers import input_tokens
+from ...adapters.events import input_tokens, now_ms
 from ...engine.prompts import NewSession
 from ...engine.records import Session
 from ...web.call import Call

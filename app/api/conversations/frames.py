@@ -6,9 +6,10 @@ from typing import Any, Literal
 from typing_extensions import TypedDict
 
 from ...adapters import Permission, Text, ToolCall, ToolResult
+from ...adapters.events import input_tokens
 from ...adapters.history import Role
 from ...engine.history import StoredMessage
-from ...engine.journal.answers import input_tokens, reason
+from ...engine.journal.answers import reason
 from ...engine.journal.stored_events import Ended, Event
 from ...web.responses import frame, iso
 
@@ -51,11 +52,10 @@ def render(event: Event) -> bytes | None:
         case Permission(call_id, tool, arguments=arguments):
             return frame(b"approval_required", {"tool_id": call_id, "name": tool, "arguments": arguments})
         case Ended(outcome="completed", usage=usage):
-            read = input_tokens(usage)
             tokens = {
-                "input_tokens": read,
+                "input_tokens": input_tokens(usage),
                 "output_tokens": usage.output,
-                "total_tokens": read + usage.output,
+                "total_tokens": usage.tokens,
             }
             return frame(b"done", {"message_id": event.message_id, **tokens})
         case Ended(outcome="cancelled" | "interrupted" as outcome):

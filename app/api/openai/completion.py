@@ -6,8 +6,9 @@ from typing import Any, Literal
 from typing_extensions import TypedDict
 
 from ...adapters import Reasoning, Text, Usage
+from ...adapters.events import input_tokens
 from ...engine.errors import UnknownAgent
-from ...engine.journal.answers import Overflowed, Unanswered, WholeAnswer, input_tokens, unanswered
+from ...engine.journal.answers import Overflowed, Unanswered, WholeAnswer, unanswered
 from ...engine.journal.stored_events import Ended, Event
 from ...engine.records import StoredTurn
 from ...web.problems import Malformed, Problem, Statuses, diagnose
@@ -164,7 +165,7 @@ def _usage(usage: Usage) -> CompletionUsage:
     return {
         "prompt_tokens": input_tokens(usage),
         "completion_tokens": usage.output,
-        "total_tokens": input_tokens(usage) + usage.output,
+        "total_tokens": usage.tokens,
         "prompt_tokens_details": {"cached_tokens": usage.cache_read},
         "completion_tokens_details": {"reasoning_tokens": usage.reasoning},
     }

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ...adapters import Text, Usage
+from ...adapters import Text
 from ...adapters.events import Memo, Retrying
 from ..errors import Overloaded, Refusal
 from .stored_events import Ended, Event, SessionCreated, TextReset
@@ -65,11 +65,6 @@ def await_output(viewer: Viewer) -> None:
 def reason(ended: Ended) -> str:
     """Why a turn did not complete."""
     return ended.error or "The turn was cancelled"
-
-
-def input_tokens(usage: Usage) -> int:
-    """All input tokens, for protocols that do not count cached tokens separately."""
-    return usage.input + usage.cache_read + usage.cache_write
 
 
 class AppendOnly:

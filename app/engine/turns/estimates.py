@@ -6,11 +6,10 @@ from typing import Any
 
 from ... import store
 from ...adapters import Reasoning, Text, ToolCall, ToolResult, Usage
-from ...adapters.events import CHARACTERS_PER_TOKEN, Part
+from ...adapters.events import CHARACTERS_PER_TOKEN, TOKEN_KINDS, Part, input_tokens
 from ...settings import Settings
 from ...store import Sql
 from ...store.turns import Outcome, StoredTurn
-from ...store.users.ledger import COUNTS
 from ..history.messages import UNFINISHED
 from ..journal.stored_events import plain
 
@@ -42,7 +41,7 @@ class Tally:
         self.usage += report
         if report.output:
             self.output_at = written
-        if report.tokens > report.output:
+        if input_tokens(report):
             self.input_at, self.input_reports = written, self.input_reports + 1
 
 
@@ -72,7 +71,7 @@ def complete(
         history = store.messages.characters(sql, turn.session_id, position - MESSAGES_READ, position + 1)
         context = tally.preamble + history
         if covered:  # the reports also know of the runtime's own prompt
-            reported = (usage.tokens - usage.output) * CHARACTERS_PER_TOKEN
+            reported = input_tokens(usage) * CHARACTERS_PER_TOKEN
             context = max(context, (reported - sum(added[:covered])) // covered)
         read = sum(context + characters for characters in added[covered:])
     uncounted = max(0, sum(map(written, parts)) - tally.output_at)
@@ -102,7 +101,7 @@ def _model_calls(parts: Sequence[Part], *, even_silent: bool) -> Iterator[tuple[
 
 def _storable(report: Usage) -> Usage:
     """A broken server or plug-in can report anything, and a turn whose ending cannot be stored never ends."""
-    counts = {name: int(_within_bounds(getattr(report, name))) for name in COUNTS}
+    counts = {name: int(_within_bounds(getattr(report, name))) for name in TOKEN_KINDS}
     model = plain(report.model) if isinstance(report.model, str) else None
     return Usage(**counts, cost=_within_bounds(report.cost), model=model, estimated=bool(report.estimated))
 

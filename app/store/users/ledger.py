@@ -3,18 +3,18 @@
 from collections.abc import Iterator
 
 from ...adapters import Usage
+from ...adapters.events import TOKEN_KINDS
 from ..database import Sql
 
-COUNTS = ("input", "output", "reasoning", "cache_read", "cache_write")
-COLUMNS = ", ".join([*COUNTS, "cost", "model", "estimated"])
-SUMS = ", ".join(f"coalesce(sum({name}), 0)" for name in (*COUNTS, "cost", "estimated"))
+COLUMNS = ", ".join([*TOKEN_KINDS, "cost", "model", "estimated"])
+SUMS = ", ".join(f"coalesce(sum({name}), 0)" for name in (*TOKEN_KINDS, "cost", "estimated"))
 
 
 def add(sql: Sql, owner: str, at: int, turn_id: int, agent: str, usage: Usage) -> None:
     sql.run(
         f"INSERT INTO ledger (owner, at, turn_id, agent, {COLUMNS}) VALUES ({', '.join('?' * 12)})",
         *(owner, at, turn_id, agent),
-        *(getattr(usage, name) for name in COUNTS),
+        *(getattr(usage, name) for name in TOKEN_KINDS),
         *(usage.cost, usage.model, int(usage.estimated)),
     )
 
@@ -23,7 +23,7 @@ def total(sql: Sql, owner: str, since: int) -> Usage:
     [(*counts, cost, estimates)] = sql.run(
         f"SELECT {SUMS} FROM ledger WHERE owner = ? AND at >= ?", owner, since
     )
-    named = dict(zip(COUNTS, map(int, counts), strict=True))
+    named = dict(zip(TOKEN_KINDS, map(int, counts), strict=True))
     return Usage(**named, cost=float(cost), model=None, estimated=bool(estimates))
 
 
