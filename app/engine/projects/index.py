@@ -42,6 +42,8 @@ class ProjectIndex:
         self._changed: dict[str, set[str]] = {}
         self._writing = 0
         self._rested_at: dict[str, float] = {}
+        #: The projects whose index was found to be large, and has not been written since.
+        self._large: set[str] = set()
 
     def note(self, session: Session) -> None:
         """Bring the session's row up to date soon."""
@@ -53,7 +55,7 @@ class ProjectIndex:
         """Update the session's row now, or later if the project is throttled or its index is large."""
         if session.project and not self._worker.settings.for_customers:
             self.note(session)
-            if not self._resting(session.project) and self._size(session.project) <= SLICE_BYTES:
+            if not self._resting(session.project) and not self._is_large(session.project):
                 self._write(session.project)
 
     def flush(self) -> None:
@@ -74,6 +76,11 @@ class ProjectIndex:
     def _resting(self, project: str) -> bool:
         return self._rested_at.get(project, 0) > time.monotonic() + FREE_SECONDS
 
+    def _is_large(self, project: str) -> bool:
+        if project not in self._large and self._size(project) > SLICE_BYTES:
+            self._large.add(project)
+        return project in self._large
+
     def _folder(self, project: str) -> Workspace:
         return Workspace(self._worker.settings.xo_projects_root / project)
 
@@ -81,6 +88,7 @@ class ProjectIndex:
         return min(self._folder(project).size(INDEX_PATH), MAX_BYTES)
 
     def _write(self, project: str) -> None:
+        self._large.discard(project)
         folder = self._folder(project)
         rest = REST_SECONDS + self._size(project) * REST_SECONDS_PER_BYTE
         with self._lock:
