@@ -99,6 +99,11 @@ class Adapter(ABC):
         """Whether the model can run commands or reach files other than through the operator's tools."""
         return True
 
+    @property
+    def is_sandboxed(self) -> bool:
+        """Whether it reaches only its user's workspace and home, and reports all tokens with `Turn.spend`."""
+        return False
+
     def for_customers(self) -> "Adapter":
         """The adapter to use when users are strangers. It has no tools of its own, if they can be removed."""
         return self

@@ -2,12 +2,13 @@
 
 import re
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, Protocol, get_args
 
+from .events import Usage
 from .history import Message, with_transcript
 
 Mode = Literal["plan", "approval", "auto_edit", "autonomous"]
@@ -59,7 +60,7 @@ class Cancel:
         for callback in list(self._callbacks):
             callback()
 
-    def wait(self, seconds: float) -> bool:
+    def wait(self, seconds: float | None) -> bool:
         """Sleep, unless cancelled first. True if cancelled."""
         return self._event.wait(seconds)
 
@@ -124,6 +125,13 @@ class Turn:
     runtime_alive: Callable[[], bool] = lambda: True
     #: Record the id of a session that the runtime stores outside `home`, for `Adapter.erase_sessions`.
     note_session: Callable[[str], None] = lambda session: None
+
+    #: The server's own files and folders, which a sandbox must not show wherever they are.
+    private: Sequence[Path] = ()
+    #: Count what a model call has cost. Unlike a `Usage` event, this may come from any thread.
+    spend: Callable[[Usage], None] = lambda usage: None
+    #: Stop the turn and raise `Refused` if its user's budget is spent, with this many tokens still to count.
+    check_budget: Callable[[int], None] = lambda pending: None
 
     #: The operator's functions run inside this. In a Flask app it is a fresh application context.
     host_context: Callable[[], AbstractContextManager[object]] = nullcontext

@@ -80,6 +80,7 @@ class Workspace:
                 os.unlink(draft, dir_fd=parent)
             with open(_open_file(parent, draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL), "wb") as file:
                 file.writelines(chunks)
+            _leave_to_owner(parent, draft)
             os.replace(draft, name, src_dir_fd=parent, dst_dir_fd=parent)
 
     @contextmanager
@@ -154,6 +155,7 @@ def _descend(root: Path, folders: Sequence[str], *, create: bool = False) -> Ite
             if create:
                 with suppress(FileExistsError):
                     os.mkdir(name, dir_fd=opened)
+                    _leave_to_owner(opened, name)
             parent, opened = opened, os.open(name, _FOLDER | os.O_NOFOLLOW, dir_fd=opened)
             os.close(parent)
         yield opened
@@ -168,6 +170,13 @@ def _open_file(parent: int, name: str, flags: int = os.O_RDONLY) -> int:
         os.close(descriptor)
         raise OSError(errno.EINVAL, "it is not a regular file")
     return descriptor
+
+
+def _leave_to_owner(parent: int, name: str) -> None:
+    """What root makes in another account's folder becomes that account's, or its agent could not use it."""
+    if os.geteuid() == 0 and (folder := os.fstat(parent)).st_uid != 0:
+        with suppress(OSError):  # some file systems have no owners to change
+            os.chown(name, folder.st_uid, folder.st_gid, dir_fd=parent, follow_symlinks=False)
 
 
 def _take_lock(descriptor: int) -> bool:

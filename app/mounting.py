@@ -86,9 +86,7 @@ class _Commands(click.Group):
 
 
 def _warn_of_shells(service: Service) -> None:
-    if names := [
-        agent.name for agent in service.agents if agent.settings.enabled and agent.adapter.has_own_tools
-    ]:
+    if names := [agent.name for agent in service.agents if agent.settings.enabled and agent.is_unconfined]:
         log.warning(
             "Every user that authenticate admits can use the agents %s, whose shell runs as this server's"
             ' user. Pass audience="customers" if they are strangers, or audience="team" if you trust them',

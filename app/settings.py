@@ -51,7 +51,7 @@ RUNTIME_DEFAULTS = {
 #: Other names that `AI_PROVIDER` accepts for an agent.
 PROVIDER_ALIASES = {"claude": "claude_code"}
 #: The settings of an agent that only some runtimes have.
-SHAPING = {"system_prompt", "tools", "mcp_servers", "builtin_tools"}
+SHAPING = {"system_prompt", "tools", "mcp_servers", "builtin_tools", "sandbox", "sandbox_hosts"}
 #: The defaults that differ with `audience = "customers"`.
 CUSTOMER_DEFAULTS = {"protocols": ["chat"], "user_rpm": 20, "max_turns_per_user": 3, "max_tool_calls": 50}
 
@@ -135,6 +135,7 @@ class Settings(BaseModel):
     openclaw_gateway_token: str | None = Field(None, repr=False)
     claude_cli_path: str | None = None
     codex_cli_path: str | None = None
+    sandbox_user: str | None = Field(None, coerce_numbers_to_str=True)
     xo_projects_root: Folder = Path("~/xo-projects")
     claude_cowork_root: Folder = Path("~/claude-cowork")
 
@@ -180,6 +181,9 @@ class Settings(BaseModel):
     max_turn_bytes: PositiveInt = 64 * MiB
     max_tool_result_bytes: PositiveInt = 256 * 1024
 
+    #: The file that the settings were read from.
+    _file: Path | None = None
+
     @model_validator(mode="before")
     @classmethod
     def _default_by_audience(cls, values: dict[str, Any]) -> dict[str, Any]:
@@ -218,6 +222,14 @@ class Settings(BaseModel):
     def database(self) -> str:
         return self.database_url or f"sqlite:///{self.home / 'turnwire.db'}"
 
+    @property
+    def private_paths(self) -> list[Path]:
+        """Where the server and its host keep their own files."""
+        paths = [self.home, *self.workspace_roots, Path(os.path.expanduser("~")), Path()]  # noqa: PTH111
+        if (file := self.database.removeprefix("sqlite:///")) != self.database:
+            paths += [Path(file + ending) for ending in ("", "-wal", "-shm")]
+        return [*paths, self._file] if self._file else paths
+
 
 def variable(setting: str, *, prefixed: bool = False) -> str:
     """The environment variable for a setting."""
@@ -253,9 +265,11 @@ def load_ignoring(ignored: Collection[str], /, config: StrPath | None = None, **
     if all(isinstance(layer.get("agents"), Mapping) for layer in (from_file, arguments)):
         values["agents"] = {**from_file["agents"], **arguments["agents"]}
     try:
-        return Settings(**values)
+        settings = Settings(**values)
     except ValidationError as error:
         raise explain(error, Settings.model_fields, source) from None
+    settings._file = path
+    return settings
 
 
 def explain(error: ValidationError, known: Collection[str], source: Callable[[str], str]) -> WrongSettings:

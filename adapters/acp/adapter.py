@@ -2,19 +2,19 @@
 
 import shlex
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from pydantic import Field, field_validator
 
 from ..contract import AgentError
-from ..process.adapter import ProcessAdapter, ProcessSettings
+from ..process.adapter import Invocation, ProcessAdapter, ProcessSettings
+from ..process.interpreter import own_python, system_python
+from ..process.sandbox.provider import ModelAccess
 from ..reading.json_values import Json
 from ..shaping import Shape
 from ..turn import Turn
-from . import opencode, opencode_erasure, opencode_home
+from . import opencode, opencode_erasure, opencode_home, relayed
 from .driver import AcpDriver
 from .function_server import FunctionServer
 from .opencode_account import Account
@@ -65,9 +65,17 @@ class Acp(ProcessAdapter[AcpDriver]):
 
     def environment_in(self, home: Path) -> dict[str, str]:
         variables = opencode_home.without_the_accounts(super().environment_in(home.resolve()))
-        if self._is_opencode:
+        if self._is_opencode and not self.is_sandboxed:
             variables |= opencode_home.variables(Account(self.environment()))
         return variables
+
+    def model_access(self) -> ModelAccess:
+        if self._is_opencode:
+            return relayed.Opencode(Account(self.environment())).access
+        return relayed.by_variables(self.title, self.environment())
+
+    def installed_files(self) -> Sequence[Path]:
+        return [relayed.catalogue(Account(self.environment()))] if self._is_opencode else []
 
     def launch(self, turn: Turn, shape: Shape) -> tuple[object, list[str] | None]:
         # opencode reads its instructions again for each prompt, from the paths that it got at its start.
@@ -78,8 +86,10 @@ class Acp(ProcessAdapter[AcpDriver]):
         try:
             _, instructions = launch = self.launch(turn, shape)
             forced = self._prepare(setup, turn, shape, instructions)
-            placed = replace(turn, workspace=setup.folder) if setup.folder else turn
-            process = self.spawn(self.settings.command[1:], placed, opencode.variables(instructions), forced)
+            defaults, arguments = opencode.variables(instructions), self.settings.command[1:]
+            process = self.spawn(
+                turn, shape, Invocation(arguments, defaults, forced, setup.folder, setup.made)
+            )
         except BaseException as error:
             setup.close()
             if isinstance(error, OSError):
@@ -112,8 +122,10 @@ class Acp(ProcessAdapter[AcpDriver]):
     ) -> dict[str, str]:
         """Fill in `setup`, and return the variables that the operator's own must not override."""
         if shape.toolbox:
-            setup.functions = FunctionServer(shape.toolbox, turn.max_line_bytes)
+            python = system_python() if self.is_sandboxed else own_python()
+            setup.functions = FunctionServer(shape.toolbox, turn.max_line_bytes, python)
             setup.resources.callback(setup.functions.close)
+            setup.made.append(setup.functions.folder)
         setup.needs_opencode = self._is_opencode and bool(
             turn.home or shape.system_prompt or not shape.builtin_tools
         )
@@ -126,19 +138,19 @@ class Acp(ProcessAdapter[AcpDriver]):
         if not turn.home:
             base = account.inline_config(turn.workspace)
         elif self._is_opencode:
-            base = opencode_home.config(account)
+            base = relayed.Opencode(account).config if self.is_sandboxed else opencode_home.config(account)
             setup.starting.enter_context(opencode_home.starting(turn.home, turn.cancel))
-            if shape.builtin_tools:
-                opencode_home.fence_in(turn.workspace, setup.path)
-            else:
+            if not shape.builtin_tools:
                 setup.folder = opencode_home.neutral_folder(turn.home)
+            elif not self.is_sandboxed:  # a sandbox shows nothing above the workspace
+                opencode_home.fence_in(turn.workspace, setup.path)
         config = opencode.Config(shape, base)
         config.add_instructions(instructions or [])
         if shape.builtin_tools and (shape.toolbox or shape.mcp_servers):
             config.gate_mcp_tools(None if turn.home else account.default_agent())
         if setup.needs_opencode and (shape.system_prompt or not shape.builtin_tools):
-            folder = TemporaryDirectory(prefix="turnwire-", dir=turn.home, ignore_cleanup_errors=True)
-            files = Path(setup.resources.enter_context(folder))
+            files = Path(setup.resources.enter_context(self.scratch_folder(turn, turn.home)))
+            setup.made.append(files)
             if shape.builtin_tools:
                 config.add_prompt(files)
             else:

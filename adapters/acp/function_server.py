@@ -18,7 +18,6 @@ from tempfile import TemporaryDirectory, gettempdir
 import orjson
 import psutil
 
-from ..contract import AgentError
 from ..functions import FunctionResult, Toolbox
 from ..process import mcp
 from ..reading.json_values import Json, parse
@@ -26,6 +25,7 @@ from ..shaping import McpServer
 
 #: What the agent's process seems to say while a call is due.
 CALL_IS_DUE = "turnwire/call_is_due"
+SOCKET = "mcp"
 PROGRESS_SECONDS = 10.0
 MAX_CONNECTIONS = 8
 MAX_WAITING_CALLS = 256
@@ -63,7 +63,7 @@ class Call:
 
 
 class FunctionServer:
-    def __init__(self, toolbox: Toolbox, max_line_bytes: int) -> None:
+    def __init__(self, toolbox: Toolbox, max_line_bytes: int, python: str) -> None:
         self._toolbox = toolbox
         self._max_line_bytes = max_line_bytes
         self._connections: list[Connection] = []
@@ -79,13 +79,13 @@ class FunctionServer:
         parent = gettempdir() if len(os.fsencode(gettempdir())) <= MAX_FOLDER_BYTES else "/tmp"
         with ExitStack() as stack:
             folder = TemporaryDirectory(prefix="turnwire-", dir=parent, ignore_cleanup_errors=True)
-            path = f"{stack.enter_context(folder)}/mcp"
+            self.folder = Path(stack.enter_context(folder))
             self._listener = stack.enter_context(socket.socket(socket.AF_UNIX))
-            self._listener.bind(path)
+            self._listener.bind(str(self.folder / SOCKET))
             self._listener.listen(MAX_CONNECTIONS)
             self._listener.setblocking(False)
             #: How an agent starts this server.
-            self.entry = _bridge_to(path)
+            self.entry = _bridge_in(self.folder, python)
             self._resources = stack.pop_all()
 
     def begin_turn(self, delay: float = 0) -> None:
@@ -197,17 +197,10 @@ class FunctionServer:
                 connection.send(request, **mcp.answer(message, self._toolbox))
 
 
-def _bridge_to(path: str) -> McpServer:
+def _bridge_in(folder: Path, python: str) -> McpServer:
+    """A copy beside the socket can be read wherever that can, as from a sandbox."""
+    bridge = shutil.copyfile(Path(__file__).with_name("bridge.py"), folder / "bridge.py")
     # -I keeps the workspace and the agent's variables from adding to what Python imports.
-    arguments = ["-I", "-S", str(Path(__file__).with_name("bridge.py")), path, str(PROGRESS_SECONDS)]
+    arguments = ["-I", "-S", str(bridge), str(folder / SOCKET), str(PROGRESS_SECONDS)]
     needed = {name: os.environ[name] for name in ["LD_LIBRARY_PATH"] if name in os.environ}
-    return McpServer(command=_python(), args=arguments, env=needed)
-
-
-def _python() -> str:
-    if Path(sys.executable or "").name.startswith("python"):  # under uWSGI, it is the server's program
-        return sys.executable
-    folders = [f"{sys.prefix}/bin", f"{sys.base_prefix}/bin", *os.get_exec_path()]
-    if found := shutil.which("python3", path=os.pathsep.join(folders)):
-        return found
-    raise AgentError("An ACP agent's `tools` need a `python3` program. Put one on the server's PATH.")
+    return McpServer(command=python, args=arguments, env=needed)

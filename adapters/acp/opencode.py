@@ -1,5 +1,6 @@
 """The config for opencode, the one ACP agent that Turnwire configures itself."""
 
+import os
 import re
 import secrets
 from pathlib import Path
@@ -106,7 +107,7 @@ class Config:
         rules = {"*": "deny", "doom_loop": "allow", **self._mcp_rules(), "plan_exit": "deny"}
         file = _write(folder / "prompt.md", self._shape.sole_prompt)
         # A home's path may hold the user's name, and a reference has no way to quote a brace.
-        self._prompt_file = "~" / file.relative_to(home) if home else file
+        self._prompt_file = Path("~", os.path.relpath(file, home)) if home else file
         agent = {"mode": "primary", "prompt": self._placeholder, "permission": rules}
         # Snapshots copy the project's files, and a title costs a model call that no usage shows.
         self._add(

@@ -12,7 +12,7 @@ from pathlib import Path
 import orjson
 
 from ..contract import AgentError
-from ..process.adapter import matches
+from ..process.environment import matches
 from ..process.homes import starting_alone
 from ..reading.json_values import Json, first_text
 from ..turn import Cancel
@@ -48,7 +48,7 @@ def without_the_accounts(variables: Mapping[str, str]) -> dict[str, str]:
 def config(account: Account) -> Json:
     everything = account.config()
     kept = {key: everything[key] for key in KEPT_SETTINGS if key in everything}
-    if used := _providers_in_use(everything):
+    if used := providers_in_use(everything):
         # If the model's provider is missing, opencode silently takes another, such as its own free service.
         kept["enabled_providers"] = [name for name in used if name in kept.get("enabled_providers", used)]
         kept["provider"] = {name: value for name, value in kept.get("provider", {}).items() if name in used}
@@ -59,7 +59,11 @@ def config(account: Account) -> Json:
 
 
 def variables(account: Account) -> dict[str, str]:
-    added = {"OPENCODE_AUTH_CONTENT": orjson.dumps(_keys(account)).decode()}
+    return {"OPENCODE_AUTH_CONTENT": orjson.dumps(_keys(account)).decode()} | catalogue_variables(account)
+
+
+def catalogue_variables(account: Account) -> dict[str, str]:
+    added = {}
     # Each home would download the catalogue of models. Without a copy, opencode uses the one built into it.
     if "OPENCODE_MODELS_URL" not in account.variables:
         added["OPENCODE_DISABLE_MODELS_FETCH"] = "1"
@@ -102,7 +106,7 @@ def fence_in(workspace: Path, path: str | None) -> None:
         files.replace(".git/HEAD", [b"ref: refs/heads/main\n"])
 
 
-def _providers_in_use(settings: Json) -> list[str]:
+def providers_in_use(settings: Json) -> list[str]:
     """The model's provider first. Empty if opencode is left to choose the model."""
     models = [first_text(settings, "model"), first_text(settings, "small_model")]
     return list(dict.fromkeys(model.partition("/")[0] for model in models if model)) if models[0] else []
@@ -110,7 +114,7 @@ def _providers_in_use(settings: Json) -> list[str]:
 
 def _keys(account: Account) -> Json:
     settings, logins = account.config(), account.logins()
-    used = _providers_in_use(settings)
+    used = providers_in_use(settings)
     keys = {
         provider: login
         for provider, login in logins.items()

@@ -40,6 +40,8 @@ class Setup:
     #: The mode that the session must be put in.
     mode: str | None = None
     functions: FunctionServer | None = None
+    #: The folders of the files that were made for it.
+    made: list[Path] = field(default_factory=list)
     #: What is held until the agent first answers, and what is held for the life of the process.
     starting: ExitStack = field(default_factory=ExitStack)
     resources: ExitStack = field(default_factory=ExitStack)

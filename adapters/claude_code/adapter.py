@@ -3,13 +3,13 @@
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 from uuid import uuid4
 
 import orjson
 
-from ..process.adapter import ProcessAdapter, ProcessSettings
+from ..process.adapter import Invocation, ProcessAdapter, ProcessSettings
+from ..process.sandbox.provider import ModelAccess
 from ..reading.json_values import Json
 from ..shaping import Shape
 from ..turn import Turn
@@ -95,7 +95,10 @@ class ClaudeCode(ProcessAdapter[ClaudeDriver]):
         return needed_variables(self.environment(), self.settings.env)
 
     def environment_in(self, home: Path) -> dict[str, str]:
-        return self._loan().environment(super().environment_in(home), home)
+        return self._loan().environment(super().environment_in(home), None if self.is_sandboxed else home)
+
+    def model_access(self) -> ModelAccess:
+        return self._loan().through_relay()
 
     def erase_sessions(self, sessions: Collection[str]) -> None:
         erase(Account(self.environment()), sessions)
@@ -127,14 +130,15 @@ class ClaudeCode(ProcessAdapter[ClaudeDriver]):
                 # Only this mode keeps the folder and the OS from the model. It takes no OAuth token.
                 forced["CLAUDE_CODE_SIMPLE"] = "1"
 
+        folders = []
         with ExitStack() as cleanup:
             if not self.settings.project_hooks:
                 # A customer's tools could write settings into their home, so none are loaded from there.
                 arguments.append(f"--setting-sources={'' if turn.home else 'user'}")
                 overrides["permissions"] = OVERRIDES["permissions"] | {"deny": launch.deny_rules}
                 if shape.builtin_tools:
-                    parent = temporary_folder(turn.home) if turn.home else None
-                    folder = Path(cleanup.enter_context(TemporaryDirectory(prefix="turnwire-", dir=parent)))
+                    parent = temporary_folder(turn.home) if turn.home and not self.is_sandboxed else None
+                    folders.append(folder := Path(cleanup.enter_context(self.scratch_folder(turn, parent))))
                     # With the project as an added folder, Claude Code still reads its CLAUDE.md.
                     arguments.append(f"--add-dir={turn.workspace}")
                     if notes and not opening.prompt:
@@ -145,7 +149,7 @@ class ClaudeCode(ProcessAdapter[ClaudeDriver]):
                     if launch.skills.may_have_hooks:
                         overrides["disableAllHooks"] = True
             arguments.append(f"--settings={orjson.dumps(overrides).decode()}")
-            process = self.spawn(arguments, turn, ENVIRONMENT, forced)
+            process = self.spawn(turn, shape, Invocation(arguments, ENVIRONMENT, forced, folders=folders))
             return ClaudeDriver(process, launch, opening, cleanup.pop_all())
 
     def _session_arguments(self, turn: Turn, state: Mapping[str, Any], new: str | None) -> list[str]:

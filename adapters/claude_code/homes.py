@@ -9,7 +9,8 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from ..contract import AgentError
-from ..process.adapter import matches
+from ..process.environment import matches
+from ..process.sandbox.provider import ModelAccess, anthropic, anthropic_variables, cannot_relay
 from ..reading.json_values import Json, first_text
 from .account import Account
 from .providers import PROVIDERS
@@ -32,6 +33,13 @@ PROVIDER_VARIABLES = (
 NEVER_LENT = ("CLAUDE_*CONFIG_DIR", "CLAUDE_CODE_PLUGIN_*", "CLAUDE_*MEMORY_DIR", "CLAUDE_*REFRESH_TOKEN")
 KEYS = ("ANTHROPIC_API_KEY", "ANTHROPIC_AUTH_TOKEN")
 
+#: Of those, the ones that tell a sandbox nothing of the provider or the server.
+TUNING = (
+    *("ANTHROPIC_*MODEL*", "ANTHROPIC_BETAS", "API_TIMEOUT_MS", "MAX_THINKING_TOKENS", "DISABLE_*"),
+    *("CLAUDE_CODE_DISABLE_*", "CLAUDE_CODE_MAX_*", "CLAUDE_CODE_ATTRIBUTION_HEADER"),
+    *("CLAUDE_CODE_EFFORT_LEVEL", "CLAUDE_CODE_SUBAGENT_MODEL"),
+)
+
 MODEL_SETTINGS = ("model", "modelOverrides", "effortLevel", "alwaysThinkingEnabled")
 #: The settings whose value is a shell command that gets or renews a key.
 KEY_COMMANDS = ("apiKeyHelper", "awsAuthRefresh", "awsCredentialExport", "gcpAuthRefresh", "proxyAuthHelper")
@@ -47,7 +55,7 @@ class Loan:
             name: value for name, value in account.variables.items() if matches(name, PROVIDER_VARIABLES)
         }
         values = {**account.environment, **self._variables}
-        providers = [provider for provider in PROVIDERS if provider.is_selected(values)]
+        providers = self._clouds = [provider for provider in PROVIDERS if provider.is_selected(values)]
         for provider in providers:
             for name, file in provider.files.items():
                 if not values.get(name) and os.access(path := account.home / file, os.R_OK):
@@ -64,13 +72,27 @@ class Loan:
         chosen = {name: value for name, value in self._account.settings.items() if name in MODEL_SETTINGS}
         return chosen | {name: f'eval "${_variable_of(name)}"' for name in self._commands}
 
-    def environment(self, inherited: Mapping[str, str], home: Path) -> dict[str, str]:
+    def through_relay(self) -> ModelAccess:
+        values = {**self._account.environment, **self._variables}
+        fix = "Set ANTHROPIC_API_KEY for the server, with ANTHROPIC_BASE_URL if it is a gateway's."
+        if self._clouds:
+            raise cannot_relay(f"Claude Code's login to a cloud ({self._clouds[0].switches[0]})", fix)
+        if self._commands:
+            raise cannot_relay(f"Claude Code's {next(iter(self._commands))}", fix)
+        if (provider := anthropic(values)) is None:
+            raise cannot_relay("Claude Code has no API key, and the login of a subscription", fix)
+        return ModelAccess([provider], anthropic_variables(provider), TUNING)
+
+    def environment(self, inherited: Mapping[str, str], home: Path | None) -> dict[str, str]:
+        """`home` is where to keep temporary files. A sandbox has a /tmp of its own, and gives None."""
         kept = {
             name: value
             for name, value in inherited.items()
             if not name.startswith("CLAUDE_")
             or (matches(name, (*PROVIDER_VARIABLES, *self._named)) and not matches(name, NEVER_LENT))
         }
+        if home is None:
+            return kept | self._variables
         # The commands were written for the account's home, and must run nothing from a customer's folder.
         go_home = f"export HOME={shlex.quote(str(self._account.home))}; cd || exit"
         commands = {_variable_of(name): f"{go_home}\n{text}" for name, text in self._commands.items()}

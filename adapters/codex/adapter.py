@@ -9,18 +9,20 @@ from pathlib import Path
 from typing import Any
 
 from ..contract import AgentError, Readiness
-from ..process.adapter import CHECK_SECONDS, ProcessAdapter
+from ..process.adapter import CHECK_SECONDS, Invocation, ProcessAdapter
 from ..process.driver import TICK_SECONDS, Stopped
-from ..reading.json_values import Json, first_text, parse
+from ..process.sandbox.provider import ModelAccess
+from ..reading.json_values import Json, first_text, parse, table
 from ..shaping import Shape
 from ..turn import Turn
-from .account import Account, table
+from .account import Account
 from .app_server import MAX_START_SECONDS, Start
 from .conventions import CodexConventions
 from .driver import CodexDriver
 from .erasure import delete_threads, remove_traces, thread_ids
 from .home import Home
 from .options import CodexSettings, sandbox
+from .relayed import relayed_provider
 from .restraint import catalog_arguments, catalog_without_tools
 
 
@@ -45,25 +47,34 @@ class Codex(ProcessAdapter[CodexDriver]):
         return "CODEX_*", "OPENAI_BASE_URL", *self._key_variable()
 
     def environment_in(self, home: Path) -> dict[str, str]:
-        return Home(home, self._account()).environment(super().environment_in(home))
+        return self._home(home, self._account()).environment(super().environment_in(home))
+
+    def model_access(self) -> ModelAccess:
+        return ModelAccess([relayed_provider(self._account())], harmless=["CODEX_HOME"])
+
+    def installed_files(self) -> Sequence[Path]:
+        """The standalone package has helper programs beside its `bin`."""
+        package = Path(self.locate()).resolve().parent.parent
+        catalog = self._account().path("model_catalog_json")
+        return [*([package] if (package / "codex-package.json").exists() else []), *filter(None, [catalog])]
 
     def launch(self, turn: Turn, shape: Shape) -> object:
         return super().launch(turn, shape), sandbox(turn, shape)
 
     def connect(self, turn: Turn, shape: Shape, state: Mapping[str, Any]) -> CodexDriver:
         account = self._account()
-        home = Home(turn.home, account) if turn.home else None
+        home = self._home(turn.home, account) if turn.home else None
         arguments = ["app-server"]
         with ExitStack() as hold:
             try:
                 if home:
                     hold.enter_context(home.starting(turn.cancel))
                 if not shape.builtin_tools:
-                    arguments += catalog_arguments(self._catalog(turn, account), (home or account).folder)
+                    arguments += catalog_arguments(self._catalog(turn, account), home or account)
             except OSError as error:
                 raise AgentError(f"Codex could not be set up: {error}") from error
-            process = self.spawn(arguments, turn, {})
-            start = Start(hold.pop_all(), account.api_key if home else "")
+            process = self.spawn(turn, shape, Invocation(arguments))
+            start = Start(hold.pop_all(), account.api_key if home and not self.is_sandboxed else "")
         return CodexDriver(process, self.launch(turn, shape), self.settings, start)
 
     def erase_sessions(self, sessions: Collection[str]) -> None:
@@ -93,6 +104,9 @@ class Codex(ProcessAdapter[CodexDriver]):
         """The variable that holds the model provider's key, if Codex's config names one."""
         return [name] if (name := first_text(self._account().provider, "env_key")) else []
 
+    def _home(self, home: Path, account: Account) -> Home:
+        return Home(home, account, relayed_provider(account) if self.is_sandboxed else None)
+
     def _account(self) -> Account:
         return Account({**os.environ, **self.settings.env})
 
@@ -109,7 +123,8 @@ class Codex(ProcessAdapter[CodexDriver]):
         # It is one line of nearly 1 MB, which the operator's `max_line_bytes` may not allow.
         roomy = replace(turn, max_line_bytes=Turn.max_line_bytes)
         deadline = time.monotonic() + CHECK_SECONDS
-        with closing(self.spawn(["debug", "models", "--bundled"], roomy, {})) as process:
+        printing = Invocation(["debug", "models", "--bundled"])
+        with closing(self.spawn(roomy, Shape(builtin_tools=False), printing)) as process:
             while (catalog := process.receive(TICK_SECONDS)) is None and time.monotonic() < deadline:
                 if turn.cancel.requested:
                     raise Stopped

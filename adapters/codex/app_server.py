@@ -13,11 +13,10 @@ from ..contract import AgentError, Readiness
 from ..process.jsonrpc import CLIENT_INFO, RpcDriver, RpcError
 from ..process.pipes import AgentProcess
 from ..process.versions import require_version
-from ..reading.json_values import Json, first_text
+from ..reading.json_values import Json, first_text, table
 from ..recovery import Earlier
 from ..shaping import Shape
 from ..turn import Turn
-from .account import table
 from .translate import HOW_TO_LOG_IN
 
 #: Earlier versions have no setting that stops the model from typing into a terminal.

@@ -145,7 +145,7 @@ class CodexDriver(AppServer):
         self._model = first_text(result, "model") or None
         if self._settings.project_hooks:  # Codex has just read the project's settings and instructions itself
             self._config = self._read_config({"cwd": str(self.turn.workspace)})
-            self._instructions = Instructions.find(self.turn.workspace, self._config).digest
+            self._instructions = Instructions.find(self.turn, self._config).digest
         else:
             self._instructions = self.state.get("instructions", "")
 
@@ -166,7 +166,7 @@ class CodexDriver(AppServer):
             raise SessionLost from error
 
     def _update_instructions(self) -> None:
-        current = Instructions.find(self.turn.workspace, self._config)
+        current = Instructions.find(self.turn, self._config)
         if current.digest != self._instructions:
             self._inject(current.message(replacing=bool(self.state)))
             self._instructions = current.digest

@@ -1,7 +1,5 @@
 """A customer's own Codex folder. Of the account's settings it gets only those for the model provider."""
 
-import os
-import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,10 +7,13 @@ from pathlib import Path
 import orjson
 
 from ..process.homes import starting_alone
-from ..reading.json_values import Json
+from ..process.sandbox.provider import Provider
+from ..reading.json_values import Json, table
 from ..turn import Cancel
-from .account import Account, table
+from ..workspace import Workspace
+from .account import Account
 from .databases import shrink_logs
+from .relayed import relay_settings
 
 CARRIED_SETTINGS = (
     *("model", "model_provider", "oss_provider", "openai_base_url", "service_tier", "profile"),
@@ -34,9 +35,10 @@ DROPPED_VARIABLES = (
 
 
 class Home:
-    def __init__(self, home: Path, account: Account) -> None:
+    def __init__(self, home: Path, account: Account, relayed: Provider | None = None) -> None:
+        """`relayed` is given for a sandbox, whose tools may have put anything into the folder."""
         self.folder = home.absolute() / ".codex"
-        self._account = account
+        self._account, self._relayed = account, relayed
 
     def environment(self, inherited: Mapping[str, str]) -> dict[str, str]:
         kept = {name: value for name, value in inherited.items() if name not in DROPPED_VARIABLES}
@@ -46,18 +48,26 @@ class Home:
     def starting(self, cancel: Cancel) -> Iterator[None]:
         """Set the folder up, and keep other processes out until this one has answered."""
         with starting_alone(self.folder.parent, cancel):
-            self.folder.mkdir(mode=0o700, exist_ok=True)
-            is_new = not any(self.folder.glob("state_*.sqlite"))
+            is_new = not self._relayed and not any(self.folder.glob("state_*.sqlite"))
             lines = (f"{_toml(key)} = {_toml(value)}\n" for key, value in self._config().items())
-            write_whole(self.folder / "config.toml", "".join(lines).encode())
+            self.write("config.toml", "".join(lines).encode())
             yield
             if is_new:
                 shrink_logs(self.folder)
 
+    def write(self, name: str, content: bytes) -> None:
+        """Call this while `starting`."""
+        files, path = Workspace(self.folder.parent), f"{self.folder.name}/{name}"
+        if files.size(path) != len(content) or files.read_optional(path, len(content)) != content:
+            files.replace(path, [content])
+
     def _config(self) -> Json:
         shared = self._account.config
         config = _only(shared, CARRIED_SETTINGS)
-        if provider := self._provider()[0]:
+        if self._relayed:
+            config.pop("openai_base_url", None)
+            config |= relay_settings(self._account, self._relayed)
+        elif provider := self._provider()[0]:
             config["model_providers"] = {shared["model_provider"]: provider}
         if catalog := self._account.path("model_catalog_json"):
             config["model_catalog_json"] = str(catalog)
@@ -85,19 +95,6 @@ class Home:
             provider["env_http_headers"] = names | table(provider, "env_http_headers")
             variables |= {name: str(headers[header]) for header, name in names.items()}
         return provider, variables
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    """Write a file that a running Codex may read at any moment."""
-    if path.is_file() and path.stat().st_size == len(content) and path.read_bytes() == content:
-        return
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(8)}")
-    try:
-        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-            file.write(content)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _only(settings: Json, keys: tuple[str, ...]) -> Json:

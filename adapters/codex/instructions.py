@@ -2,9 +2,9 @@
 
 import hashlib
 from dataclasses import dataclass
-from pathlib import Path
 
 from ..reading.json_values import Json, token_count
+from ..turn import Turn
 from ..workspace import Workspace
 
 #: The files are read before every turn, so Codex's config cannot raise its limit above this.
@@ -16,12 +16,16 @@ class Instructions:
     text: str
 
     @classmethod
-    def find(cls, workspace: Path, config: Json) -> "Instructions":
-        """One file from each folder between the project's root and the workspace. `config` is Codex's."""
+    def find(cls, turn: Turn, config: Json) -> "Instructions":
+        """One file from each folder between the project's root and the workspace. `config` is Codex's.
+
+        In a user's own home the config may be the user's work, so it cannot lead above their workspace.
+        """
+        markers = [] if turn.home else _strings(config, "project_root_markers")
         names = ["AGENTS.override.md", "AGENTS.md", *_strings(config, "project_doc_fallback_filenames")]
         room = min(token_count(config, "project_doc_max_bytes"), MAX_BYTES)
         texts = []
-        for folder in Workspace(workspace).lineage(_strings(config, "project_root_markers")):
+        for folder in Workspace(turn.workspace).lineage(markers):
             files = (folder.read_optional(name, room, cut=True) for name in names)
             content = next((content for content in files if content is not None), b"")
             if content.strip():

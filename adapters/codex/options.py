@@ -6,10 +6,9 @@ from collections.abc import Collection
 import orjson
 
 from ..process.adapter import ProcessSettings
-from ..reading.json_values import Json, first_text
+from ..reading.json_values import Json, first_text, table
 from ..shaping import Shape
 from ..turn import Mode, Turn
-from .account import table
 from .restraint import restrained_config
 
 SANDBOXES: dict[Mode, str] = {
@@ -48,7 +47,8 @@ def thread_options(
     options = {
         "cwd": str(turn.workspace),
         "model": turn.model or settings.model,
-        "sandbox": sandbox(turn, shape),
+        # Codex's own sandbox cannot be nested in ours.
+        "sandbox": "danger-full-access" if settings.sandbox else sandbox(turn, shape),
         "approvalPolicy": "untrusted",  # asks about every command and patch
         "approvalsReviewer": "user",
         "config": config,

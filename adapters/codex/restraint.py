@@ -7,14 +7,14 @@ a tool that a later Codex adds finds no shell and no files.
 
 import hashlib
 from collections.abc import Iterable
-from pathlib import Path
 
 import orjson
 
 from ..contract import AgentError
 from ..reading.json_values import Json
 from ..shaping import PLAIN_PROMPT
-from .home import write_whole
+from .account import Account
+from .home import Home
 
 FEATURES = (
     *("shell_tool", "shell_snapshot", "view_image", "image_generation", "sleep_tool", "memories"),
@@ -69,10 +69,9 @@ def catalog_without_tools(catalog: Json | None) -> bytes:
     raise AgentError("Codex's catalog of models cannot be read, and builtin_tools = false needs it.")
 
 
-def catalog_arguments(catalog: bytes, folder: Path) -> list[str]:
+def catalog_arguments(catalog: bytes, place: Home | Account) -> list[str]:
     """Store the catalog in Codex's folder, and return the arguments that make a process use it."""
     # Agents with different versions of Codex may share the folder.
-    path = folder.absolute() / f"turnwire-models-{hashlib.sha256(catalog).hexdigest()[:16]}.json"
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    write_whole(path, catalog)
-    return ["-c", f"model_catalog_json={orjson.dumps(str(path)).decode()}"]
+    name = f"turnwire-models-{hashlib.sha256(catalog).hexdigest()[:16]}.json"
+    place.write(name, catalog)
+    return ["-c", f"model_catalog_json={orjson.dumps(str(place.folder.absolute() / name)).decode()}"]

@@ -15,10 +15,9 @@ from ..events import Output, ToolCall, ToolResult
 from ..functions import DENIED, NOT_AN_OBJECT, TOOL_NAME
 from ..process.jsonrpc import RpcError
 from ..process.mcp import call_result
-from ..reading.json_values import Json, content_text, first_text
+from ..reading.json_values import Json, content_text, first_text, table
 from ..shaping import OWN_SERVER, McpServer
 from ..turn import Permission
-from .account import table
 from .app_server import AppServer
 from .options import project_trust
 

@@ -5,9 +5,10 @@ import os
 import shutil
 import threading
 from abc import abstractmethod
-from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from copy import copy
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -21,28 +22,21 @@ from ..recovery import Earlier, Recovery
 from ..shaping import McpSettings, Shape
 from ..turn import Turn
 from .driver import Driver, SessionLost, Stopped
+from .environment import INHERITED, matches
 from .orphans import USER_VARIABLE, WORKER_VARIABLE, user_tag
 from .pipes import AgentProcess
-
-#: The server's environment variables that an agent and its tools inherit by default.
-INHERITED = (
-    *("PATH", "HOME", "USER", "LOGNAME", "SHELL", "TMPDIR", "XDG_*_HOME"),
-    *("LANG", "LANGUAGE", "LC_*", "TZ"),
-    *("HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY", "NO_PROXY"),
-    *("http_proxy", "https_proxy", "all_proxy", "no_proxy"),
-    *("SSL_CERT_FILE", "SSL_CERT_DIR", "NODE_EXTRA_CA_CERTS", "DO_NOT_TRACK"),
-)
+from .sandbox import variables
+from .sandbox.launch import Contents
+from .sandbox.process import SandboxedProcess
+from .sandbox.provider import ModelAccess
+from .sandbox.settings import SandboxSettings
 
 CHECK_SECONDS = 20
 
 D = TypeVar("D", bound=Driver)
 
 
-def matches(variable: str, patterns: Iterable[str]) -> bool:
-    return any(fnmatchcase(variable, pattern) for pattern in patterns)
-
-
-class ProcessSettings(McpSettings):
+class ProcessSettings(McpSettings, SandboxSettings):
     #: Variables to set for the agent's process.
     env: dict[str, str] = {}  # noqa: RUF012 (pydantic copies it)
     #: More of the server's variables to pass on, by name or by a pattern such as `AWS_*`. This keeps keys out
@@ -50,6 +44,23 @@ class ProcessSettings(McpSettings):
     pass_env: tuple[str, ...] = ()
     #: Load the runtime's settings in the project's folder, whose hooks and servers run without approval.
     project_hooks: bool = False
+
+
+@dataclass
+class Invocation:
+    """How a runtime starts its program."""
+
+    arguments: Sequence[str]
+    #: The operator's own variables override the `defaults`, but not the `forced`.
+    defaults: Mapping[str, str] = field(default_factory=dict)
+    forced: Mapping[str, str] = field(default_factory=dict)
+    #: Where it works, if not in the workspace.
+    cwd: Path | None = None
+    #: The scratch folders that it reads.
+    folders: Sequence[Path] = ()
+
+    def variables(self, operators: Mapping[str, str]) -> dict[str, str]:
+        return {**self.defaults, **operators, **self.forced}
 
 
 class ProcessAdapter(Adapter, Generic[D]):
@@ -63,7 +74,7 @@ class ProcessAdapter(Adapter, Generic[D]):
         super().__init__(settings)
         self.toolbox = Toolbox(self.settings.tools)
         #: Whether each turn brings a `home` of its user's own.
-        self._homes_apart = False
+        self._homes_apart = self.settings.sandbox
 
     @property
     @abstractmethod
@@ -83,7 +94,13 @@ class ProcessAdapter(Adapter, Generic[D]):
         """Whether the program can be held to `builtin_tools = false`."""
         return True
 
+    @property
+    def is_sandboxed(self) -> bool:
+        return self.settings.sandbox
+
     def for_customers(self) -> Self:
+        if self.is_sandboxed:
+            return self
         if self.settings.project_hooks:
             raise ValueError(
                 f"project_hooks cannot be on for customers, because {self.title} would also load the settings"
@@ -99,6 +116,14 @@ class ProcessAdapter(Adapter, Generic[D]):
     def connect(self, turn: Turn, shape: Shape, state: Mapping[str, Any]) -> D:
         """Start a process, with `spawn`, for the session in `state`."""
 
+    @abstractmethod
+    def model_access(self) -> ModelAccess:
+        """How the runtime reaches its model from a sandbox. Raises `AgentError` if its login cannot."""
+
+    def installed_files(self) -> Sequence[Path]:
+        """What a sandbox must show besides the program's installation."""
+        return ()
+
     def own_variables(self) -> Sequence[str]:
         """Patterns for the names of the server's variables that are meant for this runtime."""
         return ()
@@ -109,7 +134,8 @@ class ProcessAdapter(Adapter, Generic[D]):
 
     def launch(self, turn: Turn, shape: Shape) -> object:
         """The options that are fixed at a process's start. Only a turn with equal options reuses it."""
-        return turn.user, turn.home, turn.workspace, turn.model, shape
+        is_read_only = self.is_sandboxed and turn.mode == "plan"
+        return turn.user, turn.home, turn.workspace, turn.model, shape, is_read_only
 
     def run(self, turn: Turn) -> Iterator[Output]:
         def attempt(state: Mapping[str, Any], earlier: Earlier) -> Generator[Output, None, None]:
@@ -133,7 +159,7 @@ class ProcessAdapter(Adapter, Generic[D]):
         turn.runtime_alive = lambda: driver.process.alive
         keep = False
         try:
-            yield from driver.converse()
+            yield from driver.process.during(turn, driver.converse())
         except (AgentError, Stopped):
             yield from driver.states()
             if not turn.cancel.requested:
@@ -184,37 +210,56 @@ class ProcessAdapter(Adapter, Generic[D]):
             raise AgentError(f"{self.title} was not found at {self.program!r}. {self.how_to_install}")
         return str(Path(found).absolute())
 
-    def spawn(
-        self,
-        arguments: Sequence[str],
-        turn: Turn,
-        defaults: Mapping[str, str],
-        forced: Mapping[str, str] | None = None,
-    ) -> AgentProcess:
-        """Start the program. The operator's own variables override the `defaults`, but not the `forced`."""
-        command = [self.locate(), *arguments]
+    def spawn(self, turn: Turn, shape: Shape, how: Invocation) -> AgentProcess:
+        """Start the program, in a sandbox if the agent has one."""
+        command = [self.locate(), *how.arguments]
         if not turn.workspace.is_dir():
             raise AgentError(f"The workspace {turn.workspace} is not a folder.")
         tags = {WORKER_VARIABLE: turn.worker_tag, USER_VARIABLE: user_tag(turn.worker_tag, turn.user)}
         try:
             if turn.home:
                 turn.home.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if self.is_sandboxed:
+                contents = self._contents(command, turn, shape, how)
+                return SandboxedProcess(self.title, self.settings, turn, contents, tags)
             environment = self.environment_in(turn.home) if turn.home else self.environment()
             return AgentProcess(
                 self.title,
                 command,
-                cwd=turn.workspace,
-                env={**defaults, **environment, **(forced or {}), **tags},
+                cwd=how.cwd or turn.workspace,
+                env=how.variables(environment) | tags,
                 max_line_bytes=turn.max_line_bytes,
             )
         except OSError as error:
             raise AgentError(f"{self.title} did not start: {error}. {self.how_to_install}") from error
 
+    def scratch_folder(self, turn: Turn, parent: Path | None) -> TemporaryDirectory[str]:
+        """A folder for files that the process is to read. In a sandbox, it must not be able to move them."""
+        if self.is_sandboxed and turn.home:
+            (parent := turn.home.parent).mkdir(mode=0o700, parents=True, exist_ok=True)
+        return TemporaryDirectory(prefix="turnwire-", dir=parent, ignore_cleanup_errors=True)
+
+    def _contents(self, command: Sequence[str], turn: Turn, shape: Shape, how: Invocation) -> Contents:
+        if turn.home is None:
+            raise AgentError("A turn in a sandbox needs a `home` of its user's own.")
+        access, named = self.model_access(), (*self.settings.env, *self.settings.pass_env)
+        servers = shape.mcp_servers
+        self.settings.check_reachable({name: each.url for name, each in servers.items() if each.url})
+        return Contents(
+            command=command,
+            cwd=how.cwd or turn.workspace,
+            variables=how.variables(variables.let_in(self.environment_in(turn.home), named, access)),
+            providers=access.providers,
+            home=turn.home,
+            programs=[command, *([each.command, *each.args] for each in servers.values() if each.command)],
+            installed=self.installed_files(),
+            handed=how.folders,
+        )
+
     def check(self) -> Readiness:
         passed = self.environment()
-        if missing := [
-            name for name in self.provider_variables() if os.environ.get(name) and name not in passed
-        ]:
+        missing = [name for name in self.provider_variables() if os.environ.get(name) and name not in passed]
+        if missing:
             return Readiness(
                 False,
                 f"The server has variables that {self.title} needs for its model provider, but does not pass"
@@ -229,13 +274,19 @@ class ProcessAdapter(Adapter, Generic[D]):
 
     @contextmanager
     def errand(self, seconds: int, shape: Shape, *, home_apart: bool = False) -> Iterator[D]:
-        """A process outside any project, for work that sends no prompt. It is cancelled if it hangs."""
+        """A process outside any project, for work that sends no prompt. It is cancelled if it hangs.
+
+        In the server account's home, it has no sandbox: the sessions there were begun without one.
+        """
+        adapter = copy(self)
+        adapter.settings = self.settings.model_copy(update={"sandbox": self.is_sandboxed and home_apart})
         with TemporaryDirectory(prefix="turnwire-") as folder:
-            turn = Turn(text="", workspace=Path(folder), home=Path(folder, "home") if home_apart else None)
+            (workspace := Path(folder, "workspace")).mkdir()
+            turn = Turn(text="", workspace=workspace, home=Path(folder, "home") if home_apart else None)
             timer = threading.Timer(seconds, turn.cancel.request)
             timer.start()
             try:
-                with closing(self.connect(turn, shape, {})) as driver:
+                with closing(adapter.connect(turn, shape, {})) as driver:
                     driver.begin(turn, shape, {}, list)
                     yield driver
             except Stopped:

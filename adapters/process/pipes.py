@@ -14,17 +14,19 @@ import subprocess
 import sys
 import time
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import orjson
 import psutil
 
 from ..contract import AgentError
+from ..events import Output
 from ..reading.json_values import Json, parse
+from ..turn import Turn
 from .tree import end_tree, freeze_unless_using
 
 #: This variable distinguishes one agent process's tools from those of the worker's other agents.
@@ -73,7 +75,7 @@ class AgentProcess:
         self._stderr, stderr = os.pipe()
         self._open = {self._stdin, self._stdout, self._stderr}
         try:
-            self._popen = subprocess.Popen(
+            self._popen = self._start(
                 command,
                 stdin=stdin,
                 stdout=stdout,
@@ -121,6 +123,10 @@ class AgentProcess:
                 return message
         return None
 
+    def during(self, turn: Turn, events: Iterator[Output]) -> Iterator[Output]:
+        """A turn's events pass through here, for a process that works differently between turns."""
+        return events
+
     def catch_up(self) -> bool:
         """Discard what the process has written between turns. False if the process cannot be reused."""
         with suppress(AgentError):
@@ -141,6 +147,9 @@ class AgentProcess:
             self._roots = []
             self._close_pipes(*self._open)
             self._exit_status()
+
+    def _start(self, command: Sequence[str], **options: Any) -> "subprocess.Popen[bytes]":
+        return subprocess.Popen(command, **options)
 
     def _notice(self) -> Json | None:
         return self.side_channel.notice() if self.side_channel else None
@@ -216,9 +225,12 @@ class AgentProcess:
                 how = f"was ended by signal {-status} ({signal.strsignal(-status)})"
             case status:
                 how = f"exited with status {status}"
-        self._read_stderr()
-        tail = _TERMINAL_ESCAPE.sub("", self._stderr_tail.decode(errors="replace")).strip()
+        tail = self._complaint()
         return Exited(f"{self.name} {how} before it had finished" + (f": {tail}" if tail else "."))
+
+    def _complaint(self) -> str:
+        self._read_stderr()
+        return _TERMINAL_ESCAPE.sub("", self._stderr_tail.decode(errors="replace")).strip()
 
     def _close_pipes(self, *pipes: int) -> None:
         for pipe in pipes:

@@ -36,6 +36,12 @@ def first_text(value: object, *keys: str) -> str:
     return next((text for key in keys if isinstance(text := value.get(key), str) and text), "")
 
 
+def table(parent: Json, key: str) -> Json:
+    """The object under a key, or an empty one."""
+    value = parent.get(key)
+    return value if isinstance(value, dict) else {}
+
+
 def token_count(value: object, key: str) -> int:
     """A count in an object, or 0."""
     count = value.get(key) if isinstance(value, dict) else None

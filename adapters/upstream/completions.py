@@ -179,7 +179,7 @@ class Completion:
                 raise _reported(data)
             self._envelope = None
             if usage := chunk.get("usage"):
-                self._usage = _usage(usage, chunk.get("model"))  # some servers send a running total
+                self._usage = usage_in(usage, chunk.get("model"))  # some servers send a running total
             if not (choices := chunk.get("choices")):
                 if choices is None and not (usage or self.has_begun):
                     self._stray_chunk = data
@@ -242,7 +242,7 @@ def _reported(data: str) -> ReportedError:
     return ReportedError(f"failed: {explain(data)}", data)
 
 
-def _usage(usage: dict[str, Any], model: object) -> Usage:
+def usage_in(usage: dict[str, Any], model: object = None) -> Usage:
     cached = int((usage.get("prompt_tokens_details") or {}).get("cached_tokens") or 0)
     return Usage(
         input=max(int(usage.get("prompt_tokens") or 0) - cached, 0),

@@ -64,7 +64,7 @@ class Upstream:
             connection = kept or interruptibly(self._dialer.dial, cancel, lambda late: late.close())
             response, reusable = Response(connection, cancel), False
             try:
-                with cancel.calling(partial(_shut_down, connection)):
+                with cancel.calling(partial(shut_down, connection)):
                     _send(connection, request)
                     sent = time.monotonic()
                     try:
@@ -114,9 +114,10 @@ class Upstream:
         lines = [
             f"{'GET' if body is None else 'POST'} {target} HTTP/1.1",
             f"Host: {self._host}",
-            "User-Agent: turnwire",
             "Accept-Encoding: identity",
         ]
+        if "user-agent" not in headers:
+            lines.append("User-Agent: turnwire")
         for name, value in headers.items():
             if not _HEADER_VALUE.fullmatch(value):
                 raise UpstreamError(f"cannot be sent the {name} header, which must be one line of ASCII")
@@ -160,7 +161,7 @@ def _is_quiet(connection: socket.socket) -> bool:
     return False
 
 
-def _shut_down(connection: socket.socket) -> None:
+def shut_down(connection: socket.socket) -> None:
     """Wake whoever is reading or writing. Closing the socket would not."""
     with suppress(OSError):
         # Bypass the TLS layer, whose state the reader is still using.

@@ -9,6 +9,7 @@ import click
 
 from ..adapters import Readiness
 from ..engine import checkup
+from ..engine.projects import folders
 from ..settings import ConfigError, config_file
 from .options import app_service, config_option, has_local_mode, service_for, settings_for, unread_file
 from .terminal import harmless
@@ -37,9 +38,9 @@ def doctor(context: click.Context, config: Path | None) -> None:
         "config": Readiness(True, str(source), f"Turnwire {version('turnwire')}"),
         "store": checkup.check_store(settings, has_local_mode=has_local_mode(settings)),
     }
-    if settings.for_customers:
+    if any(folders.is_per_user(settings, agent) for agent in agents):
         server["users"] = _check_folder(settings.home / "users", "TURNWIRE_HOME")
-    else:
+    if not settings.for_customers:
         server["projects"] = _check_folder(settings.xo_projects_root, "XO_PROJECTS_ROOT")
     checks = checkup.check(agent for agent in agents if agent.settings.enabled)
     click.echo("\n".join([*readiness_table(server), "", "Agents", *readiness_table(checks)]))

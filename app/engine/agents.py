@@ -41,6 +41,11 @@ class Agent:
         self._capped = for_customers
         self.modes = [mode for mode in self.modes if not self._is_raised(mode)]
 
+    @property
+    def is_unconfined(self) -> bool:
+        """Whether it has a shell or files with the rights of the server's account."""
+        return self.adapter.has_own_tools and not self.adapter.is_sandboxed
+
     def mode(self, requested: Mode | None) -> Mode:
         """The execution mode for a turn, if this agent may and can run in it."""
         mode = requested or self.default_mode
@@ -144,25 +149,25 @@ def _build(name: str, table: Any, settings: Settings) -> Agent:
         runtime, adapter = type(table).__name__.lower(), table
     else:
         runtime, adapter = _configured(name, table, settings)
-    if settings.for_customers and adapter.settings.enabled:
-        adapter = _restrained(name, adapter)
-    return Agent(name, runtime, adapter, for_customers=settings.for_customers)
+    if not (settings.for_customers and adapter.settings.enabled):
+        return Agent(name, runtime, adapter, for_customers=settings.for_customers)
+    agent = Agent(name, runtime, _restrained(name, adapter), for_customers=True)
+    if agent.is_unconfined and agent.settings.trusted is not True:
+        raise ConfigError(
+            f"agents.{name}: it has tools of its own, with which customers could run commands or read files"
+            " as this server's user. If its runtime allows that, take them away or set sandbox = true."
+            " Otherwise accept the risk with trusted = true"
+        )
+    return agent
 
 
 def _restrained(name: str, adapter: Adapter) -> Adapter:
     if adapter.settings.workspace:
         raise ConfigError(f'agents.{name}.workspace: with audience = "customers", each user has their own')
     try:
-        adapter = adapter.for_customers()
+        return adapter.for_customers()
     except ValueError as error:
         raise ConfigError(f"agents.{name}: {error}") from None
-    if adapter.has_own_tools and adapter.settings.trusted is not True:
-        raise ConfigError(
-            f"agents.{name}: it has tools of its own, with which customers could run commands or read files"
-            " as this server's user. Take them away if its runtime allows that, or accept the risk with"
-            " trusted = true"
-        )
-    return adapter
 
 
 def _configured(name: str, table: Any, settings: Settings) -> tuple[str, Adapter]:
@@ -180,6 +185,8 @@ def _configured(name: str, table: Any, settings: Settings) -> tuple[str, Adapter
     inherited = {
         key: setting for key, setting in RUNTIME_DEFAULTS.get(runtime, {}).items() if key not in values
     }
+    if "sandbox" in values.keys() & adapter.Settings.model_fields.keys() and "sandbox_user" not in values:
+        inherited["sandbox_user"] = "sandbox_user"
     values |= {key: value for key, setting in inherited.items() if (value := getattr(settings, setting))}
 
     def source(key: str) -> str:

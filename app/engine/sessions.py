@@ -109,7 +109,9 @@ class Sessions:
     def workspace(self, session: Session) -> str:
         """The session's folder, as its client may see it."""
         settings = self._worker.settings
-        return "" if settings.for_customers else folders.current(settings, self._agents, session)
+        return (
+            "" if settings.for_customers else folders.current(settings, self._agents, session, session.agent)
+        )
 
     def create(self, caller: Caller, new: NewSession) -> Session:
         agent = self._agents.get(caller, new.agent or self._agents.default)
@@ -204,7 +206,7 @@ class Sessions:
         for message in new.history:
             check_length(message.text, settings)
         stored_id = history.new_id() if session_id is None else _free_id(sql, caller, session_id)
-        project, directory = folders.place(settings, caller.user, new.project, agent.settings.workspace)
+        project, directory = folders.place(settings, caller.user, new.project, agent)
         session = Session(
             stored_id, caller.user, agent.name, str(directory), alias, minted=session_id is None
         )

@@ -106,6 +106,11 @@ def count_of(sql: Sql, owner: str, replacing_in: str = "") -> int:
     return int(sql.run(statement, owner, replacing_in)[0][0])
 
 
+def tallies_of(sql: Sql, owner: str, but_for: int) -> list[dict[str, Any]]:
+    """What a user's other running turns have used so far."""
+    return [turn.tally for turn in table.all(sql, f"{RUNNING} AND owner = ? AND id != ?", owner, but_for)]
+
+
 def of_session(sql: Sql, session_id: str) -> list[StoredTurn]:
     return table.all(sql, "WHERE session_id = ? ORDER BY id", session_id)
 

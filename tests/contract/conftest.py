@@ -1,4 +1,7 @@
-"""A test that takes `rig` or `chat` runs once for each real runtime, behind gunicorn, on the mock model."""
+"""A test that takes `rig` or `chat` runs once for each real runtime, behind gunicorn, on the mock model.
+
+The runtimes that start a process also run in a sandbox, with the server as an ordinary user and as root.
+"""
 
 from contextlib import ExitStack
 
@@ -6,13 +9,15 @@ import pytest
 
 from tests.contract.rig import RUNTIMES, Chat, Rig, abilities
 from tests.support import runtimes
+from tests.support.install import require
 from tests.support.mock_model import MockModel
-from tests.support.server import Server
+from tests.support.server import SANDBOX_SERVERS, Server
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "needs(*abilities): not for a runtime that declares that it cannot")
     config.addinivalue_line("markers", "only(*runtimes): about what is particular to these runtimes")
+    config.addinivalue_line("markers", "unsandboxed: about what a sandbox does not have")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -24,28 +29,39 @@ def pytest_collection_modifyitems(config, items):
 def _applies(item):
     if not item.path.is_relative_to(item.config.rootpath / "tests/contract"):
         return True
-    name = item.callspec.params["rig"]
+    name, sandbox_server = item.callspec.params["rig"]
+    if sandbox_server and item.get_closest_marker("unsandboxed"):
+        return False
     needed = {ability for marker in item.iter_markers("needs") for ability in marker.args}
     return needed <= abilities(name) and all(name in marker.args for marker in item.iter_markers("only"))
 
 
-def _marked(name):
-    """One process runs all of a runtime's cases, so that its rig starts once."""
-    slow = [] if name in ("claude_code", "openai") else [pytest.mark.agents]
-    return pytest.param(name, marks=[pytest.mark.xdist_group(name), *slow])
+def _rigs():
+    """One process runs all of a rig's cases, so that it starts once."""
+    for name in RUNTIMES:
+        for runner in None, *(SANDBOX_SERVERS if "spawns_process" in abilities(name) else ()):
+            title = f"{name}-sandbox-{runner}" if runner else name
+            slow = [] if title in ("claude_code", "openai") else [pytest.mark.agents]
+            marks = [pytest.mark.xdist_group(title), *slow]
+            yield pytest.param((name, SANDBOX_SERVERS.get(runner, {})), id=title, marks=marks)
 
 
-@pytest.fixture(scope="session", params=[_marked(name) for name in RUNTIMES])
+@pytest.fixture(scope="session", params=list(_rigs()))
 def rig(request, tmp_path_factory):
-    name, folder = request.param, tmp_path_factory.mktemp(request.param)
+    name, sandbox_server = request.param
+    folder = tmp_path_factory.mktemp(name)
     with ExitStack() as stack:
         model = stack.enter_context(MockModel())
         runtime = getattr(runtimes, RUNTIMES[name])(model, folder)
         if name == "openclaw":
             runtime = stack.enter_context(runtime)
+        if sandbox_server:
+            require("bwrap")
+            runtime.settings["sandbox"] = True
         # Its HOME is the runtime's, as on a real machine.
-        server = Server(folder, env=runtime.server_env, agent_name=name, agents={name: runtime.table})
-        yield Rig(runtime, model, stack.enter_context(server))
+        options = {"env": runtime.server_env, "agent_name": name, **sandbox_server}
+        server = Server(folder, agents={name: runtime.table}, **options)
+        yield Rig(runtime, model, stack.enter_context(server), options)
 
 
 @pytest.fixture
@@ -67,6 +83,6 @@ def chat_with(rig, model, serve):
     def start(settings=None, agents=None, **server_settings):
         name = rig.runtime.name
         agents = {name: rig.runtime.table | (settings or {}), **(agents or {})}
-        return Chat(serve(env=rig.runtime.server_env, agent_name=name, agents=agents, **server_settings))
+        return Chat(serve(agents=agents, **rig.options, **server_settings))
 
     return start

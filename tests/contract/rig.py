@@ -1,6 +1,7 @@
 """A real runtime behind a real server, and one session on it."""
 
 import os
+import shutil
 import time
 import uuid
 from contextlib import suppress
@@ -38,6 +39,18 @@ class Rig:
     runtime: Runtime
     model: MockModel
     server: Server
+    #: What another server needs to be like this one.
+    options: dict
+
+    @property
+    def is_sandboxed(self):
+        return "sandbox" in self.runtime.settings
+
+    @property
+    def agent_home(self):
+        """Where the runtime keeps the sessions of this server's local user."""
+        own = self.server.folder_of() / "sandboxes" / self.runtime.name
+        return own if self.is_sandboxed else self.runtime.home
 
     def can(self, ability):
         return ability in abilities(self.runtime.name)
@@ -48,12 +61,18 @@ class Rig:
 
 
 class Chat:
-    """A session in a project of its own."""
+    """A session in a project of its own, or else in the workspace that the user's sandboxes share."""
 
     def __init__(self, server):
         self.server = server
-        self.workspace = server.projects / uuid.uuid4().hex
-        self.workspace.mkdir(parents=True)
+        self.project = uuid.uuid4().hex
+        self.is_sandboxed = server.settings["agents"].get(server.settings["agent_name"], {}).get("sandbox")
+        self.workspace = (
+            server.folder_of() / "workspace" if self.is_sandboxed else server.projects / self.project
+        )
+        self.workspace.mkdir(parents=True, exist_ok=True)
+        if self.is_sandboxed and "sandbox_user" not in server.settings:
+            server.give(server.folder_of().parent)
         self.session_id = None
 
     def __enter__(self):
@@ -61,9 +80,14 @@ class Chat:
 
     def __exit__(self, *_):
         self.server.request("DELETE", f"/api/sessions/{self.session_id}")  # and so its warm process
+        if self.is_sandboxed:
+            wait_for(lambda: not self.processes)
+            shutil.rmtree(self.workspace)
 
     def start(self, text, **fields):
-        stream = self.server.start(text, session_id=self.session_id, agent_id=self.workspace.name, **fields)
+        if self.is_sandboxed:
+            self.server.give(self.workspace)
+        stream = self.server.start(text, session_id=self.session_id, agent_id=self.project, **fields)
         self.session_id = stream.session_id
         return stream
 
@@ -107,7 +131,8 @@ class Chat:
         found = []
         for process in (child for worker in self.server.workers for child in worker.children()):
             with suppress(psutil.Error):
-                if alive(process) and process.cwd() == str(self.workspace):
+                working = process.children()[:1] if self.is_sandboxed else [process]  # the sandbox's init
+                if alive(process) and any(each.cwd() == str(self.workspace) for each in working):
                     found.append(process)
         return found
 

@@ -9,6 +9,7 @@ from tests.support.chat_driver import put
 from tests.support.server import Server
 
 
+@pytest.mark.unsandboxed  # a project's index
 @pytest.mark.only("claude_code", "codex")
 def test_a_session_in_a_projects_index_resumes_natively_on_a_new_database(rig, chat, model, tmp_path):
     model.reply("first-answer")

@@ -21,7 +21,7 @@ def test_a_lost_runtime_session_is_replaced_by_one_that_is_told_the_transcript(r
     chat.say("first-prompt")
     chat.kill()
     for folder in ".claude/projects", ".codex/sessions", ".local/share/opencode":
-        shutil.rmtree(rig.runtime.home / folder, ignore_errors=True)
+        shutil.rmtree(rig.agent_home / folder, ignore_errors=True)
 
     assert chat.say("second-prompt").text == "OK"
     chat.say("third-prompt")

@@ -89,8 +89,8 @@ def test_a_chat_outlives_the_context(rig, chat, model):
 
 
 @pytest.mark.usefixtures("strict")
-def test_a_tool_whose_result_overflows_the_context_runs_once(rig, chat, model, tmp_path):
-    runs = tmp_path / "runs"
+def test_a_tool_whose_result_overflows_the_context_runs_once(rig, chat, model):
+    runs = chat.workspace / "runs"
     command = rf"echo run >> {runs}; yes $(printf '\302\247%.0s' $(seq 100)) | head -n {CONTEXT // 100 + 1}"
     model.reply(rig.runtime.shell(command))
 

@@ -58,7 +58,9 @@ def test_a_missing_login_says_how_to_log_in(rig, chat_with, model, tmp_path):
 
     message = chat_with({"env": env}).fail("hi")
 
-    assert {"claude_code": "claude auth login", "codex": "codex login"}[rig.runtime.name] in message
+    logins = {"claude_code": "claude auth login", "codex": "codex login"}
+    keys = {"claude_code": "Set ANTHROPIC_API_KEY", "codex": "Set CODEX_API_KEY"}
+    assert (keys if rig.is_sandboxed else logins)[rig.runtime.name] in message
     assert model.requests == []
 
 

@@ -94,9 +94,10 @@ def test_each_mode_runs_asks_about_or_refuses_commands_and_edits(rig, chat, mode
 
     if rig.can("spawns_process"):  # to the engine, every Python function is like a command
         write = rig.runtime.write
+        elsewhere = rig.agent_home if rig.is_sandboxed else chat.workspace.parent
         for folder, expected in (
             (chat.workspace, ["refused", "asks", "runs", "runs"]),
-            (chat.workspace.parent, ["refused", "asks", "asks", "runs"]),
+            (elsewhere, ["refused", "asks", "asks", "runs"]),
         ):
             paths = {mode: folder / f"{mode}.txt" for mode in modes}
             assert [fate(mode, write(path, "a\n"), path) for mode, path in paths.items()] == expected

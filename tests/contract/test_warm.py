@@ -41,10 +41,11 @@ def test_the_longest_idle_process_makes_room_and_its_session_resumes(rig, chat_w
     first = chat_with(max_warm_processes=1)
     second = Chat(first.server)
     first.say("first-prompt")
+    [process] = first.processes
 
     second.say("hi")
 
-    wait_for(lambda: not first.processes)
+    wait_for(lambda: not alive(process))
     assert second.processes
     first.say("again")
     assert rig.told("first-prompt", "<transcript>") == [1, 0]

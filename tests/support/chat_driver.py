@@ -1,7 +1,9 @@
 """Drives an adapter through a session's turns as the engine would, without the engine."""
 
+import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -129,4 +131,16 @@ def stubborn_processes(folder):
     """Wait for `STUBBORN` to have started in `folder`."""
     files = [folder / f"{number}.pid" for number in (1, 2, 3)]
     wait_for(lambda: all(file.exists() and file.read_text().endswith("\n") for file in files), 90)
-    return [psutil.Process(int(file.read_text())) for file in files]
+    return [process_in(folder, int(file.read_text())) for file in files]
+
+
+def process_in(folder, pid):
+    """The process that works in `folder` and knows itself by this pid, which in a sandbox is not ours."""
+    [process] = [each for each in psutil.process_iter() if _place_and_own_pid(each) == (str(folder), pid)]
+    return process
+
+
+def _place_and_own_pid(process):
+    with suppress(psutil.Error, OSError):
+        status = Path(f"/proc/{process.pid}/status").read_text()
+        return process.cwd(), int(re.search(r"NSpid:.*\b(\d+)", status)[1])

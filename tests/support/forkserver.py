@@ -9,6 +9,7 @@ import gc
 import json
 import os
 import pkgutil
+import pwd
 import runpy
 import subprocess
 import sys
@@ -32,12 +33,13 @@ class Forked(psutil.Process):
     """A running Python script. Like a `Popen`, it has `poll` and `returncode`.
 
     `files` are the paths of its stdin, stdout and stderr. `release` is a folder with another Turnwire in it.
+    `user` is the name of an account to run as, and the paths that it must be able to reach.
     """
 
-    def __init__(self, command, *, env, cwd, files, release=None):
+    def __init__(self, command, *, env, cwd, files, release=None, user=None):
         self.returncode = None
         self._release = release
-        super().__init__(_ask(release, command=command, env=env, cwd=cwd, files=files))
+        super().__init__(_ask(release, command=command, env=env, cwd=cwd, files=files, user=user))
 
     def poll(self):
         if self.returncode is None:
@@ -99,13 +101,38 @@ def _serve():
     sys.exit()
 
 
-def _become(command, env, cwd, files):
+def _switch_to(name, paths):
+    """In this process's own view, each closed folder above the paths is replaced by an open one."""
+    from turnwire.adapters.process.sandbox import as_user
+
+    account = pwd.getpwnam(name)
+    as_user.stage("/dev/shm", [])
+    steps = sorted({step for path in paths for step in (Path(path).resolve(), *Path(path).resolve().parents)})
+    for folder in steps:
+        status, below = folder.stat(), [step for step in steps if step.parent == folder]
+        if below and not (status.st_mode & 0o001 or status.st_uid == account.pw_uid):
+            opened = {step: os.open(step, os.O_PATH) for step in below}
+            as_user.mount("tmpfs", str(folder), b"tmpfs", 0)
+            for step, descriptor in opened.items():
+                step.mkdir()
+                as_user.mount(
+                    f"/proc/self/fd/{descriptor}", str(step), None, as_user.MS_BIND | as_user.MS_REC
+                )
+    os.setgroups([])
+    os.setgid(account.pw_gid)
+    os.setuid(account.pw_uid)
+
+
+def _become(command, env, cwd, files, user):
     for descriptor, (path, mode) in enumerate(zip(files, "raa", strict=True)):
         with Path(path).open(mode) as file:
             os.dup2(file.fileno(), descriptor)
     sys.stdin = os.fdopen(0, closefd=False)
+    if user:
+        _switch_to(*user)
     os.chdir(cwd)
-    import_module("gunicorn.config").Chdir.default = cwd  # which gunicorn noted when it was imported
+    config = import_module("gunicorn.config")  # it noted these when it was imported
+    config.Chdir.default, config.User.default, config.Group.default = cwd, os.geteuid(), os.getegid()
     os.environ.update(env)
     sys.path[:0] = [str(Path(command[0]).parent), *env["PYTHONPATH"].split(os.pathsep)]
     sys.argv = command

@@ -34,6 +34,7 @@ PROGRAMS = {
 }
 DEBIAN_PACKAGES = {
     "postgres": "postgresql",
+    "bwrap": "bubblewrap",
     "nginx": "nginx",
     "chromium": "chromium-headless-shell",
     "openssl": "openssl",

@@ -1,5 +1,6 @@
 """A real Turnwire on a loopback socket, in a scratch folder, with an environment built from nothing."""
 
+import hashlib
 import json
 import os
 import signal
@@ -14,11 +15,18 @@ import requests
 
 from tests.support import forkserver
 from tests.support.client import Client, wait_for
+from tests.support.install import TOOLS
 from tests.support.ports import free_port
 from tests.support.runtimes import SYSTEM_PATH
 
 ROOT = Path(__file__).resolve().parents[2]
 BIN = Path(sys.executable).parent
+IS_ROOT = os.geteuid() == 0
+SPARE_ACCOUNT = "nobody"
+#: The server's settings for a sandbox, by who runs it. Only root can try both.
+SANDBOX_SERVERS = {"user": {"ordinary": True}} | (
+    {"root": {"sandbox_user": SPARE_ACCOUNT}} if IS_ROOT else {}
+)
 
 GUNICORN = [BIN / "gunicorn", "-c", ROOT / "deploy/gunicorn.conf.py", "--pythonpath", ROOT, "wsgi:app"]
 SERVE = [BIN / "turnwire", "serve"]
@@ -40,11 +48,20 @@ class Server(Client):
 
     To save time, the server and its commands are forked from an interpreter that has done its imports. With
     `fresh`, the server starts in a new interpreter, as a user's would. `release` is a folder with the
-    Turnwire to run in place of the working tree.
+    Turnwire to run in place of the working tree. With `ordinary`, it never runs as root.
     """
 
     def __init__(
-        self, folder, *, command=GUNICORN, fresh=False, release=None, env=None, prefix="", **settings
+        self,
+        folder,
+        *,
+        command=GUNICORN,
+        fresh=False,
+        release=None,
+        env=None,
+        prefix="",
+        ordinary=False,
+        **settings,
     ):
         self.port = free_port()
         super().__init__(f"http://127.0.0.1:{self.port}{prefix}")
@@ -56,6 +73,7 @@ class Server(Client):
         self.process = None
         self._fresh = fresh
         self._release = release
+        self._account = SPARE_ACCOUNT if ordinary and IS_ROOT else None
         self._log = folder / f"server-{self.port}.log"
         self._config = folder / f"turnwire-{self.port}.toml"
         self._dead_end = socket.socket()  # bound but not listening: a port that is ours, and refuses
@@ -106,9 +124,7 @@ class Server(Client):
                 self.process = psutil.Popen(command, env=self.env, cwd=self.folder, **pipes)
         else:
             files = [os.devnull, self._log, self._log]
-            self.process = forkserver.Forked(
-                command, env=self.env, cwd=self.folder, files=files, release=self._release
-            )
+            self.process = forkserver.Forked(command, files=files, **self._place())
         wait_for(self._healthy, 90, "the server to start")
         return self
 
@@ -150,8 +166,15 @@ class Server(Client):
 
     def run(self, script, *arguments, input=""):
         """Run a Python script to its end, with this server's settings."""
-        place = {"env": self.env, "cwd": self.folder, "release": self._release}
-        return forkserver.run([script, *arguments], input=input, **place)
+        return forkserver.run([script, *arguments], input=input, **self._place())
+
+    def folder_of(self, user="local"):
+        return self.home / ".turnwire/users" / hashlib.sha256(user.encode()).hexdigest()[:32]
+
+    def give(self, folder):
+        """Leave files that a test has made as root to the account that the agents run as."""
+        if account := self._account or self.settings.get("sandbox_user"):
+            subprocess.run(["/bin/chown", "-Rf", f"{account}:", folder], check=False)
 
     def cli(self, *arguments, input=""):
         return self.run(BIN / "turnwire", *arguments, input=input)
@@ -168,6 +191,15 @@ class Server(Client):
         assert listed.returncode == 0, listed.stderr
         rows = (line.replace(",", " ").split() for line in listed.stdout.splitlines()[2:])
         return [(method, rule) for _, *methods, rule in rows for method in methods if method != "OPTIONS"]
+
+    def _place(self):
+        place = {"env": self.env, "cwd": self.folder, "release": self._release}
+        if not self._account:
+            return place
+        self.give(self.folder)
+        homes = [table.get("env", {}).get("HOME") for table in self.settings["agents"].values()]
+        needed = [self.folder, ROOT, TOOLS, sys.prefix, sys.base_prefix, *filter(None, homes)]
+        return place | {"user": (self._account, needed)}
 
     def _healthy(self):
         assert self.process.poll() is None, f"the server exited:\n{self.log}"

@@ -35,7 +35,7 @@ def _stamp(status: os.stat_result) -> str:
 
 
 class Files:
-    def __init__(self, db: Database, workspace_of: Callable[[Session], str]) -> None:
+    def __init__(self, db: Database, workspace_of: Callable[[Session, str], str]) -> None:
         self._db = db
         self._workspace_of = workspace_of
 
@@ -46,7 +46,7 @@ class Files:
         if file is None or session is None or session.deleted:
             raise NotFound("File not found: none of your turns with this agent wrote it")
         try:
-            descriptor = open_beneath(self._workspace_of(session), path)
+            descriptor = open_beneath(self._workspace_of(session, agent), path)
         except (OSError, ValueError):
             raise NotFound("File not found: it is gone, unreadable, or no longer a regular file") from None
         with ExitStack() as undo:

@@ -1,6 +1,7 @@
 """Projects: the folders directly under the projects root, which sessions work in.
 
 Customers have no projects. Each has one folder under `home`, with their workspace and their agents' homes.
+A sandboxed agent works in that folder for a team too.
 """
 
 import os
@@ -9,7 +10,7 @@ from pathlib import Path
 
 from ...settings import Settings
 from ...store.sessions import Session
-from ..agents import Agents
+from ..agents import Agent, Agents
 from ..errors import Invalid
 from ..users.keys import digest
 
@@ -26,8 +27,14 @@ def workspace_of(settings: Settings, user: str) -> Path:
     return of_user(settings, user) / "workspace"
 
 
-def home_of(settings: Settings, user: str, agent: str) -> Path | None:
-    return of_user(settings, user) / "homes" / agent if settings.for_customers else None
+def home_of(settings: Settings, user: str, agent: Agent) -> Path | None:
+    """What an agent has left in its sandbox's home must not run outside, should it lose the sandbox."""
+    kind = "sandboxes" if agent.adapter.is_sandboxed else "homes"
+    return of_user(settings, user) / kind / agent.name if is_per_user(settings, agent) else None
+
+
+def is_per_user(settings: Settings, agent: Agent | None) -> bool:
+    return settings.for_customers or (agent is not None and agent.adapter.is_sandboxed)
 
 
 def named(settings: Settings, agent_id: str) -> str | None:
@@ -72,28 +79,27 @@ def hinted(settings: Settings, workspace: str) -> str | None:
     return None
 
 
-def place(
-    settings: Settings, user: str, project: str | None, workspace: Path | None
-) -> tuple[str | None, Path]:
-    """A new session's project, if it has one, and its folder. `workspace` is the agent's setting."""
-    if settings.for_customers:
+def place(settings: Settings, user: str, project: str | None, agent: Agent | None) -> tuple[str | None, Path]:
+    """A new session's project, if it has one, and its folder."""
+    if is_per_user(settings, agent):
         return None, workspace_of(settings, user)
-    if project is None and workspace:
+    if project is None and agent and (workspace := agent.settings.workspace):
         return None, workspace.expanduser().absolute()
     return project or DEFAULT, settings.xo_projects_root / (project or DEFAULT)
 
 
-def current(settings: Settings, agents: Agents, session: Session) -> str:
-    """The folder that a session works in, which follows its project if the projects root has moved."""
-    if settings.for_customers:
-        return str(workspace_of(settings, session.owner))
+def current(settings: Settings, agents: Agents, session: Session, agent_name: str) -> str:
+    """Where an agent works on a session. The folder follows its project if the projects root has moved."""
+    agent, own = agents.find(agent_name), workspace_of(settings, session.owner)
+    if is_per_user(settings, agent):
+        return str(own)
+    if session.directory == str(own):  # no agent without a sandbox may run what a sandbox has left there
+        return str(place(settings, session.owner, session.project, agent)[1])
     old = Path(session.directory)
     new = settings.xo_projects_root / (session.project or DEFAULT)
     if new == old or new.name != old.name:
         return session.directory
-    if not session.project and any(
-        place(settings, session.owner, None, each.settings.workspace)[1] == old for each in agents
-    ):
+    if not session.project and any(place(settings, session.owner, None, each)[1] == old for each in agents):
         return session.directory
     # If only the setting has changed, the session stays with its files.
     return session.directory if _has_files(old) else str(new)

@@ -30,6 +30,8 @@ class Tally:
     input_reports: int = 0
     #: The characters of the system prompt and the tools' descriptions.
     preamble: int = 0
+    #: Whether every call of the model has been counted, those that were cut off too.
+    is_whole: bool = False
 
     @classmethod
     def stored_with(cls, turn: StoredTurn) -> "Tally":
@@ -59,7 +61,7 @@ def complete(
     usage, position = tally.usage, turn.position or 0
     # Some servers never report usage, which must not put their users beyond any budget.
     unmetered = settings.has_budget and not usage.tokens
-    if (outcome == "completed" and not unmetered) or (outcome == "failed" and not parts):
+    if tally.is_whole or (outcome == "completed" and not unmetered) or (outcome == "failed" and not parts):
         return usage
 
     # A request that the server refused costs nothing, but one that was cut off has been read.

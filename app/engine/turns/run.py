@@ -40,6 +40,7 @@ from ..prompts import AcceptedPrompt
 from ..worker import Worker
 from . import estimates
 from .approvals import Approvals, inside
+from .spending import Spending
 from .storage import Storage
 
 log = logging.getLogger("turnwire")
@@ -88,11 +89,13 @@ class Run:
         )
         self.approvals = Approvals(worker, self._log, request, Path(session.directory), self._moot)
         self._storage = Storage(worker, stored, agent.runtime, cancel := Cancel())
+        is_counted_on = settings.has_budget or stored.reported
+        self._spending = Spending(self._storage, self._refuse, is_saved=is_counted_on)
         self.turn = Turn(
             text=request.text,
             workspace=Path(session.directory),
             user=stored.owner,
-            home=folders.home_of(settings, stored.owner, agent.name),
+            home=folders.home_of(settings, stored.owner, agent),
             session_id=session.id,
             opens_session=request.mints_id,
             mode=request.mode,
@@ -108,6 +111,9 @@ class Run:
             approve=self.approvals.approve,
             ask=self.approvals.ask,
             note_session=self._storage.note_session,
+            private=settings.private_paths if agent.adapter.is_sandboxed else (),
+            spend=self._spending.add,
+            check_budget=self._spending.check_budget,
             host_context=worker.host.context,
             describe_error=self._describe,
         )
@@ -120,11 +126,6 @@ class Run:
         #: The size of the log when that state arrived.
         self._state_at = -1
         self._first_token_seconds: float | None = None
-        #: The characters that the model has written.
-        self._written = 0
-        self._tally = estimates.Tally()
-        #: Saving the tally costs a commit, so it is done only if somebody counts on it.
-        self._saves_tally = settings.has_budget or stored.reported
         self._calls = 0
         self._ending = threading.Lock()
         self._stopped_at: float | None = None
@@ -176,9 +177,10 @@ class Run:
             self._ended.outcome, self._ended.error, self._cause = "failed", self._log.error, None
         if self._ended.outcome == "failed":
             self._ended.error = audience.failure(self._worker.settings, self._ended.error or "", self._cause)
-        self._tally.preamble = self.turn.preamble
+        tally = self._spending.tally
+        tally.preamble, tally.is_whole = self.turn.preamble, self.agent.adapter.is_sandboxed
         state_is_current = self._state_at == self._log.size and not self._log.error
-        return Conclusion(self._ended, self._state, state_is_current, self._log.last, self._tally)
+        return Conclusion(self._ended, self._state, state_is_current, self._log.last, tally)
 
     def _relay(self) -> None:
         if self.turn.cancel.requested:
@@ -191,14 +193,14 @@ class Run:
             raise AgentError(
                 f"Cannot create the workspace {self.turn.workspace}: {error.strerror}"
             ) from error
-        turn_log, limit = self._log, self._worker.settings.max_turn_bytes
+        turn_log, spending, limit = self._log, self._spending, self._worker.settings.max_turn_bytes
         events = self.agent.adapter.run(self.turn)
         try:
             for event in events:
                 if type(event) is Text and self._first_token_seconds is not None:
                     if event.text:
                         turn_log.append(event)
-                        self._written += len(event.text)
+                        spending.written += len(event.text)
                 else:
                     self._take(event)
                 if turn_log.size > limit:
@@ -209,7 +211,7 @@ class Run:
                 events.close()
 
     def _take(self, event: Output) -> None:
-        self._written += estimates.written(event)
+        self._spending.written += estimates.written(event)
         match event:
             case Text(text) | Reasoning(text):
                 if text:
@@ -239,7 +241,7 @@ class Run:
                 if length > 0 and (text := self._storage.text_so_far()):
                     self._log.append(TextReset(text[:-length]))
             case Usage():
-                self._tally.add(event, self._written)
+                self._spending.add(event)
             case LengthLimit():
                 self._ended.cut_short = True
             case EndSession():
@@ -250,15 +252,14 @@ class Run:
                 raise AgentError(
                     f"The {self.agent.runtime} adapter yielded a {type(event).__name__}, not an event"
                 )
-        if self._saves_tally and (isinstance(event, Usage) or self._tally.preamble != self.turn.preamble):
-            self._tally.preamble = self.turn.preamble
-            self._storage.save(self._tally)
+        self._spending.note_preamble(self.turn.preamble)
 
     def _shown_output(self, result: ToolResult) -> str:
         settings = self._worker.settings
         is_functions = result.call_id in self.turn.function_calls
         self.turn.function_calls.discard(result.call_id)  # some gateways use an id again
-        if is_functions or not (result.failed and settings.for_customers):
+        # A sandbox holds nothing that its user could not read there.
+        if is_functions or self.agent.adapter.is_sandboxed or not (result.failed and settings.for_customers):
             return result.output
         if result.call_id in self.approvals.refused:
             return DENIED
@@ -268,6 +269,11 @@ class Run:
         return audience.told(
             self._worker.settings, "The tool failed", f"{type(error).__name__}: {error}", error
         )
+
+    def _refuse(self, refusal: Refused) -> None:
+        if self._stopped_at is None:
+            self._cause = refusal
+        self.stop("failed", str(refusal))
 
     def _moot(self) -> bool:
         return self.turn.cancel.requested or not self.turn.runtime_alive()

@@ -80,9 +80,10 @@ class Runner:
             session == session_id and turn_id <= awaited for awaited, session in list(self.awaited.items())
         )
 
-    def follow_project(self, sql: store.Sql, session: Session) -> None:
+    def follow_project(self, sql: store.Sql, session: Session, agent: Agent) -> None:
         """Call this before a turn begins. A runtime's own session belongs to the folder that it began in."""
-        if (directory := folders.current(self._worker.settings, self._agents, session)) != session.directory:
+        directory = folders.current(self._worker.settings, self._agents, session, agent.name)
+        if directory != session.directory:
             store.sessions.update(sql, session, directory=directory, **lifecycle.forgetting())
 
     def start(self, agent: Agent, session: Session, turn: StoredTurn) -> None:
@@ -117,7 +118,7 @@ class Runner:
                         self._short_of_room = True
                         return
                     undo.callback(self.capacity.release, agent)
-                    self.follow_project(sql, session)
+                    self.follow_project(sql, session, agent)
                     reported = bool(self._worker.host.hooks.after_turn)
                     lifecycle.begin(sql, session, turn, self._worker.id, reported=reported)
                 else:

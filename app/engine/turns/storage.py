@@ -6,16 +6,18 @@ from pathlib import Path
 from typing import TypeVar
 
 from ... import store
-from ...adapters import AgentError, Message
+from ...adapters import AgentError, Message, Usage
 from ...adapters.events import now_ms
 from ...adapters.turn import Cancel
 from ...store import Sql, StoreFull, StoreUnavailable
 from ...store.files import Announced
 from ...store.turns import StoredTurn
 from .. import history
+from ..errors import RateLimited
 from ..history import files
 from ..journal.batches import NOT_STORED
 from ..journal.stored_events import plain
+from ..users import limits
 from ..worker import Worker
 from .estimates import Tally
 
@@ -25,7 +27,7 @@ T = TypeVar("T")
 class Storage:
     def __init__(self, worker: Worker, turn: StoredTurn, runtime: str, cancel: Cancel) -> None:
         self._db = worker.db
-        self._for_customers = worker.settings.for_customers
+        self._settings = worker.settings
         self._turn = turn
         self._runtime = runtime
         self._cancel = cancel
@@ -40,7 +42,7 @@ class Storage:
             lambda: history.for_runtime(self._db, session_id, span, self._runtime, instructions=instructions)
         )
         # A client may have written a system message while the audience was a team.
-        return [each for each in messages if each.role != "system"] if self._for_customers else messages
+        return [each for each in messages if each.role != "system" or not self._settings.for_customers]
 
     def text_so_far(self) -> str:
         parts, _ = self._patiently(lambda: history.answer_so_far(self._db, self._turn.id))
@@ -59,6 +61,17 @@ class Storage:
 
     def save(self, tally: Tally) -> None:
         self._write(lambda sql: store.turns.update(sql, self._turn, tally=asdict(tally)))
+
+    def overspending(self, tokens: int) -> RateLimited | None:
+        """The refusal for this turn's user, if these tokens and those of their other turns are too many."""
+        owner = self._turn.owner
+
+        def check() -> RateLimited | None:
+            tallies = store.turns.tallies_of(self._db, owner, but_for=self._turn.id)
+            others = sum(Usage(**tally.get("usage", {})).tokens for tally in tallies)
+            return limits.overspending(self._db, self._settings, owner, tokens + others)
+
+        return self._patiently(check) if self._settings.has_budget else None
 
     def _write(self, change: Callable[[Sql], None]) -> None:
         def commit() -> None:

@@ -45,12 +45,15 @@ def bounds(period: Period, now: int) -> tuple[int, int]:
     return int(began.timestamp()) * 1000, int(ends.timestamp()) * 1000
 
 
-def overspending(sql: Sql, settings: Settings, user: str) -> RateLimited | None:
-    """The refusal for a user whose tokens are spent. If both budgets are, it names the month's."""
+def overspending(sql: Sql, settings: Settings, user: str, uncounted: int = 0) -> RateLimited | None:
+    """The refusal for a user whose tokens are spent. If both budgets are, it names the month's.
+
+    `uncounted` is what their running turns have used, which the ledger does not have yet.
+    """
     for period in reversed(PERIODS):
         if (
             _limit(settings, period)
-            and (mine := budget(sql, settings, user, period)).used.tokens >= mine.limit
+            and (mine := budget(sql, settings, user, period)).used.tokens + uncounted >= mine.limit
         ):
             return RateLimited(
                 f"You have used this {period}'s {mine.limit:,} tokens (user_tokens_per_{period})",

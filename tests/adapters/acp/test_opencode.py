@@ -174,7 +174,7 @@ def test_none_of_the_tools_that_it_has_unrestrained_works_when_its_session_is_re
 
 
 def test_a_turn_fails_if_opencode_cannot_reach_the_functions(real, model, monkeypatch):
-    monkeypatch.setattr(function_server, "_python", lambda: "/bin/false")
+    monkeypatch.setattr("turnwire.adapters.acp.adapter.own_python", lambda: "/bin/false")
 
     outcome = real("opencode", tools=[lines])[1].say("go")
 

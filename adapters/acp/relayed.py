@@ -1,0 +1,134 @@
+"""The model providers of an ACP agent, as a sandbox's relay calls them and as the agent is told of them."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from ..process.sandbox.provider import (
+    ANTHROPIC_URL,
+    COMPLETIONS,
+    MESSAGES,
+    OPENAI_URL,
+    RESPONSES,
+    STAND_IN,
+    ModelAccess,
+    Provider,
+    anthropic,
+    anthropic_variables,
+    bearer,
+    cannot_relay,
+)
+from ..reading.json_values import Json, first_text, parse, table
+from . import opencode_home
+from .opencode_account import Account
+
+#: The calls of each library that opencode may use for a provider.
+LIBRARIES = {
+    "@ai-sdk/anthropic": MESSAGES,
+    "@ai-sdk/openai": (*RESPONSES, *COMPLETIONS),
+    "@ai-sdk/openai-compatible": COMPLETIONS,
+    "@openrouter/ai-sdk-provider": COMPLETIONS,
+}
+#: opencode's catalogue has no URL for the first two, and is not on disk before its first download.
+KNOWN = {
+    "anthropic": {"npm": "@ai-sdk/anthropic", "api": f"{ANTHROPIC_URL}/v1"},
+    "openai": {"npm": "@ai-sdk/openai", "api": OPENAI_URL},
+    "openrouter": {"npm": "@openrouter/ai-sdk-provider", "api": "https://openrouter.ai/api/v1"},
+}
+#: What opencode may know of a provider and of its options.
+KEPT_FIELDS = ("name", "npm", "whitelist", "blacklist")
+KEPT_OPTIONS = ("timeout", "chunkTimeout", "setCacheKey")
+TUNING = (
+    "OPENCODE_MODELS_PATH",
+    "OPENCODE_PERMISSION",
+    "OPENCODE_DISABLE_*",
+    "OPENCODE_E*",
+    "OPENCODE_*LOG*",
+)
+
+
+def by_variables(title: str, variables: Mapping[str, str]) -> ModelAccess:
+    """For an agent that we do not configure. Most read the usual variables of these providers' libraries."""
+    providers: list[Provider] = []
+    inside: dict[str, str] = {}
+    if provider := anthropic(variables):
+        providers.append(provider)
+        inside |= anthropic_variables(provider)
+    if key := variables.get("OPENAI_API_KEY"):
+        url = variables.get("OPENAI_BASE_URL") or OPENAI_URL
+        providers.append(provider := Provider("openai", url, (*RESPONSES, *COMPLETIONS), bearer(key)))
+        inside |= {"OPENAI_BASE_URL": provider.url_inside, "OPENAI_API_KEY": STAND_IN}
+    if not providers:
+        raise cannot_relay(
+            f"{title}'s own login",
+            "If it reads ANTHROPIC_API_KEY or OPENAI_API_KEY, and the _BASE_URL that goes with that, give it"
+            " one with `pass_env`.",
+        )
+    return ModelAccess(providers, inside)
+
+
+class Opencode:
+    """The providers of the models that the account's config names."""
+
+    def __init__(self, account: Account) -> None:
+        self._account = account
+        self._config = opencode_home.config(account)
+        if not (names := opencode_home.providers_in_use(self._config)):
+            raise cannot_relay("A model that opencode picks by itself", "Set `model` in opencode's config.")
+        self._providers = [self._provider(name) for name in names]
+
+    @property
+    def access(self) -> ModelAccess:
+        catalogue = opencode_home.catalogue_variables(self._account)
+        return ModelAccess(self._providers, catalogue | {"OPENCODE_DISABLE_MODELS_FETCH": "1"}, TUNING)
+
+    @property
+    def config(self) -> Json:
+        providers = {provider.name: self._inside(provider) for provider in self._providers}
+        # A title is a model call that the user would pay for and never see.
+        return self._config | {"provider": providers, "agent": {"title": {"disable": True}}}
+
+    def _provider(self, name: str) -> Provider:
+        entry = self._entry(name)
+        if not ("npm" in entry and first_text(entry.get("options"), "baseURL")):
+            entry = (KNOWN.get(name) or self._catalogued(name)) | entry
+        options, library = table(entry, "options"), entry.get("npm", "@ai-sdk/openai-compatible")
+        url = first_text(options, "baseURL") or first_text(entry, "api")
+        if library not in LIBRARIES or not url:
+            fix = f"In opencode's config, give it `options.baseURL` and an `npm` of {', '.join(LIBRARIES)}."
+            raise cannot_relay(f"opencode's provider {name}", fix)
+
+        login = self._account.logins().get(name)
+        variables = [*entry.get("env", []), f"{name.upper().replace('-', '_')}_API_KEY"]
+        key = first_text(options, "apiKey") or first_text(self._account.variables, *variables)
+        key = key or (first_text(login, "key") if first_text(login, "type") == "api" else "")
+        if not key and (login or not first_text(options, "baseURL")):
+            fix = f"Save a key with `opencode auth login`, or pass {variables[0]} with `pass_env`."
+            raise cannot_relay(f"opencode has no API key for {name}, and any other login", fix)
+        headers = {"x-api-key": key} if key and library == "@ai-sdk/anthropic" else bearer(key)
+        headers |= {header: str(value) for header, value in table(options, "headers").items()}
+        return Provider(name, url, LIBRARIES[library], headers)
+
+    def _inside(self, provider: Provider) -> Json:
+        entry = self._entry(provider.name)
+        options = {name: value for name, value in table(entry, "options").items() if name in KEPT_OPTIONS}
+        models = {
+            name: {
+                field: value for field, value in table(entry["models"], name).items() if field != "headers"
+            }
+            for name in table(entry, "models")
+        }
+        return {name: value for name, value in entry.items() if name in KEPT_FIELDS} | {
+            "options": options | {"baseURL": provider.url_inside, "apiKey": STAND_IN},
+            "models": models,
+        }
+
+    def _entry(self, name: str) -> Json:
+        return table(table(self._config, "provider"), name)
+
+    def _catalogued(self, name: str) -> Json:
+        file = catalogue(self._account)
+        return table(parse(file.read_bytes()) or {}, name) if file.is_file() else {}
+
+
+def catalogue(account: Account) -> Path:
+    return Path(account.variables.get("OPENCODE_MODELS_PATH") or account.cache / "models.json")

@@ -1,0 +1,57 @@
+"""Says why a sandbox did not start, and how to fix that."""
+
+import shutil
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from ...contract import AgentError
+
+KERNEL = Path("/proc/sys")
+CONTAINER_MARKS = (Path("/.dockerenv"), Path("/run/.containerenv"))
+
+INSTALL = "Install bubblewrap 0.8 or later from the system's packages, as with `apt install bubblewrap`."
+APPARMOR = (
+    "AppArmor keeps bubblewrap from using user namespaces. As root, run: apt install apparmor-profiles &&"
+    " cp /usr/share/apparmor/extra-profiles/bwrap-userns-restrict /etc/apparmor.d/ &&"
+    " apparmor_parser -r /etc/apparmor.d/bwrap-userns-restrict"
+)
+DOCKER = (
+    "In Docker, run the container as an ordinary user, with --security-opt seccomp=unconfined"
+    " --security-opt apparmor=unconfined --security-opt systempaths=unconfined."
+)
+NAMESPACES = (
+    "The server's account must be allowed to make user namespaces and to mount /proc in them. Check the"
+    " sysctl user.max_user_namespaces, and under systemd use the settings of deploy/turnwire.service."
+)
+
+
+def bubblewrap() -> str:
+    if sys.platform != "linux":
+        raise AgentError("A sandbox needs Linux.")
+    if (found := shutil.which("bwrap")) is None:
+        raise AgentError(f"A sandbox needs the program bwrap. {INSTALL}")
+    return str(Path(found).absolute())
+
+
+def failure(complaint: str) -> AgentError:
+    """The error for a sandbox that ended with this on its stderr before it had started the agent."""
+    return AgentError(f"The sandbox did not start: {complaint.rstrip('.')}. {_fix(complaint)}")
+
+
+def _fix(complaint: str) -> str:
+    if "Unknown option" in complaint or "setuid" in complaint:
+        return INSTALL
+    if any(mark.exists() for mark in CONTAINER_MARKS):
+        return DOCKER
+    if _setting("kernel/apparmor_restrict_unprivileged_userns") == "1":
+        return APPARMOR
+    if _setting("kernel/unprivileged_userns_clone") == "0":
+        return "As root, run: sysctl kernel.unprivileged_userns_clone=1"
+    return f"{NAMESPACES} {DOCKER}"
+
+
+def _setting(name: str) -> str:
+    with suppress(OSError):
+        return (KERNEL / name).read_text().strip()
+    return ""

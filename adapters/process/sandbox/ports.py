@@ -1,0 +1,142 @@
+"""Serves a port of a sandbox from outside. A connection carries one HTTP request, from any of its tools."""
+
+import socket
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from http import HTTPStatus
+
+import httptools
+import orjson
+
+from ....concurrency import breathe, spawn
+from ...turn import Cancel
+from ...upstream.connections import shut_down
+
+#: Each sandbox has a network of its own, so all use the same numbers.
+RELAY_PORT = 61001
+PROXY_PORT = 61002
+
+MAX_CONNECTIONS = 64
+MAX_HEAD_BYTES = 64 * 2**10
+READ_BYTES = 256 * 2**10
+
+
+class Rejected(Exception):
+    """The request gets this status, and the message in a body that model clients and people can read."""
+
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Request:
+    """A request whose head has been read. llhttp calls the `on_` methods."""
+
+    def __init__(self, client: socket.socket) -> None:
+        self.client = client
+        self.target = ""
+        self.headers: dict[str, str] = {}
+        self._body = bytearray()
+        self.on_body = self._body.extend
+        self._complete = False
+        received = bytearray()
+        while (end := received.find(b"\r\n\r\n")) < 0:
+            if len(received) > MAX_HEAD_BYTES:
+                raise Rejected(431, "The request's headers are too long.")
+            received += self._receive(MAX_HEAD_BYTES)
+        #: What has arrived after the head.
+        self.early = bytes(received[end + 4 :])
+        self._parser = httptools.HttpRequestParser(self)
+        self._feed(bytes(received[: end + 4]))
+        self.method = self._parser.get_method().decode()
+
+    def on_url(self, url: bytes) -> None:
+        self.target += url.decode("latin-1")
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        self.headers[name.decode("latin-1").lower()] = value.decode("latin-1")
+
+    def on_message_complete(self) -> None:
+        self._complete = True
+
+    def body(self, limit: int) -> bytes:
+        self._feed(self.early)
+        size = len(self.early)
+        while not self._complete and size <= limit:
+            self._feed(received := self._receive(READ_BYTES))
+            size += len(received)
+        if size > limit:
+            raise Rejected(413, f"The request is larger than {limit:,} bytes (max_line_bytes).")
+        return bytes(self._body)
+
+    def close(self) -> None:
+        del self._parser  # a reference cycle would keep the body until the garbage collector runs
+
+    def _receive(self, most: int) -> bytes:
+        if not (received := self.client.recv(most)):
+            raise ConnectionResetError
+        return received
+
+    def _feed(self, received: bytes) -> None:
+        try:
+            self._parser.feed_data(received)
+        except httptools.HttpParserUpgrade:  # a CONNECT, whose tunnel is not HTTP
+            pass
+        except httptools.HttpParserError as error:
+            raise Rejected(400, f"The request is not HTTP ({error}).") from error
+
+
+def serve(listener: socket.socket, answer: Callable[[Request], None], closed: Cancel) -> None:
+    """Answer requests until the sandbox is `closed`. Those past `MAX_CONNECTIONS` wait their turn."""
+    room = threading.Semaphore(MAX_CONNECTIONS)
+
+    def converse(client: socket.socket) -> None:
+        try:
+            with client, closed.calling(partial(shut_down, client)), suppress(OSError):
+                _exchange(client, answer)
+        finally:
+            room.release()
+
+    with listener, closed.calling(partial(shut_down, listener)):
+        while not closed.requested:
+            room.acquire()
+            try:
+                spawn(partial(converse, listener.accept()[0]))
+            except OSError:  # the listener was shut down, or the server is out of descriptors for now
+                room.release()
+                closed.wait(0.1)
+
+
+def _exchange(client: socket.socket, answer: Callable[[Request], None]) -> None:
+    client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    try:
+        request = Request(client)
+        try:
+            answer(request)
+        finally:
+            request.close()
+    except Rejected as refusal:
+        error = {"type": "error", "error": {"type": "sandbox_error", "message": str(refusal)}}
+        send_whole(client, refusal.status, {"content-type": "application/json"}, orjson.dumps(error))
+        # Closing with a body unread would reset the connection, and the client would not see the answer.
+        client.shutdown(socket.SHUT_WR)
+        for _ in pieces_from(client):
+            pass
+
+
+def pieces_from(connection: socket.socket) -> Iterator[bytes]:
+    while piece := connection.recv(READ_BYTES):
+        yield piece
+        breathe()  # a peer that is always ready must not keep the worker to itself
+
+
+def head(status: int, headers: Mapping[str, str]) -> bytes:
+    phrase = next((known.phrase for known in HTTPStatus if known == status), "Error")
+    lines = [f"HTTP/1.1 {status} {phrase}", *(f"{name}: {value}" for name, value in headers.items())]
+    return "\r\n".join([*lines, "connection: close", "\r\n"]).encode("latin-1")
+
+
+def send_whole(client: socket.socket, status: int, headers: Mapping[str, str], body: bytes) -> None:
+    client.sendall(head(status, {**headers, "content-length": str(len(body))}) + body)

@@ -1,0 +1,108 @@
+"""An agent's settings for its sandbox."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, NamedTuple, Self
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BeforeValidator, ByteSize, Field, model_validator
+
+from ...contract import AgentError, AgentSettings
+
+MiB = 2**20
+
+_NAME = re.compile(r"(\*\.)?([a-z0-9_-]{1,63}\.)*[a-z][a-z0-9-]{0,62}")
+
+
+class Host(NamedTuple):
+    """A name and a port. In a setting, the name may begin with `*.` to stand for all names below it."""
+
+    name: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Host":
+        """From `name`, `name:port` or a URL. The port is 443 unless the text says otherwise."""
+        with suppress(ValueError):
+            url = urlsplit(text if "://" in text else f"https://{text}")
+            name = (url.hostname or "").removesuffix(".").encode("idna").decode()
+            port = {"http": 80, "https": 443}.get(url.scheme) if url.port is None else url.port
+            if _NAME.fullmatch(name) and port and url.username is None:
+                return cls(name, port)
+        raise ValueError(f"expected a name such as pypi.org, *.github.com or example.com:8443, not {text!r}")
+
+    def covers(self, asked: "Host") -> bool:
+        is_below = self.name.startswith("*.") and asked.name.endswith(self.name[1:])
+        return self.port == asked.port and (is_below or self.name == asked.name)
+
+
+def _host(text: str) -> str:
+    name, port = Host.parse(text.strip())
+    return f"{name}:{port}"
+
+
+def _absolute(path: Path) -> Path:
+    with suppress(RuntimeError):
+        path = path.expanduser()
+    if not path.is_absolute() or path.resolve() == Path("/"):
+        raise ValueError(f"expected an absolute path other than /, not {str(path)!r}")
+    return path
+
+
+def _hosts_listed(value: object) -> object:
+    return value.replace(",", " ").split() if isinstance(value, str) else value
+
+
+def _paths_listed(value: object) -> object:
+    return [value] if isinstance(value, str | Path) else value
+
+
+Hosts = Annotated[tuple[Annotated[str, AfterValidator(_host)], ...], BeforeValidator(_hosts_listed)]
+Paths = Annotated[tuple[Annotated[Path, AfterValidator(_absolute)], ...], BeforeValidator(_paths_listed)]
+#: A number of bytes, or a text such as "4GiB". Less than a mebibyte is taken for a mistake in the unit.
+Size = Annotated[ByteSize, Field(ge=MiB, le=2**60)]
+
+
+class SandboxSettings(AgentSettings):
+    sandbox: bool = False
+    #: The account that runs the sandbox, for a server that runs as root.
+    sandbox_user: str | None = Field(None, coerce_numbers_to_str=True)
+    sandbox_hosts: Hosts = ()
+    #: More files and folders that the sandbox may read.
+    sandbox_paths: Paths = ()
+    #: Threads count as processes.
+    sandbox_processes: int = Field(512, ge=8, le=2**22)
+    sandbox_memory_bytes: Size = ByteSize(4096 * MiB)
+    sandbox_file_bytes: Size = ByteSize(1024 * MiB)
+    sandbox_tmp_bytes: Size = ByteSize(512 * MiB)
+
+    @model_validator(mode="after")
+    def _is_meant(self) -> Self:
+        given = sorted(self.model_fields_set & (SANDBOX_SETTINGS - {"sandbox"}))
+        if given and "sandbox" not in self.model_fields_set:
+            raise ValueError(f"{given[0]} needs sandbox = true")
+        if self.sandbox and self.workspace:
+            raise ValueError("workspace cannot be set with sandbox = true, which gives each user their own")
+        return self
+
+    def allows(self, target: str) -> Host | None:
+        """The host of a URL or a `name:port`, if it is one of `sandbox_hosts`."""
+        with suppress(ValueError):
+            asked = Host.parse(target)
+            if "*" not in asked.name and any(Host.parse(host).covers(asked) for host in self.sandbox_hosts):
+                return asked
+        return None
+
+    def check_reachable(self, servers: Mapping[str, str]) -> None:
+        """A runtime would go on without an MCP server that it cannot reach. `servers` has URLs by name."""
+        for name, url in servers.items():
+            if not self.allows(url):
+                raise AgentError(
+                    f"The sandbox cannot reach the MCP server {name}. Add its host to sandbox_hosts if that"
+                    " is public, or else call it from one of the agent's `tools`."
+                )
+
+
+SANDBOX_SETTINGS = SandboxSettings.model_fields.keys() - AgentSettings.model_fields.keys()
