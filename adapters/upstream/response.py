@@ -140,7 +140,9 @@ class Response:
         try:
             self._message.parser.feed_data(received)
         except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
-            raise UpstreamError(f"sent something that is not HTTP ({error})") from error
+            if not self._message.complete:
+                raise UpstreamError(f"sent something that is not HTTP ({error})") from error
+            self._message.keep_alive = False  # what follows a whole response spoils only the connection
         return len(received)
 
 

@@ -82,7 +82,7 @@ class Chat:
         self.server.request("DELETE", f"/api/sessions/{self.session_id}")  # and so its warm process
         if self.is_sandboxed:
             wait_for(lambda: not self.processes)
-            shutil.rmtree(self.workspace)
+            shutil.rmtree(self.workspace, ignore_errors=True)
 
     def start(self, text, **fields):
         if self.is_sandboxed:
