@@ -4,6 +4,7 @@ import pytest
 
 from tests.support.databases import database_url, db, postgres  # noqa: F401
 from tests.support.server import Server
+from tests.support.tls import certificate, tls_server  # noqa: F401
 
 
 @pytest.fixture

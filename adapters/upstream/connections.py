@@ -57,7 +57,7 @@ class Upstream:
     def request(
         self, path: str, headers: Mapping[str, str], cancel: Cancel, body: Any = None
     ) -> Iterator[Response]:
-        """POST `body` as JSON, or GET without one. Every wait raises `Cancelled` on a cancel."""
+        """POST `body`, which is JSON or its bytes, or GET without one. A cancel raises `Cancelled`."""
         request = self._encode(path, headers, body)
         while True:
             kept = self._take_idle()
@@ -124,7 +124,7 @@ class Upstream:
             lines.append(f"{name}: {value}")
         content = b""
         if body is not None:
-            content = _to_json(body)
+            content = body if isinstance(body, bytes) else _to_json(body)
             lines += ["Content-Type: application/json", f"Content-Length: {len(content)}"]
         return "\r\n".join([*lines, "\r\n"]).encode() + content
 

@@ -21,6 +21,7 @@ ROWS = {
         crowds.remote,
         growth.growth,
         warmth.warm,
+        warmth.sandbox,
         databases.database,
     )
 }

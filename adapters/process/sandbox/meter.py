@@ -45,11 +45,11 @@ class Meter:
         if self._whole and (answer := parse(bytes(self._whole))):
             self._whole.clear()
             self._take(answer)
-        usage = _usage(self._counts)
-        if not self._is_current and (cut_off or self._written):
+        usage, written = _usage(self._counts), self._written + len(self._whole)
+        if not self._is_current and (cut_off or written):
             if not usage.tokens:
                 usage.input = self._read
-            usage.output = max(usage.output, -(-self._written // CHARACTERS_PER_TOKEN))
+            usage.output = max(usage.output, -(-written // CHARACTERS_PER_TOKEN))
             usage.estimated = True
         return usage
 

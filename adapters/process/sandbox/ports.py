@@ -3,7 +3,7 @@
 import socket
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from http import HTTPStatus
 
@@ -124,6 +124,26 @@ def _exchange(client: socket.socket, answer: Callable[[Request], None]) -> None:
         client.shutdown(socket.SHUT_WR)
         for _ in pieces_from(client):
             pass
+
+
+@contextmanager
+def reading(client: socket.socket, read: Callable[[], None]) -> Iterator[None]:
+    """Run `read` beside the block. It is ended with the block, so that the socket can be closed safely."""
+    ended = threading.Event()
+
+    def work() -> None:
+        try:
+            read()
+        finally:
+            ended.set()
+
+    spawn(work)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            client.shutdown(socket.SHUT_RD)
+        ended.wait()
 
 
 def pieces_from(connection: socket.socket) -> Iterator[bytes]:

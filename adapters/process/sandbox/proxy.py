@@ -7,11 +7,10 @@ from functools import partial
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 from urllib.parse import urlsplit
 
-from ....concurrency import spawn
 from ...turn import Cancel
 from ...upstream.connections import shut_down
 from ...upstream.dialer import CONNECT_SECONDS
-from .ports import Rejected, Request, pieces_from
+from .ports import Rejected, Request, pieces_from, reading
 from .settings import Host, SandboxSettings
 
 log = logging.getLogger("turnwire")
@@ -47,8 +46,8 @@ class Proxy:
             if is_tunnel:
                 request.client.sendall(b"HTTP/1.1 200 Connection established\r\n\r\n")
             remote.sendall((b"" if is_tunnel else _forwarded_head(request)) + request.early)
-            spawn(partial(_copy, request.client, remote))
-            _copy(remote, request.client)
+            with reading(request.client, partial(_copy, request.client, remote)):
+                _copy(remote, request.client)
 
 
 def _connect(host: Host) -> socket.socket:
@@ -87,4 +86,5 @@ def _copy(source: socket.socket, target: socket.socket) -> None:
     with suppress(OSError):
         for piece in pieces_from(source):
             target.sendall(piece)
+    shut_down(source)
     shut_down(target)

@@ -13,7 +13,6 @@ from functools import lru_cache, partial
 
 from pydantic import AnyHttpUrl
 
-from ....concurrency import spawn
 from ...contract import AgentError, Refused
 from ...interruptible import Cancelled
 from ...reading.json_values import Json, parse
@@ -24,7 +23,7 @@ from ...upstream.response import Response, UpstreamError
 from ...upstream.sse import FrameTooLarge
 from ..environment import matches
 from .meter import Meter
-from .ports import Rejected, Request, head, pieces_from, send_whole
+from .ports import Rejected, Request, head, pieces_from, reading, send_whole
 from .provider import Provider
 
 log = logging.getLogger("turnwire")
@@ -94,14 +93,16 @@ class Relay:
         provider, upstream, path = self._routes[route]
         with self._room:
             content = request.body(self._max_bytes)
-            body = _checked(parse(content))
+            body = _in_the_foreground(content) if path.endswith("/responses") else content
             call = self._begin(Meter(content, self._max_bytes), costs=not path.endswith(FREE_PATH))
             headers = _only(request.headers, REQUEST_HEADERS)
             headers |= {name.lower(): value for name, value in provider.headers.items()}
-            spawn(partial(_cancel_on_hang_up, request.client, call.cancel))
             try:
                 target = f"{path}?{query}" if query else path
-                with upstream.request(target, headers, call.cancel, body) as response:
+                with (
+                    reading(request.client, partial(_cancel_on_hang_up, request.client, call.cancel)),
+                    upstream.request(target, headers, call.cancel, body) as response,
+                ):
                     self._pass_on(response, request.client, call, provider)
             except UpstreamError as error:
                 call.costs &= not isinstance(error, Unreachable)
@@ -161,11 +162,12 @@ def _upstream(url: AnyHttpUrl) -> Upstream:
     return Upstream(url, "")
 
 
-def _checked(body: Json | None) -> Json:
-    if body is None:
-        raise Rejected(400, "The body must be a JSON object.")
-    if body.get("background"):
-        raise Rejected(400, "A call in the background could not be counted.")
+def _in_the_foreground(content: bytes) -> Json:
+    """The body is encoded anew, so that the provider cannot read it differently."""
+    if (body := parse(content)) is None or body.get("background"):
+        raise Rejected(
+            400, "The body must be a JSON object without `background`, which could not be counted."
+        )
     return body
 
 

@@ -1,7 +1,6 @@
 import json
 import shutil
 import socket
-import ssl
 import subprocess
 import sys
 import threading
@@ -25,25 +24,6 @@ PATIENCE = 30
 @pytest.fixture
 def server():
     with WireServer() as server:
-        yield server
-
-
-@pytest.fixture(scope="module")
-def certificate(tmp_path_factory):
-    if not shutil.which("openssl"):
-        pytest.skip("needs openssl: apt install openssl")
-    path = tmp_path_factory.mktemp("tls") / "loopback.pem"
-    options = "-x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
-    command = ["openssl", "req", *options.split(), "-keyout", path, "-out", path]
-    subprocess.run(command, check=True, capture_output=True)
-    return path
-
-
-@pytest.fixture
-def tls_server(certificate):
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.load_cert_chain(certificate)
-    with WireServer(context) as server:
         yield server
 
 
@@ -206,6 +186,15 @@ def test_a_ca_bundle_that_cannot_be_read_is_named(tls_server, monkeypatch, tmp_p
     monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(tmp_path / "missing.pem"))
     with pytest.raises(UpstreamError, match=r"REQUESTS_CA_BUNDLE.*missing\.pem"):
         fetch(upstream_at(tls_server.url))
+
+
+def test_junk_after_a_whole_response_spoils_only_the_connection():
+    with WireServer() as server:
+        upstream = upstream_at(server.url)
+        server.reply(whole(b"a") + b"junk")
+        server.reply(whole(b"b"))
+
+        assert [fetch(upstream), fetch(upstream), server.connections] == [b"a", b"b", 2]
 
 
 def test_a_closed_port_says_so():

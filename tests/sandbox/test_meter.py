@@ -1,0 +1,96 @@
+"""A call's tokens, read from its answer."""
+
+import json
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.support.mock_model import Tokens
+from tests.support.model_dialects import DIALECTS
+from turnwire.adapters import Usage
+from turnwire.adapters.process.sandbox.meter import Meter
+
+REQUEST = b"x" * 400
+KEYS = [
+    "type",
+    "usage",
+    "message",
+    "response",
+    "delta",
+    "input_tokens",
+    "prompt_tokens",
+    "prompt_tokens_details",
+]
+junk = st.recursive(
+    st.none() | st.integers(0, 9) | st.sampled_from(["", "text", "message_start"]),
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(KEYS), inner, max_size=3),
+)
+
+
+def answer(path, *, include_usage=True):
+    """A stream in which the model writes 120 characters, and the end of that stream."""
+    dialect = DIALECTS[path]({"stream_options": {"include_usage": include_usage}})
+    tokens = Tokens(input=30, output=45, cached=50)
+    written = [
+        *dialect.think("t" * 40),
+        *dialect.text("é" * 40),
+        *dialect.call("c", "f", '"' + "a" * 38 + '"'),
+    ]
+    opening = b"".join(DIALECTS[path]({}).start(tokens))
+    list(dialect.start(tokens))
+    return opening + b"".join(written), b"".join(dialect.end(tokens, False))
+
+
+def metered(*pieces, cut_off=False, request=REQUEST, is_stream=True):
+    meter = Meter(request, 10_000)
+    for piece in pieces:
+        meter.feed(piece, is_stream=is_stream)
+    return meter.usage(cut_off=cut_off)
+
+
+@settings(derandomize=True, max_examples=60)
+@given(st.sampled_from(list(DIALECTS)), st.integers(1, 300))
+def test_the_providers_count_is_found_however_the_stream_is_split(path, size):
+    stream = b"".join(answer(path))
+    pieces = [stream[at : at + size] for at in range(0, len(stream), size)]
+
+    assert metered(*pieces) == metered(*pieces, cut_off=True) == Usage(30, 45, cache_read=50)
+
+
+@pytest.mark.parametrize(
+    ("path", "expected"),
+    [
+        ("/v1/messages", Usage(30, 30, cache_read=50, estimated=True)),
+        ("/v1/responses", Usage(100, 20, estimated=True)),  # the mock sends a call's arguments in no delta
+        ("/v1/chat/completions", Usage(100, 30, estimated=True)),
+    ],
+)
+def test_what_was_not_counted_before_a_cut_is_estimated(path, expected):
+    assert metered(answer(path)[0], cut_off=True) == expected
+
+
+def test_a_caller_that_asks_for_no_count_is_estimated():
+    assert metered(*answer("/v1/chat/completions", include_usage=False)) == Usage(100, 30, estimated=True)
+
+
+def test_part_of_an_answer_that_is_not_streamed_is_estimated_by_its_size():
+    assert metered(b'{"text":' + b" " * 32, is_stream=False, cut_off=True) == Usage(100, 10, estimated=True)
+
+
+def test_an_error_in_place_of_an_answer_costs_nothing():
+    assert metered(b'data: {"error": {"message": "overloaded"}}\n\n') == Usage()
+
+
+def test_an_image_is_not_estimated_as_if_it_were_text():
+    request = b'{"url":"data:image/png;base64,%b"}' % (b"A" * 1_000_000)
+
+    assert metered(request=request, cut_off=True).input == 1508
+
+
+@settings(derandomize=True, max_examples=300)
+@given(st.lists(junk, max_size=3), st.booleans())
+def test_no_shape_of_answer_breaks_it(messages, cut_off):
+    frames = (b"data: %b\n\n" % json.dumps(message).encode() for message in messages)
+
+    assert metered(*frames, cut_off=cut_off).tokens >= 0
