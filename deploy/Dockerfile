@@ -9,7 +9,7 @@ RUN python -m venv /opt/turnwire && /opt/turnwire/bin/pip install --no-cache-dir
 FROM python:3.11-slim
 # tini reaps the orphaned processes that agents' tools leave behind.
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends git tini \
+    && apt-get install --yes --no-install-recommends bubblewrap git tini \
     && rm -r /var/lib/apt/lists \
     && useradd --create-home --uid 10001 turnwire \
     && install --directory --owner turnwire --mode 700 /home/turnwire/.turnwire

@@ -20,6 +20,8 @@ services:
         condition: service_healthy
     # This must exceed drain_seconds plus the few seconds that interrupting the last turns takes.
     stop_grace_period: 150s
+    # Agents with sandbox = true need these, which weaken the container's own confinement.
+    # security_opt: [seccomp=unconfined, apparmor=unconfined, systempaths=unconfined]
     ulimits:
       nofile: 65536
     restart: unless-stopped

@@ -185,7 +185,7 @@ def _configured(name: str, table: Any, settings: Settings) -> tuple[str, Adapter
     inherited = {
         key: setting for key, setting in RUNTIME_DEFAULTS.get(runtime, {}).items() if key not in values
     }
-    if "sandbox" in values.keys() & adapter.Settings.model_fields.keys() and "sandbox_user" not in values:
+    if "sandbox" in values and "sandbox_user" in adapter.Settings.model_fields.keys() - values.keys():
         inherited["sandbox_user"] = "sandbox_user"
     values |= {key: value for key, setting in inherited.items() if (value := getattr(settings, setting))}
 

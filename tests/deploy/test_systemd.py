@@ -56,3 +56,10 @@ def test_the_service_says_that_it_is_ready_and_reloads_only_good_settings(serve,
 
     server.stop()
     assert server.process.returncode == 0
+
+
+def test_the_unit_has_none_of_the_options_that_it_says_would_stop_a_sandbox():
+    named = re.findall(r"\b(?:Protect|Proc|Restrict|System)[A-Z]\w+", UNIT.partition("would stop it")[2])
+
+    assert "RestrictNamespaces" in named
+    assert [name for name in named if values(name)] == []
