@@ -14,6 +14,7 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePath
+from typing import NamedTuple
 
 log = logging.getLogger("turnwire")
 
@@ -143,6 +144,77 @@ def open_beneath(workspace: str, path: str) -> int:
     *folders, name = path.split("/")
     with _descend(Path(workspace), folders) as parent:
         return _open_file(parent, name)
+
+
+class Entry(NamedTuple):
+    """What `walk` has come to. It is valid until the walk's next step."""
+
+    #: The open folder that it is in, and the names that lead there.
+    parent: int
+    folders: Sequence[str]
+    name: str
+    status: os.stat_result
+
+    def open(self) -> int:
+        return _open_file(self.parent, self.name)
+
+
+def walk(root: Path, access: int = os.R_OK | os.X_OK) -> Iterator[Entry]:
+    """All that is below a folder: files first, and each folder after its content. No link is followed.
+
+    Folders that deny their owner `access` are unlocked. An agent can nest them deeper than a path may be
+    long, or than Python may recurse, so the walk holds one open at a time and comes back through `..`.
+    """
+    unlock(root)
+    opened, folders = os.open(root, _FOLDER), list[str]()
+    try:
+        levels = [(os.fstat(opened), _listing(opened))]
+        while (pending := levels[-1][1]) or folders:
+            if not pending:
+                inner, opened = opened, os.open("..", _FOLDER, dir_fd=opened)
+                os.close(inner)
+                name, (status, _) = folders.pop(), levels.pop()
+                if not os.path.samestat(os.fstat(opened), levels[-1][0]):
+                    raise FileNotFoundError(errno.ENOENT, "it was moved meanwhile", name)
+                yield Entry(opened, folders, name, status)
+                continue
+            name, status = pending.pop()
+            if stat.S_ISDIR(status.st_mode) and (entered := _enter(opened, name, access)) is not None:
+                os.close(opened)
+                opened = entered
+                folders.append(name)
+                levels.append((os.fstat(opened), _listing(opened)))
+            else:
+                yield Entry(opened, folders, name, status)
+    finally:
+        os.close(opened)
+
+
+def unlock(folder: Path) -> None:
+    """Give a folder's owner all rights again. It must be one that an agent can `chmod`, but not replace."""
+    if (mode := stat.S_IMODE(folder.stat().st_mode)) & stat.S_IRWXU != stat.S_IRWXU:
+        folder.chmod(mode | stat.S_IRWXU)
+
+
+def _enter(parent: int, name: str, access: int) -> int | None:
+    # Python raises the last two if the name has become a link.
+    with suppress(FileNotFoundError, NotADirectoryError, PermissionError, NotImplementedError, ValueError):
+        if not os.access(name, os.R_OK | os.X_OK, dir_fd=parent):  # this call needs glibc 2.32
+            os.chmod(name, 0o700, dir_fd=parent, follow_symlinks=False)
+        opened = os.open(name, _FOLDER | os.O_NOFOLLOW, dir_fd=parent)
+        if not os.access(name, access, dir_fd=parent):
+            with suppress(OSError):
+                os.fchmod(opened, 0o700)
+        return opened
+    return None
+
+
+def _listing(folder: int) -> list[tuple[str, os.stat_result]]:
+    found = []
+    for name in os.listdir(folder):
+        with suppress(FileNotFoundError):
+            found.append((name, os.lstat(name, dir_fd=folder)))
+    return sorted(found, key=lambda each: (stat.S_ISDIR(each[1].st_mode), each[0]), reverse=True)
 
 
 @contextmanager

@@ -1,10 +1,17 @@
 """A real server whose agent `box` runs whatever a test sends it, inside a real sandbox."""
 
 import sys
+from contextlib import contextmanager
+
+import psutil
 
 from tests.support.chat_driver import FAKE_AGENT
+from tests.support.mock_model import MockModel
+from tests.support.server import SANDBOX_SERVERS, Server
 
 KEY = "sk-the-operators-own-key"
+#: Python that nests folders deeper than Python recurses, and than a path may be long.
+NEST = "import os\nfor _ in range(2500): os.mkdir('d'); os.chdir('d')\nopen('deep', 'w').write('down')"
 
 
 def box(model, **settings):
@@ -35,3 +42,35 @@ class Shell:
         stream = self.start(script(command)).finish()
         assert stream.last.event == "done", stream.last
         return stream.text.removesuffix(".").strip()
+
+
+@contextmanager
+def box_server(folder, runner=SANDBOX_SERVERS["user"], agents=None, **settings):
+    """A server for many tests. `agents` has more settings for `box`, by the name of the agent that gets them.
+
+    Its agent `plain` has no sandbox, and shows that what `box` cannot reach is there to be reached.
+    """
+    with MockModel() as model:
+        named = {"box": {}, "plain": {"sandbox": False}, **(agents or {})}
+        tables = {name: box(model, **more) for name, more in named.items()}
+        with Server(folder, agent_name="box", agents=tables, **runner, **settings) as server:
+            server.model = model
+            yield server
+
+
+def write(path, text="secret", mode=0o644):
+    """Make a file, in folders that any account can enter."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text)
+    path.chmod(mode)
+    return path
+
+
+def failure(stream):
+    """The message of a turn that must fail."""
+    [error] = stream.finish().data("agent-error")
+    return error["error_message"]
+
+
+def processes_in(folder):
+    return [each for each in psutil.process_iter(["cwd", "uids"]) if each.info["cwd"] == str(folder)]

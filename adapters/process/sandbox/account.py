@@ -2,10 +2,12 @@
 
 import os
 import pwd
+import stat
 from pathlib import Path
 from typing import NamedTuple
 
 from ...contract import AgentError
+from ...workspace import walk
 
 
 class Account(NamedTuple):
@@ -19,10 +21,16 @@ class Account(NamedTuple):
         finishes what a crash has cut short.
         """
         if folder.stat().st_uid != self.uid:
-            for _, folders, files, parent in os.fwalk(folder):
-                for name in (*folders, *files):
-                    os.chown(name, *self, dir_fd=parent, follow_symlinks=False)
+            for entry in walk(folder):
+                # A file with a second name, as from a package manager's cache, may be in use outside.
+                if entry.status.st_nlink == 1 or stat.S_ISDIR(entry.status.st_mode):
+                    os.chown(entry.name, *self, dir_fd=entry.parent, follow_symlinks=False)
             os.chown(folder, *self)
+
+    def can_enter(self, folder: Path) -> bool:
+        status = folder.stat()
+        as_other = stat.S_IXGRP if status.st_gid == self.gid else stat.S_IXOTH
+        return bool(status.st_mode & (stat.S_IXUSR if status.st_uid == self.uid else as_other))
 
 
 def other_account(name: str | None) -> Account | None:

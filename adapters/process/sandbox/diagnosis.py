@@ -1,6 +1,8 @@
 """Says why a sandbox did not start, and how to fix that."""
 
+import re
 import shutil
+import signal
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -11,6 +13,15 @@ KERNEL = Path("/proc/sys")
 CONTAINER_MARKS = (Path("/.dockerenv"), Path("/run/.containerenv"))
 
 INSTALL = "Install bubblewrap 0.8 or later from the system's packages, as with `apt install bubblewrap`."
+TOO_OLD = (
+    "A sandbox needs bubblewrap 0.8 or later, without the setuid bit. Debian 12 and Ubuntu 24.04 have it, but"
+    " Ubuntu 22.04 does not."
+)
+FILTERED = (
+    "A filter on system calls forbids what bubblewrap needs. Under systemd, remove SystemCallFilter from the"
+    " service, as in deploy/turnwire.service."
+)
+UNREADABLE = "The account that runs the sandbox must be able to read the agent's program and sandbox_paths."
 APPARMOR = (
     "AppArmor keeps bubblewrap from using user namespaces. As root, run: apt install apparmor-profiles &&"
     " cp /usr/share/apparmor/extra-profiles/bwrap-userns-restrict /etc/apparmor.d/ &&"
@@ -18,7 +29,8 @@ APPARMOR = (
 )
 DOCKER = (
     "In Docker, run the container as an ordinary user, with --security-opt seccomp=unconfined"
-    " --security-opt apparmor=unconfined --security-opt systempaths=unconfined."
+    " --security-opt apparmor=unconfined --security-opt systempaths=unconfined. On a host with Ubuntu 24.04"
+    " or later, also run there as root: sysctl kernel.apparmor_restrict_unprivileged_userns=0"
 )
 NAMESPACES = (
     "The server's account must be allowed to make user namespaces and to mount /proc in them. Check the"
@@ -34,14 +46,18 @@ def bubblewrap() -> str:
     return str(Path(found).absolute())
 
 
-def failure(complaint: str) -> AgentError:
+def failure(status: int | None, complaint: str) -> AgentError:
     """The error for a sandbox that ended with this on its stderr before it had started the agent."""
-    return AgentError(f"The sandbox did not start: {complaint.rstrip('.')}. {_fix(complaint)}")
+    how = f"was ended by signal {-status}" if status and status < 0 else f"exited with status {status}"
+    fix = FILTERED if status == -signal.SIGSYS else _fix(complaint)
+    return AgentError(f"The sandbox did not start: {complaint.rstrip('.') or f'bwrap {how}'}. {fix}")
 
 
 def _fix(complaint: str) -> str:
     if "Unknown option" in complaint or "setuid" in complaint:
-        return INSTALL
+        return TOO_OLD
+    if re.search(r"Can't (find source|mkdir|create file|chdir|open).*Permission denied", complaint):
+        return UNREADABLE
     if any(mark.exists() for mark in CONTAINER_MARKS):
         return DOCKER
     if _setting("kernel/apparmor_restrict_unprivileged_userns") == "1":

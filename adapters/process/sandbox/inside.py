@@ -29,6 +29,8 @@ def limit(kind: int, most: int) -> None:
     _, ceiling = resource.getrlimit(kind)
     most = most if ceiling == resource.RLIM_INFINITY else min(most, ceiling)
     resource.setrlimit(kind, (most, most))
+    with suppress(OSError):  # a debugger could make the init run anything, unless AppArmor denies both
+        resource.prlimit(1, kind, (most, most))
 
 
 def main(channel: str, ports: str, *rest: str) -> None:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from ...contract import AgentError
@@ -12,7 +13,7 @@ from ..interpreter import system_python
 from . import variables
 from .account import Account
 from .ports import PROXY_PORT, RELAY_PORT
-from .programs import files_of
+from .programs import Programs
 from .provider import Provider
 from .settings import SandboxSettings
 from .view import View
@@ -62,15 +63,14 @@ class Launch:
         settings, python = self._settings, [self._python, "-I", "-S"]
         limits = settings.sandbox_processes, settings.sandbox_memory_bytes, settings.sandbox_file_bytes
         first = [FIRST_PROGRAM, str(channel), f"{RELAY_PORT},{PROXY_PORT}", *(f"{n:d}" for n in limits)]
-        options = self._options(stage if account else str)
+        options = self._options(self._view(account), stage if account else str)
         command = [bubblewrap, "--args", options, "--", *python, *first, *self._contents.command]
         if account:
             return [*python, str(HERE / "as_user.py"), *map(str, account), STAGE, *staged, "--", *command]
         return command
 
-    def _options(self, source_of: Callable[[Path], str]) -> str:
-        contents, view = self._contents, self._view()
-        options = list(ISOLATION)
+    def _options(self, view: View, source_of: Callable[[Path], str]) -> str:
+        contents, options = self._contents, list(ISOLATION)
         for path, text in _generated_files(contents.home).items():
             options += ["--file", self._in_memory(os.fsencode(text)), path]
         options += [*view.arguments(source_of), "--chdir", str(contents.cwd)]
@@ -80,20 +80,19 @@ class Launch:
             raise AgentError("A variable or a path of the agent's has a NUL character in it.")
         return self._in_memory(b"".join(os.fsencode(option) + b"\0" for option in options))
 
-    def _view(self) -> View:
+    def _view(self, account: Account | None) -> View:
         turn, contents, named = self._turn, self._contents, self._settings.sandbox_paths
-        if missing := [path for path in named if not path.exists()]:
-            raise AgentError(f"{missing[0]} does not exist (sandbox_paths).")
-        view = View(int(self._settings.sandbox_tmp_bytes))
-        # The agent decides where a path in its own folders leads, so none of those may choose what it sees.
-        own = tuple(f"{path}/" for each in (turn.workspace, contents.home) for path in (each, each.resolve()))
+        if missing := [path for path in named if not os.path.exists(path)]:  # noqa: PTH110
+            raise AgentError(f"{missing[0]} does not exist, or the server cannot reach it (sandbox_paths).")
+        own = {contents.home: True, turn.workspace: turn.mode != "plan"}
+        can_enter = account.can_enter if account else partial(os.access, mode=os.X_OK)
+        view = View(own, self._settings.sandbox_tmp_bytes, can_enter)
+        programs = Programs(contents.variables.get("PATH"), view.is_the_agents)
         for command in [self._python], *contents.programs:
-            words = ["" if word.startswith(own) else word for word in command]
-            view.show(files_of(words, contents.variables.get("PATH")))
+            view.show(programs.files_of(command))
         view.show([*contents.installed, *named, *contents.handed])
-        view.show([contents.home], writable=True)
-        view.show([turn.workspace], writable=turn.mode != "plan")
-        view.hide(turn.private)
+        # Other users' folders are just above the workspace, and the server's home may itself be shown.
+        view.hide([*turn.private, *turn.workspace.parents[:2]])
         return view
 
     def _in_memory(self, content: bytes) -> str:

@@ -5,6 +5,7 @@ bubblewrap is our child. It starts the sandbox's init, whose end is the end of a
 
 import ctypes
 import os
+import re
 import select
 import signal
 import socket
@@ -24,6 +25,7 @@ from ....concurrency import offload, spawn
 from ...contract import AgentError
 from ...events import Output, Usage
 from ...turn import Cancel, Turn
+from ...workspace import unlock
 from ..driver import TICK_SECONDS, Stopped
 from ..pipes import AgentProcess, Exited
 from . import diagnosis
@@ -36,6 +38,8 @@ from .settings import SandboxSettings
 
 START_SECONDS = 20
 HOW_TO_SHOW = "If it needs files that the sandbox does not show, add them to sandbox_paths."
+#: What shells, Python and Node say of a file that is not there.
+_MISSING = re.compile(r"No such file|No module named|Cannot find (module|package)")
 
 
 class SandboxedProcess(AgentProcess):
@@ -48,6 +52,8 @@ class SandboxedProcess(AgentProcess):
         if account:
             for folder in turn.workspace, contents.home, *contents.handed:
                 offload(partial(account.take_over, folder))
+        for folder in turn.workspace, contents.home:
+            unlock(folder)
         channel, inner_end = socket.socketpair()
         with channel:
             with inner_end, ExitStack() as files:
@@ -103,8 +109,7 @@ class SandboxedProcess(AgentProcess):
                 raise AgentError(f"The sandbox did not start within {START_SECONDS} seconds.")
         _, descriptors, _, _ = socket.recv_fds(channel, 1, 2)
         if not descriptors:
-            status = self._exit_status()
-            raise diagnosis.failure(self._complaint() or f"bwrap exited with status {status}")
+            raise diagnosis.failure(self._exit_status(), self._complaint())
         with suppress(psutil.Error):  # a tool could erase the tags of the init, by which it is found
             self._roots += psutil.Process(self.pid).children()
         for descriptor in descriptors:
@@ -118,4 +123,5 @@ class SandboxedProcess(AgentProcess):
 
     def _exited(self) -> Exited:
         error = super()._exited()
-        return Exited(f"{error} {HOW_TO_SHOW}") if self._exit_status() in (126, 127) else error
+        lacks_files = self._exit_status() in (126, 127) or _MISSING.search(str(error))
+        return Exited(f"{str(error).rstrip('.')}. {HOW_TO_SHOW}") if lacks_files else error

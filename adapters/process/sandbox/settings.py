@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, NamedTuple, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, ByteSize, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, ByteSize, Field, TypeAdapter, model_validator
 
 from ...contract import AgentError, AgentSettings
 
@@ -51,6 +51,14 @@ def _absolute(path: Path) -> Path:
     return path
 
 
+def _size(value: object) -> int:
+    """Less than a mebibyte is taken for a mistake in the unit."""
+    with suppress(ValueError, OverflowError):
+        if MiB <= (size := TypeAdapter(ByteSize).validate_python(value)) <= 2**60:
+            return int(size)
+    raise ValueError(f'expected a size of at least 1 MiB, in bytes or such as "512MiB", not {value!r}')
+
+
 def _hosts_listed(value: object) -> object:
     return value.replace(",", " ").split() if isinstance(value, str) else value
 
@@ -61,8 +69,7 @@ def _paths_listed(value: object) -> object:
 
 Hosts = Annotated[tuple[Annotated[str, AfterValidator(_host)], ...], BeforeValidator(_hosts_listed)]
 Paths = Annotated[tuple[Annotated[Path, AfterValidator(_absolute)], ...], BeforeValidator(_paths_listed)]
-#: A number of bytes, or a text such as "4GiB". Less than a mebibyte is taken for a mistake in the unit.
-Size = Annotated[ByteSize, Field(ge=MiB, le=2**60)]
+Size = Annotated[int, BeforeValidator(_size)]
 
 
 class SandboxSettings(AgentSettings):
@@ -74,9 +81,9 @@ class SandboxSettings(AgentSettings):
     sandbox_paths: Paths = ()
     #: Threads count as processes.
     sandbox_processes: int = Field(512, ge=8, le=2**22)
-    sandbox_memory_bytes: Size = ByteSize(4096 * MiB)
-    sandbox_file_bytes: Size = ByteSize(1024 * MiB)
-    sandbox_tmp_bytes: Size = ByteSize(512 * MiB)
+    sandbox_memory_bytes: Size = 4096 * MiB
+    sandbox_file_bytes: Size = 1024 * MiB
+    sandbox_tmp_bytes: Size = 512 * MiB
 
     @model_validator(mode="after")
     def _is_meant(self) -> Self:

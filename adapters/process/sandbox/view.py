@@ -1,7 +1,7 @@
 """The files that a sandbox sees. Each is at the path that it has outside, since approvals name paths."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 _PROGRAM_FOLDERS = ("bin", "sbin", "lib", "lib32", "lib64", "libexec", "include", "share")
@@ -17,25 +17,43 @@ SYSTEM = (
 
 
 class View:
-    """No path given to it may lie in a folder that an agent can write to, because links are followed."""
+    """`own` has the agent's folders, and says whether it may write to each.
 
-    def __init__(self, tmp_bytes: int) -> None:
-        self._tmp_bytes = tmp_bytes
+    No other path that leads through one of those is shown or covered. The agent could make it a link to any
+    file, and bubblewrap follows links, before 0.12 even where it makes a mount point.
+    """
+
+    def __init__(self, own: Mapping[Path, bool], tmp_bytes: int, can_enter: Callable[[Path], bool]) -> None:
+        self._tmp_bytes, self._can_enter = tmp_bytes, can_enter
+        self._own = {path.resolve() for path in own}
         #: Whether each file or folder may be written, by its real path.
-        self._shown: dict[Path, bool] = {}
-        self._links: set[Path] = set()
+        self._shown: dict[Path, bool] = {path.resolve(): writable for path, writable in own.items()}
+        self._links = {link for path in own for link in links_on(path)}
         self._private: set[Path] = set()
         self.show(SYSTEM)
 
-    def show(self, paths: Iterable[Path], *, writable: bool = False) -> None:
-        """Add the paths that exist, with the links that lead to them."""
-        for path in filter(os.path.exists, paths):
-            self._shown[path.resolve()] = writable
+    def show(self, paths: Iterable[Path]) -> None:
+        """Add the paths that exist, read-only, with the links that lead to them."""
+        for path in self._usable(paths):
+            self._shown[path.resolve()] = False
             self._links.update(links_on(path))
 
     def hide(self, paths: Iterable[Path]) -> None:
         """Cover these if they are in a folder that is shown. What is shown below them stays."""
-        self._private.update(path.resolve() for path in paths if os.path.exists(path))  # noqa: PTH110
+        self._private.update(path.resolve() for path in self._usable(paths))
+
+    def is_the_agents(self, path: Path) -> bool:
+        """Whether a path that exists leads through the agent's folders. Nothing in them is looked at."""
+        real = Path()
+        for name in path.absolute().parts:
+            real = real.parent if name == ".." else real / name
+            if real in self._own:
+                return True
+            if real.is_symlink():
+                if self.is_the_agents(real.parent / real.readlink()):
+                    return True
+                real = real.resolve()
+        return False
 
     def touches(self, folder: Path) -> bool:
         """Whether any of a folder can be seen."""
@@ -46,11 +64,16 @@ class View:
         """bubblewrap's options. `source_of` says where it finds a path."""
         tmpfs = ["--perms", "1777", "--size", str(self._tmp_bytes), "--tmpfs"]
         steps = [(Path("/tmp"), tmpfs), (Path("/dev/shm"), tmpfs)]
+        # bubblewrap can mount nothing in a folder that it cannot enter, so such a folder is covered whole.
+        for path in [*self._private, *self._shown]:
+            self._private.update(
+                each for each in path.parents if self._is_shown(each.parent) and not self._can_enter(each)
+            )
         covered = [path for path in self._private - self._shown.keys() if self._is_shown(path.parent)]
         for path in covered:
             steps.append((path, ["--tmpfs"] if path.is_dir() else ["--ro-bind", "/dev/null"]))
         for path, writable in self._shown.items():
-            if writable or not self._is_shown(path.parent):
+            if path in self._own or not self._is_shown(path.parent):
                 steps.append((path, ["--bind" if writable else "--ro-bind", source_of(path)]))
         for link in self._links:
             if not self._is_shown(link.parent):
@@ -61,6 +84,9 @@ class View:
         sealed = ["/dev", *(str(path) for path in covered if path.is_dir()), "/"]
         seals = [word for path in sealed for word in ("--remount-ro", path)]
         return ["--proc", "/proc", "--dev", "/dev", *mounts, *seals]
+
+    def _usable(self, paths: Iterable[Path]) -> list[Path]:
+        return [path for path in filter(os.path.exists, paths) if not self.is_the_agents(path)]
 
     def _is_shown(self, path: Path) -> bool:
         nearest = (each for each in (path, *path.parents) if each in self._shown or each in self._private)

@@ -93,9 +93,10 @@ def current(settings: Settings, agents: Agents, session: Session, agent_name: st
     agent, own = agents.find(agent_name), workspace_of(settings, session.owner)
     if is_per_user(settings, agent):
         return str(own)
-    if session.directory == str(own):  # no agent without a sandbox may run what a sandbox has left there
-        return str(place(settings, session.owner, session.project, agent)[1])
     old = Path(session.directory)
+    # No agent without a sandbox may run what a sandbox has left, even if `home` has another path by now.
+    if old.parts[-3:] == own.parts[-3:]:
+        return str(place(settings, session.owner, session.project, agent)[1])
     new = settings.xo_projects_root / (session.project or DEFAULT)
     if new == old or new.name != old.name:
         return session.directory

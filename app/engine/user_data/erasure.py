@@ -1,6 +1,7 @@
 """Removes all that is kept of a user. Each step can be repeated, so a crash loses track of nothing."""
 
-import shutil
+import os
+import stat
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from ... import store
 from ...adapters import AgentError
 from ...adapters.events import now_ms
 from ...adapters.process.orphans import end_processes_of
+from ...adapters.workspace import walk
 from ...concurrency import offload
 from ..agents import Agents
 from ..projects import folders
@@ -58,19 +60,14 @@ def _erase_traces(worker: Worker, agents: Agents, user: str) -> list[str]:
 
 
 def _remove_folder(folder: Path) -> list[str]:
+    """Tools leave read-only folders, such as Go's module cache, from which nothing can be deleted."""
     try:
         while folder.exists():
             with suppress(FileNotFoundError):  # another erasure of the same user may be at work
-                _unlock(folder)
-                shutil.rmtree(folder)
+                for entry in walk(folder, os.R_OK | os.W_OK | os.X_OK):
+                    remove = os.rmdir if stat.S_ISDIR(entry.status.st_mode) else os.unlink
+                    remove(entry.name, dir_fd=entry.parent)
+                folder.rmdir()
     except OSError as error:
-        return [f"{error.filename}: {error.strerror}"]
+        return [f"{folder}: {error}"]
     return []
-
-
-def _unlock(folder: Path) -> None:
-    """Tools leave read-only folders, such as Go's module cache, from which nothing can be deleted."""
-    pending = [folder]
-    while pending:
-        (current := pending.pop()).chmod(0o700)
-        pending += [path for path in current.iterdir() if not path.is_symlink() and path.is_dir()]

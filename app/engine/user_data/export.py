@@ -2,7 +2,9 @@
 
 import base64
 import os
+import stat
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
@@ -11,7 +13,7 @@ from typing import Any
 import orjson
 
 from ... import store
-from ...adapters.workspace import open_beneath
+from ...adapters.workspace import walk
 from ...concurrency import offload
 from ...store import Database
 from ...store.sessions import Session
@@ -25,6 +27,8 @@ Json = dict[str, Any]
 
 #: The export is built in memory. Once its files add up to this, the others are listed without their content.
 FILE_BYTES = 64 * 2**20
+#: A longer path, which Linux could not open, loses its beginning.
+PATH_CHARACTERS = 4096
 
 
 def export(worker: Worker, user: str) -> Json:
@@ -76,18 +80,17 @@ def _message(message: StoredMessage) -> Json:
 
 def _files(workspace: Path) -> Iterator[Json]:
     room = FILE_BYTES
-    for folder, _, names in sorted(os.walk(workspace)):
-        for name in sorted(names):
-            path = str(Path(folder, name).relative_to(workspace))
-            try:
-                descriptor = open_beneath(str(workspace), path)
-            except (OSError, ValueError):  # a link, or not a regular file
-                continue
-            with os.fdopen(descriptor, "rb") as file:
-                size = os.fstat(descriptor).st_size
-                content = _content(file.read(size)) if size <= room else {}
-            room -= size if content else 0
-            yield {"path": plain(path), "size": size, **content}
+    for entry in walk(workspace) if workspace.is_dir() else ():
+        if not stat.S_ISREG(entry.status.st_mode):
+            continue
+        size, content = entry.status.st_size, {}
+        if size <= room:
+            with suppress(OSError), os.fdopen(entry.open(), "rb") as file:
+                content = _content(file.read(size))
+                room -= size
+        path = "/".join([*entry.folders[-PATH_CHARACTERS:], entry.name])
+        path = path if len(path) <= PATH_CHARACTERS else f"...{path[-PATH_CHARACTERS:]}"
+        yield {"path": plain(path), "size": size, **content}
 
 
 def _content(data: bytes) -> Json:
