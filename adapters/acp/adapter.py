@@ -67,6 +67,9 @@ class Acp(ProcessAdapter[AcpDriver]):
         variables = opencode_home.without_the_accounts(super().environment_in(home.resolve()))
         if self._is_opencode and not self.is_sandboxed:
             variables |= opencode_home.variables(Account(self.environment()))
+        switch = "OPENCODE_DISABLE_PROJECT_CONFIG"
+        if self.is_sandboxed and self.settings.project_hooks and switch not in self.environment():
+            del variables[switch]
         return variables
 
     def model_access(self) -> ModelAccess:
@@ -112,6 +115,8 @@ class Acp(ProcessAdapter[AcpDriver]):
 
     def _instructions(self, turn: Turn, shape: Shape) -> list[str] | None:
         """The project's instruction files, or None if opencode is to load the project's config itself."""
+        if self.is_sandboxed and self.settings.project_hooks and shape.builtin_tools:
+            return None
         if turn.home:
             # opencode would tell the model each file's path.
             return opencode.instructions(turn.workspace, inherited=False) if shape.builtin_tools else []
@@ -139,7 +144,9 @@ class Acp(ProcessAdapter[AcpDriver]):
             base = account.inline_config(turn.workspace)
         elif self._is_opencode:
             base = relayed.Opencode(account).config if self.is_sandboxed else opencode_home.config(account)
-            setup.starting.enter_context(opencode_home.starting(turn.home, turn.cancel))
+            setup.starting.enter_context(
+                opencode_home.starting(turn.home, turn.cancel, sandboxed=self.is_sandboxed)
+            )
             if not shape.builtin_tools:
                 setup.folder = opencode_home.neutral_folder(turn.home)
             elif not self.is_sandboxed:  # a sandbox shows nothing above the workspace

@@ -13,7 +13,7 @@ import orjson
 
 from ..contract import AgentError
 from ..process.environment import matches
-from ..process.homes import starting_alone
+from ..process.homes import clear_the_way, starting_alone
 from ..reading.json_values import Json, first_text
 from ..turn import Cancel
 from ..workspace import Workspace
@@ -33,6 +33,18 @@ KEPT_SETTINGS = (
 )
 CONFIG_FOLDER = ".config/opencode"
 PROJECT_CONFIG = (".opencode", "opencode.json", "opencode.jsonc")
+#: What the server or opencode must be able to use in a sandbox's home.
+NEEDED_PATHS = (
+    *(f"{CONFIG_FOLDER}/{name}" for name in ("package-lock.json", "package-lock.json.tmp", ".gitignore")),
+    *(f"{CONFIG_FOLDER}/node_modules/{name}" for name in (".keep", ".keep.tmp")),
+    *(".local/share/opencode/log/", ".local/share/opencode/auth.json"),
+    *(f"{CONFIG_FOLDER}/AGENTS.md", ".local/state/opencode/", ".cache/opencode/bin/"),
+)
+#: opencode would load these from a sandbox's home, and does not start if one has a mistake in it.
+UNWANTED_PATHS = (*(f"{CONFIG_FOLDER}/{name}" for name in ("config.json", "opencode.json")), ".opencode")
+#: opencode writes this one itself if it finds no other.
+OWN_CONFIG = f"{CONFIG_FOLDER}/opencode.jsonc"
+DATABASE, SQLITE = ".local/share/opencode/opencode.db", b"SQLite format 3"
 PACKAGE_LOCK = b'{"packages": {"": {"dependencies": {"@opencode-ai/plugin": "*"}}}}'
 
 
@@ -73,15 +85,24 @@ def catalogue_variables(account: Account) -> dict[str, str]:
 
 
 @contextmanager
-def starting(home: Path, cancel: Cancel) -> Iterator[None]:
+def starting(home: Path, cancel: Cancel, *, sandboxed: bool) -> Iterator[None]:
     """Furnish the home, and keep its other processes from starting meanwhile."""
     files = Workspace(home)
-    with starting_alone(home, cancel):
+    with starting_alone(home, cancel, sandboxed=sandboxed):
+        if sandboxed:
+            _repair(files)
         # opencode installs its plug-in package with npm, unless these two say that it is there.
         if not files.size(f"{CONFIG_FOLDER}/package-lock.json"):
             files.replace(f"{CONFIG_FOLDER}/node_modules/.keep", [])
             files.replace(f"{CONFIG_FOLDER}/package-lock.json", [PACKAGE_LOCK])
         yield
+
+
+def _repair(home: Workspace) -> None:
+    clear_the_way(home.root, [*NEEDED_PATHS, DATABASE, OWN_CONFIG, f"{OWN_CONFIG}.tmp"], UNWANTED_PATHS)
+    home.replace(OWN_CONFIG, [b'{"$schema": "https://opencode.ai/config.json"}'])
+    if home.read_optional(DATABASE, len(SQLITE), cut=True) not in (None, b"", SQLITE):
+        clear_the_way(home.root, unwanted=[DATABASE, f"{DATABASE}-wal", f"{DATABASE}-shm"])
 
 
 def neutral_folder(home: Path) -> Path:

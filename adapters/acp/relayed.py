@@ -1,7 +1,9 @@
 """The model providers of an ACP agent, as a sandbox's relay calls them and as the agent is told of them."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
+from urllib.parse import urlencode
 
 from ..process.sandbox.provider import (
     ANTHROPIC_URL,
@@ -16,9 +18,11 @@ from ..process.sandbox.provider import (
     anthropic_variables,
     bearer,
     cannot_relay,
+    first_key,
 )
 from ..reading.json_values import Json, first_text, parse, table
 from . import opencode_home
+from .opencode import merged
 from .opencode_account import Account
 
 #: The calls of each library that opencode may use for a provider.
@@ -28,15 +32,20 @@ LIBRARIES = {
     "@ai-sdk/openai-compatible": COMPLETIONS,
     "@openrouter/ai-sdk-provider": COMPLETIONS,
 }
-#: opencode's catalogue has no URL for the first two, and is not on disk before its first download.
+#: Where a library finds the URL of a provider that has none: in a variable, or else built in.
+DEFAULT_URLS = {
+    "@ai-sdk/anthropic": ("ANTHROPIC_BASE_URL", f"{ANTHROPIC_URL}/v1"),
+    "@ai-sdk/openai": ("OPENAI_BASE_URL", OPENAI_URL),
+}
+#: opencode's catalogue is not on disk before its first download.
 KNOWN = {
-    "anthropic": {"npm": "@ai-sdk/anthropic", "api": f"{ANTHROPIC_URL}/v1"},
-    "openai": {"npm": "@ai-sdk/openai", "api": OPENAI_URL},
+    "anthropic": {"npm": "@ai-sdk/anthropic"},
+    "openai": {"npm": "@ai-sdk/openai"},
     "openrouter": {"npm": "@openrouter/ai-sdk-provider", "api": "https://openrouter.ai/api/v1"},
 }
 #: What opencode may know of a provider and of its options.
 KEPT_FIELDS = ("name", "npm", "whitelist", "blacklist")
-KEPT_OPTIONS = ("timeout", "chunkTimeout", "setCacheKey")
+KEPT_OPTIONS = ("timeout", "headerTimeout", "chunkTimeout", "setCacheKey", "includeUsage")
 TUNING = (
     "OPENCODE_MODELS_PATH",
     "OPENCODE_PERMISSION",
@@ -53,7 +62,7 @@ def by_variables(title: str, variables: Mapping[str, str]) -> ModelAccess:
     if provider := anthropic(variables):
         providers.append(provider)
         inside |= anthropic_variables(provider)
-    if key := variables.get("OPENAI_API_KEY"):
+    if key := first_key(variables.get("OPENAI_API_KEY")):
         url = variables.get("OPENAI_BASE_URL") or OPENAI_URL
         providers.append(provider := Provider("openai", url, (*RESPONSES, *COMPLETIONS), bearer(key)))
         inside |= {"OPENAI_BASE_URL": provider.url_inside, "OPENAI_API_KEY": STAND_IN}
@@ -89,24 +98,47 @@ class Opencode:
 
     def _provider(self, name: str) -> Provider:
         entry = self._entry(name)
-        if not ("npm" in entry and first_text(entry.get("options"), "baseURL")):
-            entry = (KNOWN.get(name) or self._catalogued(name)) | entry
-        options, library = table(entry, "options"), entry.get("npm", "@ai-sdk/openai-compatible")
-        url = first_text(options, "baseURL") or first_text(entry, "api")
-        if library not in LIBRARIES or not url:
+        options = table(entry, "options")
+        if not ("npm" in entry and {"baseURL", "apiKey"} <= options.keys()):
+            entry = merged(KNOWN.get(name) or self._catalogued(name), entry)
+        models = self._models_in_use(name, entry)
+        # A gateway may serve each of its models in another API.
+        ways = [{"npm": "@ai-sdk/openai-compatible"} | entry | table(model, "provider") for model in models]
+        libraries = [first_text(way, "npm") for way in ways]
+        url = first_text(options, "baseURL") or first_text(ways[0], "api") or self._default_url(libraries[0])
+        if not (url and LIBRARIES.keys() >= set(libraries)):
             fix = f"In opencode's config, give it `options.baseURL` and an `npm` of {', '.join(LIBRARIES)}."
             raise cannot_relay(f"opencode's provider {name}", fix)
 
-        login = self._account.logins().get(name)
+        headers = bearer(first_key(first_text(options, "authToken")))
+        if key := "" if headers else self._key(name, entry):
+            for library in libraries:
+                headers |= {"x-api-key": key} if library == "@ai-sdk/anthropic" else bearer(key)
+        for source in options, models[0]:
+            headers |= {header: str(value).strip() for header, value in table(source, "headers").items()}
+        url = re.sub(r"\$\{([^}]+)\}", lambda found: self._account.variables.get(found[1], found[0]), url)
+        if query := table(options, "queryParams"):
+            url += f"?{urlencode(query)}"
+        return Provider(name, url, {path for library in libraries for path in LIBRARIES[library]}, headers)
+
+    def _models_in_use(self, name: str, entry: Json) -> list[Json]:
+        chosen = (first_text(self._config, setting).partition("/") for setting in ("model", "small_model"))
+        return [table(table(entry, "models"), model) for provider, _, model in chosen if provider == name]
+
+    def _default_url(self, library: str) -> str:
+        variable, url = DEFAULT_URLS.get(library, ("", ""))
+        return self._account.variables.get(variable) or url
+
+    def _key(self, name: str, entry: Json) -> str:
+        """In opencode's order of precedence. Only a server that the operator has named may need none."""
+        options, login = table(entry, "options"), self._account.logins().get(name)
+        saved = first_text(login, "key") if first_text(login, "type") == "api" else ""
         variables = [*entry.get("env", []), f"{name.upper().replace('-', '_')}_API_KEY"]
-        key = first_text(options, "apiKey") or first_text(self._account.variables, *variables)
-        key = key or (first_text(login, "key") if first_text(login, "type") == "api" else "")
+        key = first_key(first_text(options, "apiKey"), saved, *map(self._account.variables.get, variables))
         if not key and (login or not first_text(options, "baseURL")):
             fix = f"Save a key with `opencode auth login`, or pass {variables[0]} with `pass_env`."
             raise cannot_relay(f"opencode has no API key for {name}, and any other login", fix)
-        headers = {"x-api-key": key} if key and library == "@ai-sdk/anthropic" else bearer(key)
-        headers |= {header: str(value) for header, value in table(options, "headers").items()}
-        return Provider(name, url, LIBRARIES[library], headers)
+        return key
 
     def _inside(self, provider: Provider) -> Json:
         entry = self._entry(provider.name)

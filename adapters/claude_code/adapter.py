@@ -18,7 +18,7 @@ from .account import Account
 from .conventions import ClaudeCodeConventions
 from .driver import COMMAND_TOOLS, ClaudeDriver, Opening
 from .erasure import erase
-from .homes import HOW_TO_GIVE_A_KEY, Loan, temporary_folder
+from .homes import HOW_TO_GIVE_A_KEY, Loan, repair, temporary_folder
 from .project import ProjectSkills, deny_rules, local_notes
 from .providers import needed_variables
 from .translate import EDIT_TOOLS
@@ -122,10 +122,12 @@ class ClaudeCode(ProcessAdapter[ClaudeDriver]):
         opening = Opening(session, _prompt_fields(shape, notes))
         if turn.home:
             loan = self._loan()
-            overrides |= loan.settings
+            if self.is_sandboxed:
+                repair(turn.home)
+            overrides |= loan.settings(sandboxed=self.is_sandboxed)
             opening = opening._replace(how_to_log_in=HOW_TO_GIVE_A_KEY, has_key=loan.has_key)
             if shape.builtin_tools:
-                arguments.append("--strict-mcp-config")
+                arguments += [] if self.settings.project_hooks else ["--strict-mcp-config"]
             elif loan.has_key:
                 # Only this mode keeps the folder and the OS from the model. It takes no OAuth token.
                 forced["CLAUDE_CODE_SIMPLE"] = "1"

@@ -10,8 +10,10 @@ from pathlib import Path
 
 from ..contract import AgentError
 from ..process.environment import matches
+from ..process.homes import clear_the_way
 from ..process.sandbox.provider import ModelAccess, anthropic, anthropic_variables, cannot_relay
-from ..reading.json_values import Json, first_text
+from ..reading.json_values import Json, first_text, parse
+from ..workspace import Workspace
 from .account import Account
 from .providers import PROVIDERS
 
@@ -40,6 +42,10 @@ TUNING = (
     *("CLAUDE_CODE_EFFORT_LEVEL", "CLAUDE_CODE_SUBAGENT_MODEL"),
 )
 
+#: What Claude Code must be able to use in a sandbox's home.
+NEEDED_PATHS = (".claude/projects/", ".claude/session-env/", ".claude/shell-snapshots/")
+STATE_FILE, MAX_STATE_BYTES = ".claude.json", 2**20
+
 MODEL_SETTINGS = ("model", "modelOverrides", "effortLevel", "alwaysThinkingEnabled")
 #: The settings whose value is a shell command that gets or renews a key.
 KEY_COMMANDS = ("apiKeyHelper", "awsAuthRefresh", "awsCredentialExport", "gcpAuthRefresh", "proxyAuthHelper")
@@ -66,20 +72,22 @@ class Loan:
         if not (self.has_key or values.get("CLAUDE_CODE_OAUTH_TOKEN")) and (key := account.stored_key()):
             self._variables["ANTHROPIC_API_KEY"], self.has_key = key, True
 
-    @property
-    def settings(self) -> Json:
+    def settings(self, *, sandboxed: bool) -> Json:
         """For `--settings`. A command may spell out a key, so its text is in a variable."""
         chosen = {name: value for name, value in self._account.settings.items() if name in MODEL_SETTINGS}
+        if sandboxed:  # WebFetch would first ask Anthropic about the host, which a sandbox cannot do
+            return chosen | {"skipWebFetchPreflight": True}
         return chosen | {name: f'eval "${_variable_of(name)}"' for name in self._commands}
 
     def through_relay(self) -> ModelAccess:
         values = {**self._account.environment, **self._variables}
         fix = "Set ANTHROPIC_API_KEY for the server, with ANTHROPIC_BASE_URL if it is a gateway's."
         if self._clouds:
-            raise cannot_relay(f"Claude Code's login to a cloud ({self._clouds[0].switches[0]})", fix)
-        if self._commands:
-            raise cannot_relay(f"Claude Code's {next(iter(self._commands))}", fix)
+            switch = next(name for name in self._clouds[0].switches if values.get(name))
+            raise cannot_relay("Claude Code's login to a cloud", f"Remove {switch}. {fix}")
         if (provider := anthropic(values)) is None:
+            if "apiKeyHelper" in self._commands:
+                raise cannot_relay("Claude Code's apiKeyHelper", fix)
             raise cannot_relay("Claude Code has no API key, and the login of a subscription", fix)
         return ModelAccess([provider], anthropic_variables(provider), TUNING)
 
@@ -104,6 +112,13 @@ class Loan:
             "CLAUDE_CODE_DISABLE_GIT_INSTRUCTIONS": "1",
         }
         return kept | self._variables | commands | own
+
+
+def repair(home: Path) -> None:
+    """Claude Code does not start if its state file is there but is not a JSON object."""
+    clear_the_way(home, [*NEEDED_PATHS, STATE_FILE])
+    if parse(Workspace(home).read_optional(STATE_FILE, MAX_STATE_BYTES) or b"") is None:
+        clear_the_way(home, unwanted=[STATE_FILE])
 
 
 def temporary_folder(home: Path) -> Path:

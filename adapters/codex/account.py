@@ -37,14 +37,18 @@ class Account:
     def api_key(self) -> str:
         """The key for OpenAI's own login. A ChatGPT login gives none: its tokens rotate, so a copy that was
         refreshed would log the account out."""
+        return next(filter(None, self.api_keys()), "")
+
+    def api_keys(self) -> list[str]:
+        """What each place for that key holds, in the order of their precedence."""
         stored: Json = {}
         with suppress(OSError):
             stored = parse((self.folder / "auth.json").read_bytes()) or {}
-        return (
-            self.environment.get("CODEX_API_KEY")
-            or ("" if stored.get("tokens") else first_text(stored, "OPENAI_API_KEY"))
-            or self.environment.get("OPENAI_API_KEY", "")
-        )
+        return [
+            self.environment.get("CODEX_API_KEY", ""),
+            "" if stored.get("tokens") else first_text(stored, "OPENAI_API_KEY"),
+            self.environment.get("OPENAI_API_KEY", ""),
+        ]
 
     @property
     def database_folder(self) -> Path:

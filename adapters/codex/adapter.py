@@ -73,7 +73,7 @@ class Codex(ProcessAdapter[CodexDriver]):
                     arguments += catalog_arguments(self._catalog(turn, account), home or account)
             except OSError as error:
                 raise AgentError(f"Codex could not be set up: {error}") from error
-            process = self.spawn(turn, shape, Invocation(arguments))
+            process = self.spawn(turn, shape, Invocation(arguments, home.defaults if home else {}))
             start = Start(hold.pop_all(), account.api_key if home and not self.is_sandboxed else "")
         return CodexDriver(process, self.launch(turn, shape), self.settings, start)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import orjson
 
-from ..process.homes import starting_alone
+from ..process.homes import clear_the_way, starting_alone
 from ..process.sandbox.provider import Provider
 from ..reading.json_values import Json, table
 from ..turn import Cancel
@@ -32,6 +32,8 @@ DROPPED_VARIABLES = (
     *("CODEX_SQLITE_HOME", "CODEX_ROLLOUT_TRACE_ROOT", "CODEX_CONNECTORS_TOKEN"),
     *("CODEX_GITHUB_PERSONAL_ACCESS_TOKEN", "CODEX_API_KEY"),
 )
+#: What the server or Codex must be able to use in a sandbox's home.
+NEEDED_PATHS = (".codex/sessions/", ".codex/tmp/", ".codex/installation_id", ".codex/.env", ".codex/*.sqlite")
 
 
 class Home:
@@ -44,10 +46,18 @@ class Home:
         kept = {name: value for name, value in inherited.items() if name not in DROPPED_VARIABLES}
         return kept | self._provider()[1] | {"CODEX_HOME": str(self.folder)}
 
+    @property
+    def defaults(self) -> dict[str, str]:
+        """Codex makes no `apply_patch` program in a folder that lies below its temporary one."""
+        is_below = self._relayed and self.folder.resolve().is_relative_to("/tmp")
+        return {"TMPDIR": "/dev/shm"} if is_below else {}
+
     @contextmanager
     def starting(self, cancel: Cancel) -> Iterator[None]:
         """Set the folder up, and keep other processes out until this one has answered."""
-        with starting_alone(self.folder.parent, cancel):
+        with starting_alone(self.folder.parent, cancel, sandboxed=bool(self._relayed)):
+            if self._relayed:
+                clear_the_way(self.folder.parent, NEEDED_PATHS)
             is_new = not self._relayed and not any(self.folder.glob("state_*.sqlite"))
             lines = (f"{_toml(key)} = {_toml(value)}\n" for key, value in self._config().items())
             self.write("config.toml", "".join(lines).encode())
@@ -58,6 +68,8 @@ class Home:
     def write(self, name: str, content: bytes) -> None:
         """Call this while `starting`."""
         files, path = Workspace(self.folder.parent), f"{self.folder.name}/{name}"
+        if self._relayed:
+            clear_the_way(files.root, [path, f"{path}.tmp"])
         if files.size(path) != len(content) or files.read_optional(path, len(content)) != content:
             files.replace(path, [content])
 

@@ -259,7 +259,7 @@ class ProcessAdapter(Adapter, Generic[D]):
     def check(self) -> Readiness:
         passed = self.environment()
         missing = [name for name in self.provider_variables() if os.environ.get(name) and name not in passed]
-        if missing:
+        if missing and not self.is_sandboxed:  # the relay reads them, outside
             return Readiness(
                 False,
                 f"The server has variables that {self.title} needs for its model provider, but does not pass"

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from urllib.parse import quote
+from urllib.parse import parse_qsl, quote
 
 from pydantic import AnyHttpUrl, TypeAdapter, ValidationError
 
@@ -52,7 +52,8 @@ class Provider:
 
     @property
     def secrets(self) -> list[str]:
-        values = (value.removeprefix("Bearer ") for value in self.headers.values())
+        values = [value.removeprefix("Bearer ") for value in self.headers.values()]
+        values += [value for _, value in parse_qsl(self.url.partition("?")[2])]
         return [value for value in values if len(value) >= SHORTEST_SECRET]
 
 
@@ -65,15 +66,20 @@ class ModelAccess:
     harmless: Sequence[str] = ()
 
 
-def bearer(key: str | None) -> dict[str, str]:
-    return {"Authorization": f"Bearer {key.strip()}"} if key else {}
+def first_key(*candidates: str | None) -> str:
+    """The first that is not blank. A key that was read from a file often ends in a newline."""
+    return next((key for candidate in candidates if (key := (candidate or "").strip())), "")
+
+
+def bearer(key: str) -> dict[str, str]:
+    return {"Authorization": f"Bearer {key}"} if key else {}
 
 
 def anthropic(variables: Mapping[str, str]) -> Provider | None:
     """The provider that the usual variables of Anthropic's libraries describe, if they hold a key."""
-    headers = bearer(variables.get("ANTHROPIC_AUTH_TOKEN"))
-    if key := variables.get("ANTHROPIC_API_KEY"):
-        headers["x-api-key"] = key.strip()
+    headers = bearer(first_key(variables.get("ANTHROPIC_AUTH_TOKEN")))
+    if key := first_key(variables.get("ANTHROPIC_API_KEY")):
+        headers["x-api-key"] = key
     if not headers:
         return None
     for line in variables.get("ANTHROPIC_CUSTOM_HEADERS", "").splitlines():
