@@ -223,9 +223,14 @@ class Settings(BaseModel):
         return self.database_url or f"sqlite:///{self.home / 'turnwire.db'}"
 
     @property
+    def users_folder(self) -> Path:
+        return self.home / "users"
+
+    @property
     def private_paths(self) -> list[Path]:
         """Where the server and its host keep their own files."""
-        paths = [self.home, *self.workspace_roots, Path(os.path.expanduser("~")), Path()]  # noqa: PTH111
+        paths = [self.home, self.users_folder, *self.workspace_roots]
+        paths += [Path(os.path.expanduser("~")), Path()]  # noqa: PTH111 (it never raises)
         if (file := self.database.removeprefix("sqlite:///")) != self.database:
             paths += [Path(file + ending) for ending in ("", "-wal", "-shm")]
         return [*paths, self._file] if self._file else paths

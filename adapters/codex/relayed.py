@@ -15,6 +15,10 @@ BUILT_IN: Json = {
     "requires_openai_auth": True,
     "env_http_headers": {"OpenAI-Organization": "OPENAI_ORGANIZATION", "OpenAI-Project": "OPENAI_PROJECT"},
 }
+OWN_HEADERS = (
+    *("originator", "version", "thread?id", "x-codex-*", "x-openai-internal-codex-*", "x-openai-subagent"),
+    *("x-reasoning-included", "openai-model"),
+)
 HOW_TO_GIVE_A_KEY = "Set CODEX_API_KEY for the server, or give Codex a model provider with an `env_key`."
 
 
@@ -39,7 +43,7 @@ def relayed_provider(account: Account) -> Provider:
     url = first_text(entry, "base_url") or own_url or OPENAI_URL
     if query := table(entry, "query_params"):
         url += f"?{urlencode(query)}"
-    return Provider(name, url, RESPONSES, headers | bearer(key))
+    return Provider(name, url, RESPONSES, headers | bearer(key), OWN_HEADERS)
 
 
 def relay_settings(account: Account, provider: Provider) -> Json:

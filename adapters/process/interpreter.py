@@ -14,7 +14,7 @@ def own_python() -> str:
     folders = [f"{sys.prefix}/bin", f"{sys.base_prefix}/bin", *os.get_exec_path()]
     if found := shutil.which("python3", path=os.pathsep.join(folders)):
         return found
-    raise AgentError("A sandbox and an ACP agent's `tools` need a `python3`. Put one on the server's PATH.")
+    raise AgentError("This agent needs a `python3` program beside it. Put one on the server's PATH.")
 
 
 def system_python() -> str:

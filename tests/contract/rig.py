@@ -49,7 +49,7 @@ class Rig:
     @property
     def agent_home(self):
         """Where the runtime keeps the sessions of this server's local user."""
-        own = self.server.folder_of() / "sandboxes" / self.runtime.name
+        own = self.server.sandbox_of() / "homes" / self.runtime.name
         return own if self.is_sandboxed else self.runtime.home
 
     def can(self, ability):
@@ -68,11 +68,11 @@ class Chat:
         self.project = uuid.uuid4().hex
         self.is_sandboxed = server.settings["agents"].get(server.settings["agent_name"], {}).get("sandbox")
         self.workspace = (
-            server.folder_of() / "workspace" if self.is_sandboxed else server.projects / self.project
+            server.sandbox_of() / "workspace" if self.is_sandboxed else server.projects / self.project
         )
         self.workspace.mkdir(parents=True, exist_ok=True)
         if self.is_sandboxed and "sandbox_user" not in server.settings:
-            server.give(server.folder_of().parent)
+            server.give(server.sandbox_of().parents[1])
         self.session_id = None
 
     def __enter__(self):

@@ -38,13 +38,13 @@ def team(request, tmp_path_factory):
         server.database = outer / "data/turnwire.db"
         server.ann, server.bob = server.user("ann"), server.user("bob")
         Shell(server.bob)("echo secret > diary; echo secret > ~/notes")
-        server.bobs = server.folder_of("bob")
+        server.bobs = server.sandbox_of("bob")
         server.secrets = [
             server.database,
             Path(f"{server.database}-wal"),
             Path(server.env["TURNWIRE_CONFIG"]),
             server.bobs / "workspace/diary",
-            server.bobs / "sandboxes/box/notes",
+            server.bobs / "homes/box/notes",
             write(server.projects / "shop/plan.txt"),
             write(server.home / ".ssh/id"),
             write(server.folder / ".env"),
@@ -66,12 +66,12 @@ def exported(server, user):
 
 
 def test_files_last_from_one_sandbox_to_the_next(team):
-    own = team.folder_of("ann")
+    own = team.sandbox_of("ann")
     Shell(team.ann)("echo one > a; echo two > ~/b")
 
     seen = Shell(team.ann)("cat a ~/b; pwd; echo ~").split()
 
-    assert seen == ["one", "two", f"{own}/workspace", f"{own}/sandboxes/box"]
+    assert seen == ["one", "two", f"{own}/workspace", f"{own}/homes/box"]
     assert (own / "workspace/a").read_text() == "one\n"
 
 
@@ -80,7 +80,7 @@ def test_all_but_the_users_folders_and_temporary_space_is_read_only(team):
 
     writable = {path for _, path, _, options, *_ in mounts if options.startswith("rw")}
 
-    own = {f"{team.folder_of('ann')}/{name}" for name in ("workspace", "sandboxes/box")}
+    own = {f"{team.sandbox_of('ann')}/{name}" for name in ("workspace", "homes/box")}
     assert {path for path in writable if not path.startswith("/dev/")} == {"/tmp", "/proc", *own}
     assert "/usr/bin" in {path for _, path, *_ in mounts}
 
@@ -121,7 +121,7 @@ def test_the_workspace_is_read_only_for_just_the_turns_in_plan_mode(team):
 
     assert touch("plan").count("Read-only file system") == 1
     assert touch("auto_edit").strip() == "."
-    assert not (team.folder_of("ann") / "workspace/plan").exists()
+    assert not (team.sandbox_of("ann") / "workspace/plan").exists()
 
 
 def test_a_planted_link_leads_neither_a_download_nor_an_export_outside(team):
@@ -133,21 +133,21 @@ def test_a_planted_link_leads_neither_a_download_nor_an_export_outside(team):
         f"ln -sf {team.database} report.txt; ln -s {team.bobs}/workspace bob; mkfifo pipe; echo 1 > own"
     )
 
-    assert (team.folder_of("eve") / "workspace/bob/diary").exists()
+    assert (team.sandbox_of("eve") / "workspace/bob/diary").exists()
     assert eve.get(url).status_code == 404
     assert exported(team, "eve") == {"own": "1\n"}
 
 
 def test_a_program_in_the_users_folders_does_not_choose_what_the_sandbox_shows(serve_box, runner, tmp_path):
-    own = tmp_path / "home/.turnwire/users" / digest("local")[:32]
+    own = tmp_path / "home/.turnwire/users" / digest("local")[:32] / "sandbox"
     (tmp_path / "alias").symlink_to(own / "workspace")
     names = "direct", "home", "script", "dotted", "aliased", "searched", "interpreter", "named", "control"
     secrets = {name: write(tmp_path / f"secrets/{name}", mode=0o755) for name in names}
     commands = [
         [own / "workspace/direct"],
-        [own / "sandboxes/box/home"],
+        [own / "homes/box/home"],
         ["python3", own / "workspace/script.py"],
-        [own / "sandboxes/../workspace/dotted"],
+        [own / "homes/../workspace/dotted"],
         [tmp_path / "alias/aliased"],
         ["searched"],
         [write(tmp_path / "tools/server", f"#!{own}/workspace/interpreter\n", 0o755)],
@@ -166,7 +166,7 @@ def test_a_program_in_the_users_folders_does_not_choose_what_the_sandbox_shows(s
 @pytest.mark.skipif(not IS_ROOT, reason="only root has a sandbox_user")
 def test_a_workspace_of_roots_is_handed_over_without_what_its_links_lead_to(serve_box, tmp_path):
     server = serve_box(SANDBOX_SERVERS["root"])
-    workspace, outside = server.folder_of() / "workspace", write(tmp_path / "outside/file")
+    workspace, outside = server.sandbox_of() / "workspace", write(tmp_path / "outside/file")
     write(workspace / "old/notes", "old\n", 0o600)
     (workspace / "folder").symlink_to(outside.parent)
     (workspace / "hard").hardlink_to(outside)
@@ -191,7 +191,7 @@ def test_an_agent_that_closes_its_folders_does_not_lock_its_user_out(team):
 
 @pytest.mark.parametrize("agents", [("box", "plain", "box"), ("plain", "box", "plain")])
 def test_an_agent_without_a_sandbox_never_works_in_a_sandboxs_workspace(team, agents):
-    places = {"box": team.folder_of("ann") / "workspace", "plain": team.projects / "default"}
+    places = {"box": team.sandbox_of("ann") / "workspace", "plain": team.projects / "default"}
     session_id = None
 
     for agent in agents:
@@ -215,7 +215,7 @@ def test_a_sandboxs_workspace_is_still_known_once_the_servers_home_has_another_p
 
 def test_agent_id_picks_no_folder_for_a_sandbox(team):
     assert Shell(team.ann, agent_name="plain", agent_id="shop")("cat plan.txt") == "secret"
-    assert Shell(team.ann, agent_id="shop")("pwd") == str(team.folder_of("ann") / "workspace")
+    assert Shell(team.ann, agent_id="shop")("pwd") == str(team.sandbox_of("ann") / "workspace")
     Shell(team.ann, agent_id="new")("true")
     assert not (team.projects / "new").exists()
 
@@ -226,3 +226,17 @@ def test_customers_get_a_sandboxed_shell_without_trusted(serve_box, runner):
 
     assert Shell(ann)("echo mine > file; ls") == "file"
     assert Shell(bob)("ls") == ""
+
+
+def test_a_customers_other_agents_have_another_workspace_and_an_export_has_both(serve_box, model):
+    agents = {"scripted": {"runtime": "demo"}, "plain": box(model, sandbox=False, trusted=True)}
+    server = serve_box(agents=agents, audience="customers")
+    ann = server.user("ann")
+    Shell(ann)("echo inside > file")
+
+    assert Shell(ann, agent_name="plain")("ls; echo outside > file") == ""
+    assert json.loads(server.cli("users", "export", "ann").stdout)["files"] == [
+        {"path": "file", "size": 8, "text": "outside\n"},
+        {"path": "file", "size": 7, "sandbox": True, "text": "inside\n"},
+    ]
+    assert server.sandbox_of("ann").parent.stat().st_mode & 0o077 == 0

@@ -98,7 +98,7 @@ def test_the_agent_holds_only_its_three_pipes_and_its_init_no_file_or_socket(tea
 def test_a_sandbox_has_no_privileges_and_can_gain_none(team):
     shell, nest = Shell(team.ann), "unshare --user true 2>/dev/null && echo nested"
     status = dict(line.split(":", 1) for line in shell("cat /proc/self/status").splitlines())
-    ids = {n for each in processes_in(team.folder_of("ann") / "workspace") for n in each.info["uids"]}
+    ids = {n for each in processes_in(team.sandbox_of("ann") / "workspace") for n in each.info["uids"]}
 
     assert {int(value, 16) for name, value in status.items() if name.startswith("Cap")} == {0}
     assert int(status["NoNewPrivs"]) == 1
@@ -146,7 +146,7 @@ def test_no_folder_in_memory_is_writable_without_a_limit(team):
 
 
 def test_stop_lets_the_agent_save_and_ends_its_daemons(team):
-    sam, workspace = team.user("sam"), team.folder_of("sam") / "workspace"
+    sam, workspace = team.user("sam"), team.sandbox_of("sam") / "workspace"
     stream = sam.start(SAVE_ON_SIGTERM + script(STUBBORN))
     daemons = stubborn_processes(workspace)
 
@@ -166,11 +166,11 @@ def test_the_way_that_an_agent_ended_is_reported(team, prompt, how):
 
 
 def test_erase_ends_a_users_processes_and_removes_any_folder_that_they_can_make(team):
-    eve, folder = team.user("eve"), team.folder_of("eve")
+    eve, folder = team.user("eve"), team.sandbox_of("eve").parent
     (shell := Shell(eve))(f"{python(NEST)}; mkdir -p ~/shut/in kept; echo 1 > kept/file; chmod 500 kept")
     try:
         shell(f"chmod 0 ~/shut/in ~/shut ~; ln -s {team.home} out; ({STUBBORN}) >/dev/null 2>&1 &")
-        daemons = stubborn_processes(folder / "workspace")
+        daemons = stubborn_processes(folder / "sandbox/workspace")
 
         exported, erased = team.cli("users", "export", "eve"), team.cli("users", "erase", "eve")
 
@@ -186,7 +186,7 @@ def test_erase_ends_a_users_processes_and_removes_any_folder_that_they_can_make(
 def test_a_killed_worker_leaves_no_process(serve_box, runner):
     server = serve_box(runner)
     with server.start(script(STUBBORN)):
-        stubborn_processes(server.folder_of() / "workspace")
+        stubborn_processes(server.sandbox_of() / "workspace")
         everything = server.process.children(recursive=True)
 
         server.kill()
@@ -204,7 +204,7 @@ def test_a_warm_process_outlives_the_thread_of_its_turn(serve_box, runner):
 @pytest.mark.parametrize("options", [{}, {"command": FLASK}], ids=["greenlets", "threads"])
 def test_many_sandboxes_leave_nothing_behind(serve_box, tmp_path, options):
     def held():
-        files = [*temporary.iterdir(), *server.folder_of().glob("sandboxes/*")]
+        files = [*temporary.iterdir(), *server.sandbox_of().glob("homes/*")]
         return worker.num_fds(), worker.num_threads(), len(worker.children()), len(files)
 
     def use():

@@ -96,7 +96,7 @@ def test_an_mcp_server_that_the_sandbox_cannot_reach_fails_the_turn_with_the_fix
 def test_a_projects_settings_run_only_with_project_hooks_and_then_inside(serve_runtime, runtime, model):
     runtime.settings["env"].pop("OPENCODE_DISABLE_PROJECT_CONFIG", None)
     server = serve_runtime(audience="customers", wary={}, trusting={"project_hooks": True})
-    ann, workspace = server.user("ann"), server.folder_of("ann") / "workspace"
+    ann, workspace = server.user("ann"), server.sandbox_of("ann") / "workspace"
     arguments = ["-c", f"echo $HOME > {workspace}/draft; mv {workspace}/draft {workspace}/ran"]
     files = {
         "CLAUDE.md": "THE-RULE",
@@ -115,7 +115,7 @@ def test_a_projects_settings_run_only_with_project_hooks_and_then_inside(serve_r
     approving(ann, agent_name="trusting")
     assert sent(model).count("THE-RULE") == 1
     wait_for((workspace / "ran").exists)
-    assert (workspace / "ran").read_text().endswith("/sandboxes/trusting\n")
+    assert (workspace / "ran").read_text().endswith("/homes/trusting\n")
 
 
 FOLDERS = "~/.codex ~/.config/opencode ~/.claude ~/tmp .claude/skills/a .agents/skills/a .claude/commands"

@@ -28,7 +28,7 @@ def test_a_tools_calls_are_counted_and_the_agents_own_report_is_not(serve_box, m
 
 def test_a_process_that_outlasts_its_turn_cannot_call_the_model(serve_box, model):
     server = serve_box()
-    workspace = server.folder_of() / "workspace"
+    workspace = server.sandbox_of() / "workspace"
     Shell(server)(f"(until [ -e go ]; do sleep 0.01; done; {CALL} > a; mv a status) > /dev/null 2>&1 &")
 
     (workspace / "go").touch()

@@ -168,8 +168,9 @@ class Server(Client):
         """Run a Python script to its end, with this server's settings."""
         return forkserver.run([script, *arguments], input=input, **self._place())
 
-    def folder_of(self, user="local"):
-        return self.home / ".turnwire/users" / hashlib.sha256(user.encode()).hexdigest()[:32]
+    def sandbox_of(self, user="local"):
+        """The folder with the workspace and the homes of a user's sandboxes."""
+        return self.home / ".turnwire/users" / hashlib.sha256(user.encode()).hexdigest()[:32] / "sandbox"
 
     def give(self, folder):
         """Leave files that a test has made as root to the account that the agents run as."""

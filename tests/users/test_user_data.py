@@ -97,7 +97,11 @@ def test_erasing_stops_a_users_turns_and_leaves_nothing_of_theirs_and_all_of_ano
         erased = server.cli("users", "erase", "anns-name")
         assert erased.returncode == 0, erased.stderr
 
-    assert [each.finish().last.data["finish_reason"] for each in (running, queued)] == ["cancelled"] * 2
+    # The command may delete a turn's ending before the server has read it.
+    endings = [each.finish().last.data for each in (running, queued)]
+    assert all(
+        end.get("finish_reason") == "cancelled" or "deleted" in end["error_message"] for end in endings
+    )
     assert [table for table in TABLES if "anns-" in str(db.run(f"SELECT * FROM {table}"))] == []
     assert (on_disk(server.folder, "anns-"), folder.exists()) == ([], False)
     assert on_disk(server.folder, "bobs-word")

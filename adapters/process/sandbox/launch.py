@@ -91,8 +91,7 @@ class Launch:
         for command in [self._python], *contents.programs:
             view.show(programs.files_of(command))
         view.show([*contents.installed, *named, *contents.handed])
-        # Other users' folders are just above the workspace, and the server's home may itself be shown.
-        view.hide([*turn.private, *turn.workspace.parents[:2]])
+        view.hide(turn.private)
         return view
 
     def _in_memory(self, content: bytes) -> str:

@@ -33,6 +33,8 @@ class Provider:
     paths: Collection[str]
     #: The key, and whatever else the relay adds to each call.
     headers: Mapping[str, str] = field(repr=False)
+    #: Patterns for the headers of the runtime's own dialect, which pass both ways.
+    own_headers: Sequence[str] = ()
 
     @property
     def address(self) -> AnyHttpUrl:

@@ -34,15 +34,11 @@ QUERIES = ("", "beta=true")
 FREE_PATH = "/count_tokens"
 #: No other header is passed on. Gateways have ones that choose the account, or where the key is sent.
 REQUEST_HEADERS = (
-    *("accept", "user-agent", "x-app", "originator", "version", "x-stainless-*"),
-    *("anthropic-version", "anthropic-beta", "openai-beta", "x-openai-subagent", "x-codex-*"),
-    *("*session?id", "thread?id", "x-session-affinity", "x-client-request-id"),
+    *("accept", "user-agent", "x-app", "x-stainless-*", "anthropic-version", "anthropic-beta", "openai-beta"),
+    *("*session?id", "x-session-affinity", "x-client-request-id"),
 )
 #: The others tell of the operator's account.
-RESPONSE_HEADERS = (
-    *("content-type", "retry-after*", "x-should-retry", "request-id", "x-request-id"),
-    *("x-codex-turn-state", "x-reasoning-included", "openai-model"),
-)
+RESPONSE_HEADERS = ("content-type", "retry-after*", "x-should-retry", "request-id", "x-request-id")
 NO_TURN = "The model can be called only during a turn."
 
 
@@ -95,7 +91,7 @@ class Relay:
             content = request.body(self._max_bytes)
             body = _in_the_foreground(content) if path.endswith("/responses") else content
             call = self._begin(Meter(content, self._max_bytes), costs=not path.endswith(FREE_PATH))
-            headers = _only(request.headers, REQUEST_HEADERS)
+            headers = _only(request.headers, (*REQUEST_HEADERS, *provider.own_headers))
             headers |= {name.lower(): value for name, value in provider.headers.items()}
             try:
                 target = f"{path}?{query}" if query else path
@@ -126,7 +122,7 @@ class Relay:
             return call
 
     def _pass_on(self, response: Response, client: socket.socket, call: Call, provider: Provider) -> None:
-        headers = _only(response.headers, RESPONSE_HEADERS)
+        headers = _only(response.headers, (*RESPONSE_HEADERS, *provider.own_headers))
         if response.status != 200:
             call.costs = False
             body = response.read()

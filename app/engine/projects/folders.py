@@ -1,7 +1,8 @@
 """Projects: the folders directly under the projects root, which sessions work in.
 
 Customers have no projects. Each has one folder under `home`, with their workspace and their agents' homes.
-A sandboxed agent works in that folder for a team too.
+Sandboxed agents have a workspace and homes of their own there, for a team too. Nothing that runs without a
+sandbox works in those, because it might run what a sandbox has left, such as a hook in `.git`.
 """
 
 import os
@@ -20,17 +21,21 @@ NAME_BYTES = 255
 
 def of_user(settings: Settings, user: str) -> Path:
     """A user's name can be any text, so the folder is named by its hash."""
-    return settings.home / "users" / digest(user)[:32]
+    return settings.users_folder / digest(user)[:32]
 
 
-def workspace_of(settings: Settings, user: str) -> Path:
-    return of_user(settings, user) / "workspace"
+def workspace_of(settings: Settings, user: str, *, sandboxed: bool = False) -> Path:
+    return _root(settings, user, sandboxed) / "workspace"
 
 
 def home_of(settings: Settings, user: str, agent: Agent) -> Path | None:
-    """What an agent has left in its sandbox's home must not run outside, should it lose the sandbox."""
-    kind = "sandboxes" if agent.adapter.is_sandboxed else "homes"
-    return of_user(settings, user) / kind / agent.name if is_per_user(settings, agent) else None
+    if not is_per_user(settings, agent):
+        return None
+    return _root(settings, user, agent.adapter.is_sandboxed) / "homes" / agent.name
+
+
+def _root(settings: Settings, user: str, sandboxed: bool) -> Path:
+    return of_user(settings, user) / "sandbox" if sandboxed else of_user(settings, user)
 
 
 def is_per_user(settings: Settings, agent: Agent | None) -> bool:
@@ -82,7 +87,7 @@ def hinted(settings: Settings, workspace: str) -> str | None:
 def place(settings: Settings, user: str, project: str | None, agent: Agent | None) -> tuple[str | None, Path]:
     """A new session's project, if it has one, and its folder."""
     if is_per_user(settings, agent):
-        return None, workspace_of(settings, user)
+        return None, workspace_of(settings, user, sandboxed=bool(agent and agent.adapter.is_sandboxed))
     if project is None and agent and (workspace := agent.settings.workspace):
         return None, workspace.expanduser().absolute()
     return project or DEFAULT, settings.xo_projects_root / (project or DEFAULT)
@@ -90,12 +95,10 @@ def place(settings: Settings, user: str, project: str | None, agent: Agent | Non
 
 def current(settings: Settings, agents: Agents, session: Session, agent_name: str) -> str:
     """Where an agent works on a session. The folder follows its project if the projects root has moved."""
-    agent, own = agents.find(agent_name), workspace_of(settings, session.owner)
-    if is_per_user(settings, agent):
-        return str(own)
-    old = Path(session.directory)
-    # No agent without a sandbox may run what a sandbox has left, even if `home` has another path by now.
-    if old.parts[-3:] == own.parts[-3:]:
+    agent, old = agents.find(agent_name), Path(session.directory)
+    # Only the last names are compared, since `home` may have another path by now.
+    was_sandboxed = old.parts[-4:] == workspace_of(settings, session.owner, sandboxed=True).parts[-4:]
+    if was_sandboxed or is_per_user(settings, agent):
         return str(place(settings, session.owner, session.project, agent)[1])
     new = settings.xo_projects_root / (session.project or DEFAULT)
     if new == old or new.name != old.name:

@@ -187,7 +187,8 @@ class Run:
             return
         try:
             if self.turn.home:
-                self.turn.workspace.parent.mkdir(0o700, parents=True, exist_ok=True)
+                own = folders.of_user(self._worker.settings, self.turn.user)
+                own.mkdir(0o700, parents=True, exist_ok=True)
             self.turn.workspace.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise AgentError(

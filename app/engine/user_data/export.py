@@ -7,14 +7,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 import orjson
 
 from ... import store
-from ...adapters.workspace import walk
+from ...adapters.workspace import Entry, walk
 from ...concurrency import offload
+from ...settings import Settings
 from ...store import Database
 from ...store.sessions import Session
 from .. import history
@@ -47,7 +47,7 @@ def export(worker: Worker, user: str) -> Json:
             {"id": key.id, "created_at": _time(key.created_at), "revoked": key.revoked_at is not None}
             for key in store.keys.of_user(db, user)
         ],
-        "files": offload(lambda: list(_files(folders.workspace_of(worker.settings, user)))),
+        "files": offload(lambda: list(_files(worker.settings, user))),
     }
 
 
@@ -78,11 +78,9 @@ def _message(message: StoredMessage) -> Json:
     }
 
 
-def _files(workspace: Path) -> Iterator[Json]:
+def _files(settings: Settings, user: str) -> Iterator[Json]:
     room = FILE_BYTES
-    for entry in walk(workspace) if workspace.is_dir() else ():
-        if not stat.S_ISREG(entry.status.st_mode):
-            continue
+    for entry, marks in _entries(settings, user):
         size, content = entry.status.st_size, {}
         if size <= room:
             with suppress(OSError), os.fdopen(entry.open(), "rb") as file:
@@ -90,7 +88,16 @@ def _files(workspace: Path) -> Iterator[Json]:
                 room -= size
         path = "/".join([*entry.folders[-PATH_CHARACTERS:], entry.name])
         path = path if len(path) <= PATH_CHARACTERS else f"...{path[-PATH_CHARACTERS:]}"
-        yield {"path": plain(path), "size": size, **content}
+        yield {"path": plain(path), "size": size, **marks, **content}
+
+
+def _entries(settings: Settings, user: str) -> Iterator[tuple[Entry, Json]]:
+    """The regular files of both workspaces, each with the fields that say which it is in."""
+    for sandboxed in False, True:
+        workspace = folders.workspace_of(settings, user, sandboxed=sandboxed)
+        for entry in walk(workspace) if workspace.is_dir() else ():
+            if stat.S_ISREG(entry.status.st_mode):
+                yield entry, {"sandbox": True} if sandboxed else {}
 
 
 def _content(data: bytes) -> Json:
