@@ -2,7 +2,9 @@
 
 import socket
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import cached_property
+from ipaddress import ip_address
 from urllib.parse import urlsplit
 
 from .response import UpstreamError
@@ -24,15 +26,12 @@ class Dialer:
     def dial(self) -> socket.socket:
         """A connected socket with no timeout."""
         try:
-            connection = self._connect_securely(CONNECT_SECONDS) if self._secure else self._connect()
+            if not self._secure:
+                return connect(self._host, self._port)
+            connection = self._connect_securely(CONNECT_SECONDS)
         except (OSError, ValueError) as error:
             raise Unreachable(f"cannot be reached ({getattr(error, 'strerror', None) or error})") from error
         connection.settimeout(None)
-        return connection
-
-    def _connect(self) -> socket.socket:
-        connection = socket.create_connection((self._host, self._port), CONNECT_SECONDS)
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return connection
 
     @cached_property
@@ -40,3 +39,20 @@ class Dialer:
         from .tls import Route  # it imports `ssl`, which must not load before gevent patches
 
         return Route(self._host, self._port).connect
+
+
+def connect(host: str, port: int) -> socket.socket:
+    """A TCP connection with no timeout."""
+    try:
+        family = socket.AF_INET if ip_address(host).version == 4 else socket.AF_INET6
+    except ValueError:
+        connection = socket.create_connection((host, port), CONNECT_SECONDS)
+    else:  # gevent would send even an address to its resolver's thread
+        with ExitStack() as undo:
+            connection = undo.enter_context(socket.socket(family))
+            connection.settimeout(CONNECT_SECONDS)
+            connection.connect((host, port))
+            undo.pop_all()
+    connection.settimeout(None)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return connection

@@ -29,7 +29,7 @@ NOT_PUBLIC = (
 @pytest.fixture
 def network(monkeypatch):
     """Every name has the `addresses`, and every connection goes to the `server`."""
-    real_lookup, real_dial = socket.getaddrinfo, proxy._dial
+    real_lookup, real_dial = socket.getaddrinfo, proxy.connect
 
     def look_up(name, port, *arguments, **options):
         if name == "127.0.0.1":
@@ -44,7 +44,7 @@ def network(monkeypatch):
         return real_dial("127.0.0.1", network.server.port)
 
     monkeypatch.setattr(socket, "getaddrinfo", look_up)
-    monkeypatch.setattr(proxy, "_dial", dial)
+    monkeypatch.setattr(proxy, "connect", dial)
     with WireServer() as server:
         yield (network := SimpleNamespace(addresses=[PUBLIC], looked_up=[], dialled=[], server=server))
 

@@ -21,6 +21,7 @@ PROXY_PORT = 61002
 MAX_CONNECTIONS = 64
 MAX_HEAD_BYTES = 64 * 2**10
 READ_BYTES = 256 * 2**10
+PHRASES = {int(status): status.phrase for status in HTTPStatus}
 
 
 class Rejected(Exception):
@@ -153,8 +154,10 @@ def pieces_from(connection: socket.socket) -> Iterator[bytes]:
 
 
 def head(status: int, headers: Mapping[str, str]) -> bytes:
-    phrase = next((known.phrase for known in HTTPStatus if known == status), "Error")
-    lines = [f"HTTP/1.1 {status} {phrase}", *(f"{name}: {value}" for name, value in headers.items())]
+    lines = [
+        f"HTTP/1.1 {status} {PHRASES.get(status, 'Error')}",
+        *(f"{name}: {value}" for name, value in headers.items()),
+    ]
     return "\r\n".join([*lines, "connection: close", "\r\n"]).encode("latin-1")
 
 

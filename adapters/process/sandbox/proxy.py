@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 from ...turn import Cancel
 from ...upstream.connections import shut_down
-from ...upstream.dialer import CONNECT_SECONDS
+from ...upstream.dialer import connect
 from .ports import Rejected, Request, pieces_from, reading
 from .settings import Host, SandboxSettings
 
@@ -42,7 +42,7 @@ class Proxy:
             raise Rejected(400, "This is a proxy. It takes CONNECT, or a whole http:// URL.")
         if (host := self._settings.allows(request.target)) is None:
             raise Rejected(403, f"The sandbox may not reach {request.target[:200]} (sandbox_hosts).")
-        with _connect(host) as remote, self._closed.calling(partial(shut_down, remote)):
+        with _reach(host) as remote, self._closed.calling(partial(shut_down, remote)):
             if is_tunnel:
                 request.client.sendall(b"HTTP/1.1 200 Connection established\r\n\r\n")
             remote.sendall((b"" if is_tunnel else _forwarded_head(request)) + request.early)
@@ -50,7 +50,7 @@ class Proxy:
                 _copy(remote, request.client)
 
 
-def _connect(host: Host) -> socket.socket:
+def _reach(host: Host) -> socket.socket:
     """The address that was checked is the one that is dialled, so a second lookup cannot change it."""
     try:
         found = socket.getaddrinfo(host.name, host.port, type=socket.SOCK_STREAM)
@@ -60,17 +60,10 @@ def _connect(host: Host) -> socket.socket:
             raise Rejected(403, f"The sandbox may not reach {host.name}, which has no public address.")
         for address in addresses[:-1]:
             with suppress(OSError):
-                return _dial(str(address), host.port)
-        return _dial(str(addresses[-1]), host.port)
+                return connect(str(address), host.port)
+        return connect(str(addresses[-1]), host.port)
     except OSError as error:
         raise Rejected(502, f"{host.name} cannot be reached ({error.strerror or error}).") from error
-
-
-def _dial(address: str, port: int) -> socket.socket:
-    connection = socket.create_connection((address, port), CONNECT_SECONDS)
-    connection.settimeout(None)
-    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return connection
 
 
 def _forwarded_head(request: Request) -> bytes:

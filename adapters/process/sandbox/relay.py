@@ -138,7 +138,7 @@ class Relay:
         ):
             client.sendall(head(200, headers | {"transfer-encoding": "chunked"}))
             for piece in response:
-                call.meter.feed(piece, is_stream=is_stream)
+                call.meter.feed(piece, is_stream=is_stream)  # first, since the last piece may end the turn
                 client.sendall(b"%x\r\n%b\r\n" % (len(piece), piece))
             call.cut_off = False
             self._settle(call)  # before the client can make its next call
