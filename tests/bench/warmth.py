@@ -10,7 +10,7 @@ from tests.support.server import IS_ROOT, SPARE_ACCOUNT
 
 TITLES = {"claude_code": "Claude Code", "codex": "Codex", "opencode": "opencode"}
 #: A new process is still busy for a while, which would slow its own next turn and the other server's.
-SETTLING_SECONDS = 2
+SETTLING_SECONDS = 1.5
 
 
 def first_token(server, session_id=None):
@@ -44,7 +44,10 @@ async def sandbox(rig):
             table = getattr(runtimes, name)(model, rig.folder / kind / name).table | settings
             servers.append(rig.turnwire(f"{kind}-{name}", agent_name="agent", agents={"agent": table}))
         _one_round(rig, servers)  # the first process in a home makes its databases
-        rounds = [_one_round(rig, servers) for _ in range(rig.size.rounds)]
+        # One process can be a tenth faster than the next, so a full run takes many.
+        rounds = [
+            _one_round(rig, servers) for _ in range(max(1, round(3 * rig.size.rounds * rig.size.scale)))
+        ]
         for state, goal in ("new", 1.5), ("warm", 1.1):
             sandboxed, plain = map(list, zip(*(each[state] for each in rounds), strict=True))
             measure = f"{title} in a sandbox, {state} process: time to the first token"
@@ -61,7 +64,7 @@ def _one_round(rig, servers):
         cold.append(seconds)
         time.sleep(SETTLING_SECONDS * rig.size.scale)
     times = {server: [] for server in servers}
-    for turn in range(rig.scaled(30)):
+    for turn in range(rig.scaled(16)):
         for server in servers[:: 1 if turn % 2 else -1]:
             times[server].append(first_token(server, sessions[server])[0])
             time.sleep(0.05)

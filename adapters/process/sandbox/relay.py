@@ -114,8 +114,9 @@ class Relay:
         with self._lock:
             if (turn := self._turn) is None or turn.cancel.requested:
                 raise Rejected(403, NO_TURN)
+            pending = sum(call.meter.usage(cut_off=True).tokens for call in self._calls if call.costs)
             try:
-                turn.check_budget(sum(call.meter.usage(cut_off=True).tokens for call in self._calls))
+                turn.check_budget(pending)
             except (Refused, AgentError) as refusal:
                 raise Rejected(403, "The user's budget does not allow this call.") from refusal
             self._calls.add(call := Call(turn, meter, costs))
@@ -161,9 +162,7 @@ def _upstream(url: AnyHttpUrl) -> Upstream:
 def _in_the_foreground(content: bytes) -> Json:
     """The body is encoded anew, so that the provider cannot read it differently."""
     if (body := parse(content)) is None or body.get("background"):
-        raise Rejected(
-            400, "The body must be a JSON object without `background`, which could not be counted."
-        )
+        raise Rejected(400, "Send a JSON object without `background`, whose tokens could not be counted.")
     return body
 
 
