@@ -181,7 +181,6 @@ class Settings(BaseModel):
     max_turn_bytes: PositiveInt = 64 * MiB
     max_tool_result_bytes: PositiveInt = 256 * 1024
 
-    #: The file that the settings were read from.
     _file: Path | None = None
 
     @model_validator(mode="before")
@@ -223,17 +222,9 @@ class Settings(BaseModel):
         return self.database_url or f"sqlite:///{self.home / 'turnwire.db'}"
 
     @property
-    def users_folder(self) -> Path:
-        return self.home / "users"
-
-    @property
-    def private_paths(self) -> list[Path]:
-        """Where the server and its host keep their own files."""
-        paths = [self.home, self.users_folder, *self.workspace_roots]
-        paths += [Path(os.path.expanduser("~")), Path()]  # noqa: PTH111 (it never raises)
-        if (file := self.database.removeprefix("sqlite:///")) != self.database:
-            paths += [Path(file + ending) for ending in ("", "-wal", "-shm")]
-        return [*paths, self._file] if self._file else paths
+    def file(self) -> Path | None:
+        """The TOML file that they were read from."""
+        return self._file
 
 
 def variable(setting: str, *, prefixed: bool = False) -> str:

@@ -6,7 +6,8 @@ and `restraint.py` takes Codex's own tools away. `translate.py` turns notificati
 `instructions.py` finds a project's AGENTS.md.
 
 Codex's files are the subject of `account.py` (the server account's settings), `home.py` (a customer's own),
-`conventions.py` (transcripts), `erasure.py` and `databases.py`.
+`conventions.py` (transcripts), `erasure.py` and `databases.py`. `relayed.py` finds the model provider for a
+sandbox.
 """
 
 from .adapter import Codex

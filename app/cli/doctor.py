@@ -39,7 +39,7 @@ def doctor(context: click.Context, config: Path | None) -> None:
         "store": checkup.check_store(settings, has_local_mode=has_local_mode(settings)),
     }
     if any(folders.is_per_user(settings, agent) for agent in agents):
-        server["users"] = _check_folder(settings.users_folder, "TURNWIRE_HOME")
+        server["users"] = _check_folder(folders.of_users(settings), "TURNWIRE_HOME")
     if not settings.for_customers:
         server["projects"] = _check_folder(settings.xo_projects_root, "XO_PROJECTS_ROOT")
     checks = checkup.check(agent for agent in agents if agent.settings.enabled)

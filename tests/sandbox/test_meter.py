@@ -11,6 +11,7 @@ from tests.support.model_dialects import DIALECTS
 from turnwire.adapters import Usage
 from turnwire.adapters.process.sandbox.meter import Meter
 
+ENCODED = "data:image/png;base64," + "A" * 400_000
 REQUEST = b"x" * 400
 KEYS = [
     "type",
@@ -82,10 +83,22 @@ def test_an_error_in_place_of_an_answer_costs_nothing():
     assert metered(b'data: {"error": {"message": "overloaded"}}\n\n') == Usage()
 
 
-def test_an_image_is_not_estimated_as_if_it_were_text():
-    request = b'{"url":"data:image/png;base64,%b"}' % (b"A" * 1_000_000)
+@pytest.mark.parametrize(
+    "image",
+    [
+        {"type": "image", "source": {"type": "base64", "data": ENCODED}},
+        {"type": "image_url", "image_url": {"url": ENCODED}},
+        {"type": "input_image", "image_url": ENCODED},
+    ],
+)
+def test_an_image_is_estimated_as_one_unless_the_model_would_read_it_as_text(image):
+    def read(**request):
+        return metered(request=json.dumps(request).encode(), cut_off=True).input
 
-    assert metered(request=request, cut_off=True).input == 1508
+    assert 1_500 < read(messages=[{"content": [image]}]) < 1_550
+    assert read(messages=[{"content": ENCODED}]) > 100_000
+    assert read(tools=[image]) > 100_000
+    assert read(messages=[{"content": [{"type": "tool_use", "input": image}]}]) > 100_000
 
 
 @settings(derandomize=True, max_examples=300)

@@ -133,7 +133,7 @@ def test_curl_in_a_sandbox_reaches_a_listed_host_and_no_other(
     ("typed", "meant"),
     [
         (["PyPI.org", " pypi.org:8443 "], ("pypi.org:443", "pypi.org:8443")),
-        (["https://pypi.org/simple/", "http://deb.debian.org"], ("pypi.org:443", "deb.debian.org:80")),
+        (["https://pypi.org/", "http://deb.debian.org"], ("pypi.org:443", "deb.debian.org:80")),
         ("pypi.org, *.github.com", ("pypi.org:443", "*.github.com:443")),
         (["bücher.example."], ("xn--bcher-kva.example:443",)),
     ],
@@ -147,4 +147,12 @@ def test_hosts_may_be_written_as_people_write_them(typed, meant):
 )
 def test_what_is_no_hosts_name_is_refused_with_an_example(host):
     with pytest.raises(ValidationError, match=r"expected a name such as pypi\.org"):
+        SandboxSettings(sandbox=True, sandbox_hosts=[host])
+
+
+@pytest.mark.parametrize(
+    ("host", "reason"), [("localhost:3000", "own machine"), ("https://a.org/me/repo", "write a.org")]
+)
+def test_a_host_that_would_not_do_what_it_seems_to_is_refused(host, reason):
+    with pytest.raises(ValidationError, match=reason):
         SandboxSettings(sandbox=True, sandbox_hosts=[host])

@@ -133,6 +133,12 @@ def test_headers_that_choose_or_describe_the_account_pass_neither_way(relay_to):
         assert (answer.headers["Retry-After"], "OpenAI-Organization" in answer.headers) == ("3", False)
 
 
+def test_a_key_that_is_quoted_in_the_middle_of_an_answer_is_hidden(relay, model):
+    model.reply("a", Fail(401, f"Bad key {KEY}."))
+
+    assert "Bad key [hidden]." in relay.call().text
+
+
 def test_a_call_that_the_provider_did_not_serve_costs_nothing(relay, relay_to, model, caplog):
     model.reply(Fail(429))
     assert relay.call().status_code == 429

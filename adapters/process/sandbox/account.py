@@ -21,11 +21,15 @@ class Account(NamedTuple):
         finishes what a crash has cut short.
         """
         if folder.stat().st_uid != self.uid:
-            for entry in walk(folder):
-                # A file with a second name, as from a package manager's cache, may be in use outside.
-                if entry.status.st_nlink == 1 or stat.S_ISDIR(entry.status.st_mode):
-                    os.chown(entry.name, *self, dir_fd=entry.parent, follow_symlinks=False)
+            self.take_contents(folder)
             os.chown(folder, *self)
+
+    def take_contents(self, folder: Path) -> None:
+        for entry in walk(folder):
+            # A file with a second name, as from a package manager's cache, may be in use outside.
+            is_only_here = entry.status.st_nlink == 1 or stat.S_ISDIR(entry.status.st_mode)
+            if is_only_here and entry.status.st_uid != self.uid:
+                os.chown(entry.name, *self, dir_fd=entry.parent, follow_symlinks=False)
 
     def can_enter(self, folder: Path) -> bool:
         status = folder.stat()

@@ -1,4 +1,4 @@
-"""Says why a sandbox did not start, and how to fix that."""
+"""Says why a sandbox did not start or its agent ended, and how to fix that."""
 
 import re
 import shutil
@@ -36,6 +36,12 @@ NAMESPACES = (
     "The server's account must be allowed to make user namespaces and to mount /proc in them. Check the"
     " sysctl user.max_user_namespaces, and under systemd use the settings of deploy/turnwire.service."
 )
+HOW_TO_SHOW = "If it needs files that the sandbox does not show, add them to sandbox_paths."
+HOW_TO_MAKE_ROOM = "It may need more than sandbox_memory_bytes or sandbox_processes allows."
+CRASHES = (signal.SIGABRT, signal.SIGILL, signal.SIGSEGV, signal.SIGTRAP)
+#: What shells, Python and Node say at a limit, and of a file that is not there.
+_OUT_OF_ROOM = re.compile(r"temporarily unavailable|MemoryError|(out of|allocate) memory", re.IGNORECASE)
+_MISSING = re.compile(r"No such file|No module named|Cannot find (module|package)")
 
 
 def bubblewrap() -> str:
@@ -51,6 +57,17 @@ def failure(status: int | None, complaint: str) -> AgentError:
     how = f"was ended by signal {-status}" if status and status < 0 else f"exited with status {status}"
     fix = FILTERED if status == -signal.SIGSYS else _fix(complaint)
     return AgentError(f"The sandbox did not start: {complaint.rstrip('.') or f'bwrap {how}'}. {fix}")
+
+
+def hint(status: int | None, complaint: str) -> str:
+    """What the sandbox may have to do with an agent that ended like this."""
+    if status == -signal.SIGXFSZ:
+        return "A file grew past sandbox_file_bytes."
+    if -(status or 0) in CRASHES or _OUT_OF_ROOM.search(complaint):
+        return HOW_TO_MAKE_ROOM
+    if status in (126, 127) or _MISSING.search(complaint):
+        return HOW_TO_SHOW
+    return ""
 
 
 def _fix(complaint: str) -> str:

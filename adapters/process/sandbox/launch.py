@@ -108,5 +108,6 @@ def _generated_files(home: Path) -> dict[str, str]:
         "/etc/passwd": f"{variables.USER}:x:1000:1000::{home}:{shell}\nnobody:x:65534:65534::/:/bin/false\n",
         "/etc/group": f"{variables.USER}:x:1000:\nnogroup:x:65534:\n",
         "/etc/hosts": "127.0.0.1 localhost sandbox\n::1 localhost\n",
+        "/etc/gitconfig": f"[user]\nname = {variables.USER}\nemail = {variables.USER}@sandbox.invalid\n",
         FIRST_PROGRAM: (HERE / "inside.py").read_text(encoding="utf-8"),
     }

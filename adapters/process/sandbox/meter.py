@@ -3,7 +3,7 @@
 A caller may hang up before the count arrives, so what the provider has not counted is estimated.
 """
 
-import re
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 
@@ -12,9 +12,8 @@ from ...reading.json_values import Json, parse, token_count
 from ...upstream import sse
 from ...upstream.completions import usage_in
 
-#: A long run of base64 is an image or a signature. It costs about as much as this, whatever its length.
-ENCODED_CHARACTERS = 1_500 * CHARACTERS_PER_TOKEN
-_ENCODED = re.compile(rb'(?<=[",])[\w+/=-]{%d,}+' % ENCODED_CHARACTERS)
+#: An image costs about as much as this, however long its encoding is.
+IMAGE_CHARACTERS = 1_500 * CHARACTERS_PER_TOKEN
 #: The fields of a delta that hold what the model has written, or more such fields.
 _WRITTEN = (
     *("choices", "delta", "message", "tool_calls", "function"),
@@ -55,8 +54,9 @@ class Meter:
 
     @cached_property
     def _read(self) -> int:
-        text, encoded = _ENCODED.subn(b"", self._request)
-        return (len(text) + encoded * ENCODED_CHARACTERS) // CHARACTERS_PER_TOKEN
+        images = _images(parse(self._request)) if b"base64" in self._request else ()
+        spared = sum(max(0, len(image) - IMAGE_CHARACTERS) for image in images)
+        return (len(self._request) - spared) // CHARACTERS_PER_TOKEN
 
     def _take(self, message: Json) -> None:
         if not str(message.get("type")).endswith(".done") and (written := _characters(message)):
@@ -67,6 +67,25 @@ class Meter:
             case {"usage": dict(counts)} | {"response": {"usage": dict(counts)}}:
                 self._counts |= {name: value for name, value in counts.items() if value}
                 self._is_current = any(counts.values())
+
+
+def _images(request: Json | None) -> Iterator[str]:
+    """Only those where a provider takes them for images. Anywhere else, the model would read them as text."""
+    pending: list[object] = [request]
+    while pending:
+        match pending.pop():
+            case (
+                {"type": "image", "source": {"data": str(image)}}
+                | {"type": "image_url", "image_url": {"url": str(image)}}
+                | {"type": "input_image", "image_url": str(image)}
+            ):
+                yield image
+            case {"type": "tool_use"}:
+                pass
+            case dict() as parent:
+                pending += map(parent.get, ("messages", "input", "content", "output"))
+            case list(items):
+                pending += items
 
 
 def _characters(value: object) -> int:

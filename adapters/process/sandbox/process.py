@@ -5,7 +5,6 @@ bubblewrap is our child. It starts the sandbox's init, whose end is the end of a
 
 import ctypes
 import os
-import re
 import select
 import signal
 import socket
@@ -23,7 +22,7 @@ import psutil
 
 from ....concurrency import offload, spawn
 from ...contract import AgentError
-from ...events import Output, Usage
+from ...events import Output, ToolResult, Usage
 from ...turn import Cancel, Turn
 from ...workspace import unlock
 from ..driver import TICK_SECONDS, Stopped
@@ -37,9 +36,6 @@ from .relay import Relay
 from .settings import SandboxSettings
 
 START_SECONDS = 20
-HOW_TO_SHOW = "If it needs files that the sandbox does not show, add them to sandbox_paths."
-#: What shells, Python and Node say of a file that is not there.
-_MISSING = re.compile(r"No such file|No module named|Cannot find (module|package)")
 
 
 class SandboxedProcess(AgentProcess):
@@ -47,7 +43,7 @@ class SandboxedProcess(AgentProcess):
         self, name: str, settings: SandboxSettings, turn: Turn, contents: Contents, tags: Mapping[str, str]
     ) -> None:
         bubblewrap, account = diagnosis.bubblewrap(), other_account(settings.sandbox_user)
-        self._closed = Cancel()
+        self._account, self._closed = account, Cancel()
         self._relay = Relay(contents.providers, turn.max_line_bytes)
         if account:
             for folder in turn.workspace, contents.home, *contents.handed:
@@ -74,6 +70,10 @@ class SandboxedProcess(AgentProcess):
         """The relay counts the tokens, since a tool can call the model, and can forge the agent's report."""
         with self._relay.open_for(turn):
             for event in events:
+                if self._account and type(event) is ToolResult and event.call_id in turn.function_calls:
+                    # The operator's function has run as root, and the agent may need what it has written.
+                    with suppress(OSError):
+                        offload(partial(self._account.take_contents, turn.workspace))
                 yield Usage(cost=event.cost, model=event.model) if type(event) is Usage else event
 
     def close(self) -> None:
@@ -123,5 +123,5 @@ class SandboxedProcess(AgentProcess):
 
     def _exited(self) -> Exited:
         error = super()._exited()
-        lacks_files = self._exit_status() in (126, 127) or _MISSING.search(str(error))
-        return Exited(f"{str(error).rstrip('.')}. {HOW_TO_SHOW}") if lacks_files else error
+        hint = diagnosis.hint(self._exit_status(), str(error))
+        return Exited(f"{str(error).rstrip('.')}. {hint}") if hint else error

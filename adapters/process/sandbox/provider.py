@@ -1,7 +1,10 @@
 """How a runtime reaches its model from a sandbox: the providers outside, and what it is told inside."""
 
+import os
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from urllib.parse import parse_qsl, quote
 
 from pydantic import AnyHttpUrl, TypeAdapter, ValidationError
@@ -12,8 +15,10 @@ from .ports import RELAY_PORT
 
 #: What an agent has in place of the key.
 STAND_IN = "the-key-is-outside-the-sandbox"
-#: A shorter value, such as `none` for a local server, is no secret and could be part of any text.
-SHORTEST_SECRET = 8
+#: The names of the headers and query parameters that hold a key.
+SECRET_NAME = re.compile(r"auth|key|token|secret|pass|sig|code", re.IGNORECASE)
+#: A shorter key, such as `not-needed` for a local server, could be part of any text.
+SHORTEST_DISTINCT = 16
 
 ANTHROPIC_URL = "https://api.anthropic.com"
 OPENAI_URL = "https://api.openai.com/v1"
@@ -52,11 +57,20 @@ class Provider:
     def url_inside(self) -> str:
         return f"http://127.0.0.1:{RELAY_PORT}{self.prefix}"
 
-    @property
+    @cached_property
     def secrets(self) -> list[str]:
-        values = [value.removeprefix("Bearer ") for value in self.headers.values()]
-        values += [value for _, value in parse_qsl(self.url.partition("?")[2])]
-        return [value for value in values if len(value) >= SHORTEST_SECRET]
+        fields = [*self.headers.items(), *parse_qsl(self.url.partition("?")[2])]
+        return [value.removeprefix("Bearer ") for name, value in fields if SECRET_NAME.search(name)]
+
+    def is_given_away_by(self, text: str) -> bool:
+        return text.strip() in self.secrets or self.hidden_in(data := os.fsencode(text)) != data
+
+    def hidden_in(self, data: bytes) -> bytes:
+        """Some servers quote the key that they refuse, even in the middle of an answer."""
+        for secret in self.secrets:
+            if len(secret) >= SHORTEST_DISTINCT:
+                data = data.replace(os.fsencode(secret), b"[hidden]")
+        return data
 
 
 @dataclass(frozen=True)

@@ -126,10 +126,7 @@ class Relay:
         headers = _only(response.headers, (*RESPONSE_HEADERS, *provider.own_headers))
         if response.status != 200:
             call.costs = False
-            body = response.read()
-            for secret in provider.secrets:  # some servers quote the key that they refuse
-                body = body.replace(secret.encode(), b"[hidden]")
-            send_whole(client, response.status, headers, body)
+            send_whole(client, response.status, headers, provider.hidden_in(response.read()))
             return
         is_stream = response.is_stream
         # After a failure the body lacks its last chunk, which tells the client that it is incomplete.
@@ -138,7 +135,7 @@ class Relay:
             suppress(UpstreamError, FrameTooLarge, Cancelled),
         ):
             client.sendall(head(200, headers | {"transfer-encoding": "chunked"}))
-            for piece in response:
+            for piece in map(provider.hidden_in, response):
                 call.meter.feed(piece, is_stream=is_stream)  # first, since the last piece may end the turn
                 client.sendall(b"%x\r\n%b\r\n" % (len(piece), piece))
             call.cut_off = False

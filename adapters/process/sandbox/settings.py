@@ -39,7 +39,11 @@ class Host(NamedTuple):
 
 
 def _host(text: str) -> str:
-    name, port = Host.parse(text.strip())
+    name, port = Host.parse(text := text.strip())
+    if name.rpartition(".")[2] == "localhost":
+        raise ValueError(f"a sandbox never reaches the server's own machine, so {text!r} cannot work")
+    if text.split("://")[-1].partition("/")[2]:
+        raise ValueError(f"{text!r} has a path, but all of a host is opened; write {name}")
     return f"{name}:{port}"
 
 

@@ -17,18 +17,18 @@ WITHHELD = (
     *("*_API_KEY", "*_AUTH_TOKEN", "*_OAUTH_TOKEN", "*_ACCESS_TOKEN", "*_CUSTOM_HEADERS", "*_AUTH_CONTENT"),
     *("*_PROXY", "*_proxy", "*TMPDIR"),
 )
+OWN_NAMES = "localhost,127.0.0.1,::1,0.0.0.0,sandbox"
 SYSTEM_PATH = ("/usr/local/bin", "/usr/bin", "/bin")
 
 
 def let_in(outside: Mapping[str, str], named: Collection[str], access: ModelAccess) -> dict[str, str]:
     """What a sandbox gets of the variables that the process would have `outside`."""
-    secrets = [secret for provider in access.providers for secret in provider.secrets]
     kept = {
         name: value
         for name, value in outside.items()
         if matches(name, ("PATH", *INHERITED, *access.harmless, *named))
         and not matches(name, WITHHELD)
-        and not any(secret in value for secret in secrets)
+        and not any(provider.is_given_away_by(value) for provider in access.providers)
     }
     return kept | dict(access.variables)
 
@@ -38,7 +38,7 @@ def completed(variables: Mapping[str, str], home: Path, view: View) -> dict[str,
     folders = variables.get("PATH", "").split(os.pathsep)
     path = [folder for folder in folders if folder.startswith("/") and view.touches(Path(folder))]
     proxy = f"http://127.0.0.1:{PROXY_PORT}"
-    network = {"http_proxy": proxy, "https_proxy": proxy, "no_proxy": "localhost,127.0.0.1,::1"}
+    network = {"http_proxy": proxy, "https_proxy": proxy, "no_proxy": OWN_NAMES}
     return {
         "LANG": "C.UTF-8",
         **variables,

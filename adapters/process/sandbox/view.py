@@ -30,7 +30,7 @@ class View:
         self._shown: dict[Path, bool] = {path.resolve(): writable for path, writable in own.items()}
         self._links = {link for path in own for link in links_on(path)}
         self._private: set[Path] = set()
-        self.show(SYSTEM)
+        self.show([*SYSTEM, *Path("/etc").glob("java-*")])
 
     def show(self, paths: Iterable[Path]) -> None:
         """Add the paths that exist, read-only, with the links that lead to them."""

@@ -19,9 +19,22 @@ DEFAULT = "default"
 NAME_BYTES = 255
 
 
+def of_users(settings: Settings) -> Path:
+    return settings.home / "users"
+
+
+def private(settings: Settings) -> list[Path]:
+    """Where the server and its host keep their own files."""
+    paths = [settings.home, of_users(settings), *settings.workspace_roots, Path()]
+    paths.append(Path(os.path.expanduser("~")))  # noqa: PTH111 (it never raises)
+    if (database := settings.database.removeprefix("sqlite:///")) != settings.database:
+        paths += [Path(database + ending) for ending in ("", "-wal", "-shm")]
+    return [*paths, settings.file] if settings.file else paths
+
+
 def of_user(settings: Settings, user: str) -> Path:
     """A user's name can be any text, so the folder is named by its hash."""
-    return settings.users_folder / digest(user)[:32]
+    return of_users(settings) / digest(user)[:32]
 
 
 def workspace_of(settings: Settings, user: str, *, sandboxed: bool = False) -> Path:

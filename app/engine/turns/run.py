@@ -111,7 +111,7 @@ class Run:
             approve=self.approvals.approve,
             ask=self.approvals.ask,
             note_session=self._storage.note_session,
-            private=settings.private_paths if agent.adapter.is_sandboxed else (),
+            private=folders.private(settings) if agent.adapter.is_sandboxed else (),
             spend=self._spending.add,
             check_budget=self._spending.check_budget,
             host_context=worker.host.context,
