@@ -33,7 +33,8 @@ lint: .venv/installed-lint
 	$(BIN)/ruff format --check .
 	tests/typecheck
 
-bench: agents
+bench: .venv/installed-test
+	$(BIN)/python -m tests.support.install claude codex opencode
 	tests/isolated $(BIN)/python -m tests.bench $(ARGS)
 
 $(BIN)/pip:

@@ -180,7 +180,7 @@ def test_erase_ends_a_users_processes_and_removes_any_folder_that_they_can_make(
         assert not folder.exists() and not any(map(alive, daemons))
         assert team.database.exists()
     finally:
-        subprocess.run(["/bin/rm", "-rf", folder / "workspace/d"], check=True)  # pytest could not
+        subprocess.run(["/bin/rm", "-rf", folder / "sandbox/workspace/d"], check=True)  # pytest could not
 
 
 def test_a_killed_worker_leaves_no_process(serve_box, runner):
