@@ -6,6 +6,7 @@ import os
 import re
 import tomllib
 from collections.abc import Callable, Collection, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
 from urllib.parse import urlsplit
@@ -181,8 +182,6 @@ class Settings(BaseModel):
     max_turn_bytes: PositiveInt = 64 * MiB
     max_tool_result_bytes: PositiveInt = 256 * 1024
 
-    _file: Path | None = None
-
     @model_validator(mode="before")
     @classmethod
     def _default_by_audience(cls, values: dict[str, Any]) -> dict[str, Any]:
@@ -221,10 +220,10 @@ class Settings(BaseModel):
     def database(self) -> str:
         return self.database_url or f"sqlite:///{self.home / 'turnwire.db'}"
 
-    @property
+    @cached_property
     def file(self) -> Path | None:
-        """The TOML file that they were read from."""
-        return self._file
+        """The TOML file that they were read from, which the loader fills in. It is left out of `==`."""
+        return None
 
 
 def variable(setting: str, *, prefixed: bool = False) -> str:
@@ -264,7 +263,7 @@ def load_ignoring(ignored: Collection[str], /, config: StrPath | None = None, **
         settings = Settings(**values)
     except ValidationError as error:
         raise explain(error, Settings.model_fields, source) from None
-    settings._file = path
+    vars(settings)["file"] = path
     return settings
 
 
