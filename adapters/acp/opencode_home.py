@@ -133,6 +133,11 @@ def providers_in_use(settings: Json) -> list[str]:
     return list(dict.fromkeys(model.partition("/")[0] for model in models if model)) if models[0] else []
 
 
+def key_variables(provider: str, entry: Json) -> list[str]:
+    """Where opencode looks for the key of the provider with this entry in its config."""
+    return [*entry.get("env", []), f"{provider.upper().replace('-', '_')}_API_KEY"]
+
+
 def _keys(account: Account) -> Json:
     settings, logins = account.config(), account.logins()
     used = providers_in_use(settings)
@@ -153,5 +158,5 @@ def _keys(account: Account) -> Json:
 
 def _has_other_key(provider: str, settings: Json, account: Account) -> bool:
     entry = settings.get("provider", {}).get(provider, {})
-    names = [f"{provider.upper().replace('-', '_')}_API_KEY", *entry.get("env", [])]
+    names = key_variables(provider, entry)
     return bool(first_text(entry.get("options"), "apiKey")) or any(map(account.variables.get, names))

@@ -133,7 +133,7 @@ class Opencode:
         """In opencode's order of precedence. Only a server that the operator has named may need none."""
         options, login = table(entry, "options"), self._account.logins().get(name)
         saved = first_text(login, "key") if first_text(login, "type") == "api" else ""
-        variables = [*entry.get("env", []), f"{name.upper().replace('-', '_')}_API_KEY"]
+        variables = opencode_home.key_variables(name, entry)
         key = first_key(first_text(options, "apiKey"), saved, *map(self._account.variables.get, variables))
         if not key and (login or not first_text(options, "baseURL")):
             fix = f"Save a key with `opencode auth login`, or pass {variables[0]} with `pass_env`."

@@ -22,25 +22,23 @@ HOW_TO_GIVE_A_KEY = (
     "the login of a subscription, because its tokens rotate."
 )
 
-#: The variables that say which model to call, where, how, and with which key.
-PROVIDER_VARIABLES = (
-    *("ANTHROPIC_*", "AWS_*", "AZURE_*", "GOOGLE_*", "GCLOUD_*", "CLOUDSDK_*", "CLOUD_ML_*", "VERTEX_*"),
-    *("*_PROXY", "*_proxy", "SSL_CERT_*", "NODE_EXTRA_CA_CERTS", "API_TIMEOUT_MS", "MAX_THINKING_TOKENS"),
-    *("DISABLE_*", "DO_NOT_TRACK", "CLAUDE_CODE_DISABLE_*", "CLAUDE_CODE_MAX_*", "CLAUDE_CODE_USE_*"),
-    *("CLAUDE_CODE_SKIP_*_AUTH", "CLAUDE_CODE_OAUTH_TOKEN", "CLAUDE_CODE_API_KEY_HELPER_TTL_MS"),
-    *("CLAUDE_CODE_CLIENT_*", "CLAUDE_CODE_CERT_STORE", "CLAUDE_CODE_*PROXY*", "CLAUDE_CODE_EXTRA_BODY"),
-    *("CLAUDE_CODE_ATTRIBUTION_HEADER", "CLAUDE_CODE_EFFORT_LEVEL", "CLAUDE_CODE_SUBAGENT_MODEL"),
-)
-#: These lead to the account's files or its rotating login, so they go even if the agent's settings name them.
-NEVER_LENT = ("CLAUDE_*CONFIG_DIR", "CLAUDE_CODE_PLUGIN_*", "CLAUDE_*MEMORY_DIR", "CLAUDE_*REFRESH_TOKEN")
-KEYS = ("ANTHROPIC_API_KEY", "ANTHROPIC_AUTH_TOKEN")
-
-#: Of those, the ones that tell a sandbox nothing of the provider or the server.
+#: The variables that tune the model, and tell a sandbox nothing of the provider or the server.
 TUNING = (
     *("ANTHROPIC_*MODEL*", "ANTHROPIC_BETAS", "API_TIMEOUT_MS", "MAX_THINKING_TOKENS", "DISABLE_*"),
     *("CLAUDE_CODE_DISABLE_*", "CLAUDE_CODE_MAX_*", "CLAUDE_CODE_ATTRIBUTION_HEADER"),
     *("CLAUDE_CODE_EFFORT_LEVEL", "CLAUDE_CODE_SUBAGENT_MODEL"),
 )
+#: The variables that say which model to call, where, how, and with which key.
+PROVIDER_VARIABLES = (
+    *TUNING,
+    *("ANTHROPIC_*", "AWS_*", "AZURE_*", "GOOGLE_*", "GCLOUD_*", "CLOUDSDK_*", "CLOUD_ML_*", "VERTEX_*"),
+    *("*_PROXY", "*_proxy", "SSL_CERT_*", "NODE_EXTRA_CA_CERTS", "DO_NOT_TRACK", "CLAUDE_CODE_USE_*"),
+    *("CLAUDE_CODE_SKIP_*_AUTH", "CLAUDE_CODE_OAUTH_TOKEN", "CLAUDE_CODE_API_KEY_HELPER_TTL_MS"),
+    *("CLAUDE_CODE_CLIENT_*", "CLAUDE_CODE_CERT_STORE", "CLAUDE_CODE_*PROXY*", "CLAUDE_CODE_EXTRA_BODY"),
+)
+#: These lead to the account's files or its rotating login, so they go even if the agent's settings name them.
+NEVER_LENT = ("CLAUDE_*CONFIG_DIR", "CLAUDE_CODE_PLUGIN_*", "CLAUDE_*MEMORY_DIR", "CLAUDE_*REFRESH_TOKEN")
+KEYS = ("ANTHROPIC_API_KEY", "ANTHROPIC_AUTH_TOKEN")
 
 #: What Claude Code must be able to use in a sandbox's home.
 NEEDED_PATHS = (".claude/projects/", ".claude/session-env/", ".claude/shell-snapshots/")

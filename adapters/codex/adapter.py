@@ -47,7 +47,7 @@ class Codex(ProcessAdapter[CodexDriver]):
         return "CODEX_*", "OPENAI_BASE_URL", *self._key_variable()
 
     def environment_in(self, home: Path) -> dict[str, str]:
-        return self._home(home, self._account()).environment(super().environment_in(home))
+        return Home(home, self._account()).environment(super().environment_in(home))
 
     def model_access(self) -> ModelAccess:
         return ModelAccess([relayed_provider(self._account())], harmless=["CODEX_HOME"])
@@ -63,7 +63,8 @@ class Codex(ProcessAdapter[CodexDriver]):
 
     def connect(self, turn: Turn, shape: Shape, state: Mapping[str, Any]) -> CodexDriver:
         account = self._account()
-        home = self._home(turn.home, account) if turn.home else None
+        relayed = relayed_provider(account) if self.is_sandboxed else None
+        home = Home(turn.home, account, relayed) if turn.home else None
         arguments = ["app-server"]
         with ExitStack() as hold:
             try:
@@ -103,9 +104,6 @@ class Codex(ProcessAdapter[CodexDriver]):
     def _key_variable(self) -> list[str]:
         """The variable that holds the model provider's key, if Codex's config names one."""
         return [name] if (name := first_text(self._account().provider, "env_key")) else []
-
-    def _home(self, home: Path, account: Account) -> Home:
-        return Home(home, account, relayed_provider(account) if self.is_sandboxed else None)
 
     def _account(self) -> Account:
         return Account({**os.environ, **self.settings.env})

@@ -6,7 +6,7 @@ from itertools import count
 from typing import Any
 
 from ..contract import AgentError
-from ..reading.json_values import Json, parse
+from ..reading.json_values import Json, parse, table
 from .driver import Driver
 from .pipes import AgentProcess
 
@@ -55,14 +55,14 @@ class RpcDriver(Driver):
         while True:
             match message := self.receive():
                 case {"method": str(method)}:  # matched first, because the agent's request ids can equal ours
-                    params = _object(message.get("params"))
+                    params = table(message, "params")
                     yield method, params
                     if "id" in message:
                         self._reply(message["id"], self.serve(method, params))
                 case {"id": answered, "error": error} if answered == request and error is not None:
                     raise RpcError(self.process.name, error)
-                case {"id": answered, "result": result} if answered == request:
-                    yield None, _object(result)
+                case {"id": answered, "result": _} if answered == request:
+                    yield None, table(message, "result")
 
     def _reply(self, request: object, result: Json | None) -> None:
         if result is None:
@@ -82,7 +82,3 @@ def _reason(data: object) -> str:
         if isinstance(data, dict):
             data = next(filter(None, map(data.get, ("message", "details", "error", "errorName"))), data)
     return str(data or "")[:REASON_CHARACTERS]
-
-
-def _object(value: object) -> Json:
-    return value if isinstance(value, dict) else {}

@@ -4,11 +4,12 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
-_PROGRAM_FOLDERS = ("bin", "sbin", "lib", "lib32", "lib64", "libexec", "include", "share")
+_PROGRAM_FOLDERS = ("bin", "sbin", "lib", "lib32", "lib64")
+_USR_FOLDERS = ("libexec", "include", "share")
 #: Not all of /usr, because applications and their data are often in /usr/src or /usr/local/var.
 SYSTEM = (
-    *(Path(prefix, folder) for prefix in ("/", "/usr", "/usr/local") for folder in _PROGRAM_FOLDERS[:5]),
-    *(Path(prefix, folder) for prefix in ("/usr", "/usr/local") for folder in _PROGRAM_FOLDERS[5:]),
+    *(Path(prefix, folder) for prefix in ("/", "/usr", "/usr/local") for folder in _PROGRAM_FOLDERS),
+    *(Path(prefix, folder) for prefix in ("/usr", "/usr/local") for folder in _USR_FOLDERS),
     *(Path("/etc", name) for name in ("alternatives", "ld.so.cache", "localtime", "os-release", "fonts")),
     *(Path("/etc", name) for name in ("mime.types", "protocols", "services", "ca-certificates")),
     *(Path("/etc/ssl", name) for name in ("certs", "cert.pem", "openssl.cnf")),
