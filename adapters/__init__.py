@@ -17,6 +17,7 @@ from .events import (
 )
 from .functions import read_only
 from .history import Message
+from .resumption import Resumption
 from .turn import Permission, Question, Turn
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "Question",
     "Readiness",
     "Reasoning",
+    "Resumption",
     "Retraction",
     "State",
     "Text",

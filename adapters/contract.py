@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from .events import Output
+from .events import Output, ToolCall
 from .turn import MODES, Mode, Turn
 
 Ability = Literal["tools", "approvals", "questions", "reasoning", "files", "handoffs", "skills"]
@@ -47,6 +47,8 @@ class AgentSettings(BaseModel):
     max_execution_mode: Mode = "autonomous"
     #: Offer the agent to customers even though it has a shell or files of its own.
     trusted: bool = False
+    #: What becomes of a turn that loses its worker.
+    on_interrupt: Literal["end", "continue"] = "end"
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,8 @@ class Adapter(ABC):
     rewinds: ClassVar[bool] = False
     #: Whether each turn needs a process, and so counts against `max_agent_processes`.
     spawns_process: ClassVar[bool] = False
+    #: Whether `run` carries on from `Turn.resumption`, so that `on_interrupt` may be "continue".
+    can_continue: ClassVar[bool] = False
 
     def __init__(self, settings: AgentSettings | None = None) -> None:
         """This may run before gunicorn forks and patches, so make no connections, locks or threads here."""
@@ -102,6 +106,10 @@ class Adapter(ABC):
     @property
     def is_sandboxed(self) -> bool:
         """Whether it reaches only its user's workspace and home, and reports all tokens with `Turn.spend`."""
+        return False
+
+    def holds_back(self, call: ToolCall) -> bool:
+        """Whether this call is certain not to begin before `Turn.approve` or `Turn.clear` allows it."""
         return False
 
     def for_customers(self) -> "Adapter":

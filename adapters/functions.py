@@ -223,7 +223,8 @@ class Toolbox:
             run = function.bind(arguments, turn)
         except ValueError as error:
             return FunctionResult(f"Invalid arguments: {error}", failed=True)
-        if function.read_only or turn.approve(Permission(call_id, name, "other", [], arguments)):
+        permission = Permission(call_id, name, "other", [], arguments)
+        if turn.clear(call_id) if function.read_only else turn.approve(permission):
             return interruptibly(run, turn.cancel)
         if turn.cancel.requested:
             raise Cancelled

@@ -61,7 +61,7 @@ def _latest(messages: Sequence[Message]) -> list[str]:
     kept: list[str] = []
     room = TRANSCRIPT_CHARACTERS
     for message in reversed(messages):
-        if body := _body(message):
+        if body := body_of(message):
             if room > 0:
                 kept.append(f"<{message.role}>\n{TAG.sub('&lt;', body[-room:])}\n</{message.role}>")
             if len(body) > room:
@@ -71,7 +71,7 @@ def _latest(messages: Sequence[Message]) -> list[str]:
     return kept[::-1]
 
 
-def _body(message: Message) -> str:
+def body_of(message: Message) -> str:
     lines = []
     for part in message.parts:
         match part:

@@ -53,7 +53,7 @@ class Recovery:
         self._shown = 0
         self._called_tool = False
 
-    def run(self) -> Iterator[Output]:
+    def run(self) -> Generator[Output, None, None]:
         notes = self._notes
         try:
             try:

@@ -10,6 +10,7 @@ from typing import Any, Literal, Protocol, get_args
 
 from .events import Usage
 from .history import Message, with_transcript
+from .resumption import Resumption
 
 Mode = Literal["plan", "approval", "auto_edit", "autonomous"]
 MODES: tuple[Mode, ...] = get_args(Mode)  # from the strictest to the freest
@@ -111,6 +112,10 @@ class Turn:
     max_line_bytes: int = 32 * 2**20
     #: Set this to the characters that the model reads besides the conversation, for estimates of usage.
     preamble: int = 0
+    #: Whether the turn may pause. If so, yield a `State` whenever the runtime could go on from it.
+    continues: bool = False
+    #: What the turn had done before it paused. None unless this run continues it.
+    resumption: Resumption | None = None
 
     #: `history(n)` returns the session's opening system messages and the last `n` messages before this turn.
     #: `history(None)` returns all of them.
@@ -119,6 +124,9 @@ class Turn:
     missed: Callable[[], list[Message]] = list
     #: Decide by the execution mode, and ask the user if the mode requires it. Blocks; False on a cancel.
     approve: Callable[[Permission], bool] = lambda permission: False
+    #: Call this in place of `approve` before work that needs no approval, with the id of its call if it has
+    #: one. False means that the work must not begin.
+    clear: Callable[[str], bool] = lambda call_id: True
     #: The user's answer, or None if none came. Blocks.
     ask: Callable[[Question], str | None] = lambda question: None
     #: `approve` and `ask` stop waiting once this returns False. Set it if the runtime can die.
@@ -142,4 +150,12 @@ class Turn:
 
     def prompt(self, *, resumed: bool) -> str:
         """The text to send, preceded by any messages that the runtime's resumed or new session lacks."""
-        return with_transcript(self.missed() if resumed else self.history(None), self.text)
+        return self.prompt_after(self.missed if resumed else lambda: self.history(None), resumed=resumed)
+
+    def prompt_after(self, earlier: Callable[[], list[Message]], *, resumed: bool) -> str:
+        """As `prompt`, with `earlier` for the messages that the runtime's session lacked before this turn."""
+        if self.resumption is None:
+            return with_transcript(earlier(), self.text)
+        if resumed and self.resumption.known is not None:
+            return self.resumption.prompt([], None)
+        return self.resumption.prompt(earlier(), self.text)

@@ -42,7 +42,7 @@ UNPREFIXED = {
     "xo_projects_root",
 }
 #: These look like misspelt settings, but Kubernetes sets one and our agent processes carry the others.
-NOT_SETTINGS = {"TURNWIRE_PORT", "TURNWIRE_WORKER_TAG", "TURNWIRE_USER_TAG"}
+NOT_SETTINGS = {"TURNWIRE_PORT", "TURNWIRE_WORKER_TAG", "TURNWIRE_USER_TAG", "TURNWIRE_SESSION_TAG"}
 #: For each runtime, the agent settings whose default is one of the server's settings.
 RUNTIME_DEFAULTS = {
     "openclaw": {"url": "openclaw_api_url", "token": "openclaw_gateway_token"},
@@ -156,6 +156,7 @@ class Settings(BaseModel):
     idempotency_ttl_seconds: Seconds = DAY
     pending_ttl_seconds: Seconds = 30 * DAY
     approval_seconds: Seconds = 300
+    park_seconds: Seconds = 60
     silence_seconds: Seconds = 1800
     write_timeout_seconds: Seconds = 30
     warm_seconds: Seconds = 300
@@ -173,6 +174,7 @@ class Settings(BaseModel):
     max_prompt_characters: PositiveInt = 1_000_000
     max_pending_messages: PositiveInt = 100
     max_waiting_turns: NonNegativeInt = 8
+    max_resumes: NonNegativeInt = 3
     max_running_turns: PositiveInt = 10_000
     max_streams: PositiveInt = 10_000
     max_agent_processes: PositiveInt = 32
@@ -282,7 +284,7 @@ def explain(error: ValidationError, known: Collection[str], source: Callable[[st
             reason = f"unknown setting; {hint}"
             if setting in Settings.model_fields:
                 reason = "this is a setting of the server; move it above the first [table]"
-            elif setting in SHAPING and "agents" in known:
+            elif setting in (*SHAPING, "on_interrupt") and "agents" in known:
                 reason = "this is a setting of an agent; move it into that agent's table"
         problems.append((source(setting) + keys, reason))
     return WrongSettings(*problems)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from hashlib import sha256
 
-from ..events import Output, State, ToolCall
+from ..events import Output, State, ToolCall, ToolResult
 from ..process.jsonrpc import RpcError
 from ..process.permissions import edit_permission
 from ..process.pipes import AgentProcess, Exited
@@ -160,12 +160,15 @@ class AcpDriver(SessionDriver):
                 case _:
                     continue
             for event in events:
-                self.position = self._meter.saved | noted
+                is_first, self.position = self.position is None, self._meter.saved | noted
                 if isinstance(event, ToolCall) and event.call_id not in self.turn.function_calls:
                     # opencode adds the server's folder to a command's arguments, even without a shell.
                     yield replace(event, arguments={}, title="") if self._is_removed(event.name) else event
                 else:
                     yield event
+                # opencode saves a session as it goes. Another agent may save it only after the prompt.
+                if self.is_opencode and (is_first or isinstance(event, ToolResult)):
+                    yield from self.checkpoint()
 
     def _system_block(self) -> tuple[list[str], Json]:
         """ACP has no system prompt. Gives the text that stands in for one, and what the state keeps of it."""

@@ -67,6 +67,10 @@ class ClaudeDriver(Driver):
                 line = self.receive()
                 if line.get("type") != "control_request":
                     yield from translator.translate(line)
+                    # A session that is resumed at an open call takes that call for an internal error.
+                    if line.get("type") == "user" and translator.is_between_calls:
+                        self.position = translator.position
+                        yield from self.checkpoint()
                 elif call := mcp.function_call(line):
                     yield from self._run_function(line, call, translator)
                 else:
@@ -75,8 +79,7 @@ class ClaudeDriver(Driver):
             yield from translator.unreported_usage()
             raise
         finally:
-            if translator.last_message:
-                self.position = {"message": translator.last_message, "cost": translator.cost_so_far}
+            self.position = translator.position
 
     def interrupt(self) -> bool:
         self._control("interrupt")
@@ -111,13 +114,14 @@ class ClaudeDriver(Driver):
 
     def _send_prompt(self) -> None:
         texts, skill = [self.prompt()], None
-        if self.turn.skill:
+        if called := self.skill:
             # A skill's text can name files, which Claude Code reads with no tool.
-            skill = self._find_skill(self.turn.skill) if self.shape.builtin_tools else None
-            call, text = f"/{skill or self.turn.skill}", self.turn.text
+            skill = self._find_skill(called) if self.shape.builtin_tools else None
+            call, text = f"/{skill or called}", self.turn.text
             # Text after the skill's name fills `$ARGUMENTS`, but Claude Code would expand "@path" and "/name"
             # in it.
-            if skill and not re.search(r"@|^\W*/", text) and len(text) <= ARGUMENT_CHARACTERS:
+            is_plain = not re.search(r"@|^\W*/", text) and len(text) <= ARGUMENT_CHARACTERS
+            if skill and is_plain and not self.turn.resumption:
                 texts = [texts[0].removesuffix(text), f"{call} {text}"]
             else:
                 texts.append(call)

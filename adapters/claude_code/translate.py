@@ -48,6 +48,14 @@ class ClaudeTranslator:
         #: The output tokens that have been reported. The `result` repeats them.
         self._output = 0
 
+    @property
+    def position(self) -> Json | None:
+        return {"message": self.last_message, "cost": self.cost_so_far} if self.last_message else None
+
+    @property
+    def is_between_calls(self) -> bool:
+        return not (self._calls or self._handed_over)
+
     def unreported_usage(self) -> Iterator[Usage]:
         """The tokens that are known so far, for a turn that ends without a `result`."""
         if not self.finished and (usage := self._ended_usage + self._open_usage) != Usage():

@@ -10,6 +10,7 @@ from ..process.jsonrpc import RpcError
 from ..process.permissions import command_permission, edit_permission
 from ..process.pipes import AgentProcess
 from ..reading.json_values import Json, first_text
+from ..resumption import GO_ON
 from ..turn import Permission, is_skill
 from .app_server import AppServer, Start
 from .instructions import Instructions
@@ -66,6 +67,8 @@ class CodexDriver(AppServer):
                         self.interrupt()
                 case str(), _:
                     yield from translator.translate(method, params)
+            if method == "item/completed" and params.get("threadId") == self.session:
+                yield from self.checkpoint()
             if translator.finished:
                 return
 
@@ -183,7 +186,7 @@ class CodexDriver(AppServer):
 
     def _could_load_new_skill(self) -> bool:
         """Whether the prompt may name a skill that has appeared since the thread's were disabled."""
-        may_name_one = self.turn.skill or "$" in self.prompt()
+        may_name_one = self.skill or "$" in self.prompt()
         return bool(may_name_one) and not self._disabled_skills.issuperset(self._skills(reload=True))
 
     def _find_skill(self, called: str) -> str:
@@ -193,9 +196,10 @@ class CodexDriver(AppServer):
         return called
 
     def _input(self) -> list[Json]:
-        skill = [f"${self._find_skill(self.turn.skill)}"] if self.turn.skill else []
+        skill = [f"${self._find_skill(self.skill)}"] if self.skill else []
         prompt = self.prompt()
         if prompt != self.turn.text and sum(map(len, [*skill, prompt])) > MAX_INPUT_CHARACTERS:
-            self._inject(prompt.removesuffix(self.turn.text))
-            prompt = self.turn.text
+            last = GO_ON if self.turn.resumption else self.turn.text
+            self._inject(prompt.removesuffix(last))
+            prompt = last
         return [{"type": "text", "text": text} for text in (*skill, prompt)]

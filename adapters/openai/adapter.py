@@ -1,26 +1,24 @@
 """An agent made of any chat-completions server, a system prompt and the operator's Python functions."""
 
 import re
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from copy import copy
-from functools import cache
 from typing import Any
 
 from pydantic import Field
 
-from ..contract import Adapter, AgentError, Readiness
-from ..events import EndSession, Handoff, Output, State
+from ..contract import Adapter, Readiness
+from ..events import Output, ToolCall
 from ..functions import Toolbox, declare
 from ..interruptible import Cancelled
 from ..reading.json_values import Json
 from ..shaping import ToolSettings
 from ..turn import MODES, Turn
 from ..upstream.connections import ServerUrl
-from .dialogue import Call, Dialogue, Model
+from .dialogue import Model
 from .model_server import ModelServer
-
-END_CHAT = "end_chat"
+from .tool_loop import END_CHAT, ToolLoop
 
 
 class OpenAISettings(ToolSettings):
@@ -39,7 +37,7 @@ class OpenAISettings(ToolSettings):
 
 
 class OpenAI(Adapter):
-    """The model server is stateless, so the only state is which agent the session was handed to."""
+    """The model server is stateless, so between turns the only state is which agent has the session."""
 
     Settings = OpenAISettings
     settings: OpenAISettings
@@ -47,6 +45,7 @@ class OpenAI(Adapter):
     cannot = frozenset({"questions", "skills"})
     has_own_tools = False
     rewinds = True
+    can_continue = True
 
     def __init__(self, settings: OpenAISettings) -> None:
         super().__init__(settings)
@@ -92,13 +91,13 @@ class OpenAI(Adapter):
     def check(self) -> Readiness:
         return self.server.check()
 
+    def holds_back(self, call: ToolCall) -> bool:
+        return True
+
     def run(self, turn: Turn) -> Iterator[Output]:
-        agent = self
-        if holder := self._reachable().get(turn.state.get("agent", "")):
-            agent = holder
-            yield State(dict(turn.state))
+        events = ToolLoop(turn, {**self._reachable(), "": self}).run(self.settings.max_steps)
         with suppress(Cancelled):
-            yield from _ToolLoop(turn, agent).run(self.settings.max_steps)
+            yield from turn.resumption.joined(events) if turn.resumption else events
 
     def as_model(self, turn: Turn) -> Model:
         settings = self.settings
@@ -124,49 +123,3 @@ class OpenAI(Adapter):
                 found[name] = agent
                 pending += agent.transfers.values()
         return found
-
-
-class _ToolLoop:
-    """One turn: the model replies and its tool calls are run, until a reply has no calls."""
-
-    def __init__(self, turn: Turn, agent: OpenAI) -> None:
-        self._turn = turn
-        self._agent = agent
-        self._dialogue = Dialogue(turn)
-        self._ending = False
-        self._model_of = cache(lambda agent: agent.as_model(turn))
-
-    def run(self, max_steps: int) -> Iterator[Output]:
-        for _ in range(max_steps):
-            text, calls = yield from self._dialogue.ask(self._model_of(self._agent))
-            if not calls:
-                return
-            yield from self._answer(calls)
-            if self._ending and text and len(calls) == 1:
-                return  # the model said goodbye in the same reply that called end_chat
-        if not self._ending:
-            raise AgentError(f"The model was still calling tools after {max_steps} replies (max_steps).")
-
-    def _answer(self, calls: list[Call]) -> Iterator[Output]:
-        agent = self._agent  # all these calls use this agent's tools, even after one of them hands off
-        for call, readable in calls:
-            if call.name in agent.transfers:
-                output = yield from self._hand_off(agent, call.name)
-            elif call.name == END_CHAT and agent.settings.end_chat:
-                output = "The conversation is over. Say goodbye briefly."
-                if not self._ending:
-                    self._ending = True
-                    yield EndSession()
-            else:
-                arguments = call.arguments if readable else None
-                result = yield from agent.toolbox.call(self._turn, call.call_id, call.name, arguments)
-                output = result.output
-            self._dialogue.answer(call, output)
-
-    def _hand_off(self, agent: OpenAI, tool: str) -> Generator[Output, None, str]:
-        if self._agent is not agent:
-            return "The conversation has already been handed to another agent."
-        name, self._agent = agent.transfers[tool]
-        yield State({"agent": name})
-        yield Handoff(name)
-        return f"The agent {name} now has the conversation."

@@ -21,6 +21,7 @@ import orjson
 from ..events import Part, ToolResult
 from ..history import Message, instructions_in
 from ..reading.json_values import Json
+from ..resumption import GO_ON
 from .fitting import Steps, size, within_items, within_size
 from .replies import PARAGRAPH, AnsweredCall, Reply, replies_in, was_filtered
 
@@ -89,7 +90,9 @@ def conversation(
     earlier = within_items([_finished_steps(exchange, ids) for exchange in exchanges], window.items)
     if window.size is not None:
         current, earlier = within_size(current, earlier, window.size - size(instructions))
-    return _well_formed([*instructions, *chain(*chain(*earlier)), *chain(*current)])
+    items = _well_formed([*instructions, *chain(*chain(*earlier)), *chain(*current)])
+    # Only a turn that paused in the middle of a reply has the model's own text last.
+    return [*items, _said("user", GO_ON)] if items[-1]["role"] == "assistant" else items
 
 
 def holds_failed_turn(history: Iterable[Message]) -> bool:

@@ -56,6 +56,9 @@ class Dialogue:
         self._windows: dict[ModelServer, Window] = {}
         self._call_ids: set[str] = set()
         self._has_spoken = False
+        if resumption := turn.resumption:
+            self._parts += (part for part in resumption.parts if part not in resumption.unbegun)
+            self._call_ids |= {part.call_id for part in resumption.parts if isinstance(part, ToolCall)}
 
     def ask(self, model: Model) -> Generator[Output, None, tuple[str, list[Call]]]:
         """Yield the events of the model's next reply, and return its text and its calls."""
@@ -82,7 +85,11 @@ class Dialogue:
             yield memo
         return text.answer, calls
 
+    def is_answered(self, call: ToolCall) -> bool:
+        return any(isinstance(part, ToolResult) and part.call_id == call.call_id for part in self._parts)
+
     def answer(self, call: ToolCall, output: str) -> None:
+        self._call_ids.add(call.call_id)
         self._parts += [call, ToolResult(call.call_id, call.name, output)]
 
     def _request(self, model: Model, text: ReplyText) -> Generator[Output, None, Completion]:

@@ -15,15 +15,15 @@ from tempfile import TemporaryDirectory
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from ..contract import Adapter, AgentError, Readiness
-from ..events import Output
+from ..events import Output, ToolCall
 from ..functions import Toolbox
 from ..interruptible import Cancelled
 from ..recovery import Earlier, Recovery
 from ..shaping import McpSettings, Shape
 from ..turn import Turn
+from . import orphans
 from .driver import Driver, SessionLost, Stopped
 from .environment import INHERITED, matches
-from .orphans import USER_VARIABLE, WORKER_VARIABLE, user_tag
 from .pipes import AgentProcess
 from .sandbox import variables
 from .sandbox.launch import Contents
@@ -65,6 +65,7 @@ class Invocation:
 
 class ProcessAdapter(Adapter, Generic[D]):
     spawns_process = True
+    can_continue = True
     settings: ProcessSettings
 
     #: What to do when the program is not found.
@@ -97,6 +98,10 @@ class ProcessAdapter(Adapter, Generic[D]):
     @property
     def is_sandboxed(self) -> bool:
         return self.settings.sandbox
+
+    def holds_back(self, call: ToolCall) -> bool:
+        """A runtime's own settings and hooks can let its own tools run unasked."""
+        return call.name in self.toolbox
 
     def for_customers(self) -> Self:
         if self.is_sandboxed:
@@ -145,9 +150,12 @@ class ProcessAdapter(Adapter, Generic[D]):
                 yield from self._drive(turn, shape, {}, earlier)
 
         with suppress(Stopped, Cancelled):
+            if turn.resumption:
+                orphans.end_predecessors(turn)
             shape = self.settings.shape_for(turn, self.toolbox)
             turn.preamble = len(shape.system_prompt) + self.toolbox.characters
-            yield from Recovery(turn, attempt).run()
+            events = Recovery(turn, attempt).run()
+            yield from turn.resumption.joined(events) if turn.resumption else events
 
     def _drive(
         self, turn: Turn, shape: Shape, state: Mapping[str, Any], earlier: Earlier
@@ -215,7 +223,9 @@ class ProcessAdapter(Adapter, Generic[D]):
         command = [self.locate(), *how.arguments]
         if not turn.workspace.is_dir():
             raise AgentError(f"The workspace {turn.workspace} is not a folder.")
-        tags = {WORKER_VARIABLE: turn.worker_tag, USER_VARIABLE: user_tag(turn.worker_tag, turn.user)}
+        if not turn.clear(""):
+            raise Stopped
+        tags = orphans.tags(turn)
         try:
             if turn.home:
                 turn.home.mkdir(mode=0o700, parents=True, exist_ok=True)

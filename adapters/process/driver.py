@@ -8,7 +8,7 @@ from typing import Any
 from ..contract import AgentError, Readiness
 from ..events import Output, State, Text
 from ..functions import FunctionResult
-from ..history import Message, with_transcript
+from ..history import Message
 from ..interruptible import Cancelled
 from ..reading.json_values import Json
 from ..recovery import Earlier
@@ -77,10 +77,16 @@ class Driver(ABC):
     def prompt(self) -> str:
         """The user's text, preceded by any messages that the runtime's session lacks."""
         if not self.state:
-            return with_transcript(self._earlier(), self.turn.text)
+            return self.turn.prompt_after(self._earlier, resumed=False)
         # Runtimes forget an answer that was cut short, though the user has read it.
         cut_short = Message("assistant", [Text(self.state.get("unsettled", ""))])
-        return with_transcript([cut_short, *self.turn.missed()], self.turn.text)
+        return self.turn.prompt_after(lambda: [cut_short, *self.turn.missed()], resumed=True)
+
+    @property
+    def skill(self) -> str | None:
+        """The skill to call, unless the runtime's session had that call before the turn paused."""
+        resumption = self.turn.resumption
+        return None if self.state and resumption and resumption.known is not None else self.turn.skill
 
     def call_function(
         self, call_id: str, name: str, arguments: object
@@ -96,6 +102,10 @@ class Driver(ABC):
         if self.position is not None:
             unsettled = {"unsettled": text} if (text := self.answer.unsettled) else {}
             yield State({"session": self.session, **self.position, **unsettled})
+
+    def checkpoint(self) -> Iterator[State]:
+        """The state in the middle of a turn, for the next worker if this one is killed."""
+        return Driver.states(self) if self.turn.continues else iter(())
 
     def receive(self) -> Json:
         """Wait for the agent's next message. After a cancel, wait only briefly and then raise `Stopped`."""

@@ -4,23 +4,41 @@ import hashlib
 from collections.abc import Callable, Mapping
 from functools import cache
 
+from ..turn import Turn
 from .tree import end_tree
 
 #: Holds `Turn.worker_tag` in the environment of every agent process, and so of its tools.
 WORKER_VARIABLE = "TURNWIRE_WORKER_TAG"
-#: Holds the `user_tag`, in the same places.
+#: Holds a tag for the user, in the same places.
 USER_VARIABLE = "TURNWIRE_USER_TAG"
+#: Holds a tag of the same kind for the session.
+SESSION_VARIABLE = "TURNWIRE_SESSION_TAG"
 
 
-def user_tag(worker_tag: str, user: str) -> str:
+def tags(turn: Turn) -> dict[str, str]:
+    """The variables that mark a turn's processes."""
+    return {
+        WORKER_VARIABLE: turn.worker_tag,
+        USER_VARIABLE: _tag(turn.worker_tag, turn.user),
+        SESSION_VARIABLE: _tag(turn.worker_tag, turn.session_id),
+    }
+
+
+def _tag(worker_tag: str, name: str) -> str:
     """The same for all workers of one database, which is what their tags begin with."""
-    named = f"{worker_tag.partition('/')[0]}/{user}"
+    named = f"{worker_tag.partition('/')[0]}/{name}"
     return hashlib.sha256(named.encode(errors="replace")).hexdigest()[:32]
 
 
 def end_processes_of(worker_tag: str, user: str) -> int:
-    tag = user_tag(worker_tag, user)
+    tag = _tag(worker_tag, user)
     return end_tree(lambda environment: environment.get(USER_VARIABLE) == tag)
+
+
+def end_predecessors(turn: Turn) -> None:
+    """End the processes that any worker on this machine has left from an earlier part of the turn."""
+    tag = tags(turn)[SESSION_VARIABLE]
+    end_tree(lambda environment: environment.get(SESSION_VARIABLE) == tag)
 
 
 def end_orphans(is_dead: Callable[[str], bool]) -> int:

@@ -34,6 +34,8 @@ class Agent:
         self.conventions = conventions_of(runtime)
         self.adapter = adapter
         self.settings = adapter.settings
+        #: Whether its turns pause, rather than end, when they lose their worker.
+        self.continues = self.settings.on_interrupt == "continue"
         ceiling = MODES.index(self.settings.max_execution_mode)
         self.modes = [mode for mode in MODES[: ceiling + 1] if mode in adapter.modes]
         usual = [mode for mode in self.modes if mode != "autonomous"] or self.modes or adapter.modes
@@ -149,6 +151,8 @@ def _build(name: str, table: Any, settings: Settings) -> Agent:
         runtime, adapter = type(table).__name__.lower(), table
     else:
         runtime, adapter = _configured(name, table, settings)
+    if adapter.settings.on_interrupt == "continue" and not adapter.can_continue:
+        raise WrongSettings((f"agents.{name}.on_interrupt", f"the {runtime} runtime cannot honour this"))
     if not (settings.for_customers and adapter.settings.enabled):
         return Agent(name, runtime, adapter, for_customers=settings.for_customers)
     agent = Agent(name, runtime, _restrained(name, adapter), for_customers=True)

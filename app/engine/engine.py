@@ -81,7 +81,7 @@ class Engine:
         worker.every(min(TICK_SECONDS, settings.heartbeat_seconds / 4), self.viewers.tick, runner.tick)
         worker.every(beat, leases.renew)
         worker.every(min(beat, 1), leases.patrol, self.viewers.follow_remote_turns, runner.claim_forgotten)
-        worker.every(min(beat, 1), leases.end_unheld_turns, runner.reports.deliver)
+        worker.every(min(beat, 1), leases.release_unheld_turns, runner.reports.deliver)
         worker.every(beat, worker.db.maintain, worker.metrics.save, index.flush)
         worker.every(settings.housekeeping_seconds, partial(housekeeping.prune, worker.db, settings))
 

@@ -32,6 +32,7 @@ class Reading:
     totals: store.counters.Totals
     running_turns: int
     waiting_turns: int
+    paused_turns: int
     viewers: int
     workers: int
 
@@ -87,6 +88,7 @@ class Metrics:
             totals=store.counters.totals(self._db),
             running_turns=turns.get("running", 0),
             waiting_turns=turns.get("waiting", 0),
+            paused_turns=turns.get("paused", 0),
             viewers=sum(worker.viewers for worker in workers),
             workers=sum(not worker.draining for worker in workers),
         )

@@ -96,7 +96,7 @@ class Watch:
         self._missed_until = last[0].serial if last else 0
         #: The turn to view next or now, and the one viewed last.
         self._turn: StoredTurn | None = next(
-            (turn for turn in store.turns.live(db, session.id) if turn.status == "running"), None
+            (turn for turn in store.turns.live(db, session.id) if turn.status != "waiting"), None
         )
         self._viewed: int | None = None
 

@@ -40,22 +40,27 @@ class Worker:
         self.db = open_store(settings)
         self.signals = self.db.signals(self.id)
         self.metrics = Metrics(self.db)
-        #: The tag on this worker's agent processes, in the form `<database>/<worker>`.
-        self.tag = f"{hashlib.sha256(self.db.name.encode()).hexdigest()[:12]}/{self.id}"
+        self._database_tag = hashlib.sha256(self.db.name.encode()).hexdigest()[:12]
         self.stopped = new_flag()
-        self._draining = False
+        #: When it began to shut down, as a `time.monotonic` value.
+        self.draining_since = math.inf
         self._leased_until = -math.inf
         self._session_listeners: list[Callable[[str], object]] = []
 
     @property
+    def tag(self) -> str:
+        """The tag on this worker's agent processes, in the form `<database>/<worker>`."""
+        return f"{self._database_tag}/{self.id}"
+
+    @property
     def draining(self) -> bool:
         """The worker is shutting down, and begins no more turns."""
-        return self._draining
+        return self.draining_since < math.inf
 
     @property
     def stays(self) -> bool:
         """Whether other workers and later turns can count on this worker."""
-        return self.serving and not self._draining
+        return self.serving and not self.draining
 
     @property
     def takes_turns(self) -> bool:
@@ -63,14 +68,18 @@ class Worker:
 
         A turn that began without a lease would be mistaken for a dead worker's turn, and interrupted.
         """
-        return not self._draining and time.monotonic() < self._leased_until
+        return not self.draining and time.monotonic() < self._leased_until
 
     def note_lease(self, until: float) -> None:
         """No other worker can take the lease before `until`, which is a `time.monotonic` value."""
         self._leased_until = until
 
+    def start_afresh(self) -> None:
+        """Take a new id, after the lease was lost. Whatever has the old id stays a dead worker's for good."""
+        self.id = secrets.token_hex(6)
+
     def begin_draining(self) -> None:
-        self._draining = True
+        self.draining_since = min(self.draining_since, time.monotonic())
 
     def on_session_change(self, listener: Callable[[str], object]) -> None:
         """Call `listener` when a session's messages change or its turn begins or ends, on any worker."""

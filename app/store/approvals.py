@@ -11,9 +11,16 @@ Kind = Literal["permission", "question"]
 Response = bool | str
 
 
-def insert(sql: Sql, turn_id: int, call_id: str, kind: Kind) -> None:
-    statement = "INSERT INTO approvals (turn_id, call_id, kind) VALUES (?, ?, ?) ON CONFLICT DO NOTHING"
-    sql.run(statement, turn_id, call_id, kind)
+def insert(sql: Sql, turn_id: int, call_id: str, kind: Kind, lapses_at: int) -> None:
+    sql.run(
+        "INSERT INTO approvals (turn_id, call_id, kind, lapses_at) VALUES (?, ?, ?, ?)"
+        " ON CONFLICT DO NOTHING",
+        *(turn_id, call_id, kind, lapses_at),
+    )
+
+
+def delete(sql: Sql, turn_id: int, call_id: str) -> None:
+    sql.run("DELETE FROM approvals WHERE turn_id = ? AND call_id = ?", turn_id, call_id)
 
 
 def kind(sql: Sql, turn_id: int, call_id: str) -> Kind | None:
@@ -26,9 +33,15 @@ def response(sql: Sql, turn_id: int, call_id: str) -> Response | None:
     return orjson.loads(rows[0][0]) if rows and rows[0][0] else None
 
 
-def settled(sql: Sql, turn_id: int) -> set[str]:
-    rows = sql.run("SELECT call_id FROM approvals WHERE turn_id = ? AND response IS NOT NULL", turn_id)
-    return {call_id for (call_id,) in rows}
+def settled(sql: Sql, turn_id: int) -> dict[str, Response]:
+    statement = "SELECT call_id, response FROM approvals WHERE turn_id = ? AND response IS NOT NULL"
+    return {call_id: orjson.loads(response) for call_id, response in sql.run(statement, turn_id)}
+
+
+def pending(sql: Sql, turn_id: int) -> dict[str, int]:
+    """When each of those that have no response yet lapses."""
+    statement = "SELECT call_id, lapses_at FROM approvals WHERE turn_id = ? AND response IS NULL"
+    return dict(sql.run(statement, turn_id))
 
 
 def settle(sql: Sql, turn_id: int, call_id: str, response: Response) -> bool:

@@ -1,7 +1,7 @@
 """The journal: each row holds the events of one turn that were committed together.
 
 The primary key is the turn and the number of the row's first event. The key also fences out a worker that has
-lost a turn: the turn's ending takes the next number, so that worker's next write conflicts.
+lost a turn: the turn's pause or ending takes the next number, so that worker's next write conflicts.
 """
 
 from collections.abc import Sequence

@@ -10,7 +10,7 @@ from .sessions import public_id
 from .table import Table
 
 Outcome = Literal["completed", "failed", "cancelled", "interrupted"]
-Status = Literal["waiting", "running"] | Outcome
+Status = Literal["waiting", "running", "paused"] | Outcome
 #: What clients have done with the turn's stream. Only one that was never opened can be dropped.
 Attention = Literal["unopened", "opened", "forgotten", "dropped"]
 
@@ -34,8 +34,12 @@ class StoredTurn:
     request: dict[str, Any]
     #: Whether the host's `after_turn` is to get its answer.
     reported: bool = False
-    #: What it has used so far, for the worker that ends it if its own worker dies.
+    #: What it has used so far, for the worker that ends or continues it if its own worker dies.
     tally: dict[str, Any] = field(default_factory=dict)
+    #: Whether it runs in such a way that it can pause.
+    continues: bool = False
+    #: For a paused turn that waits for its user: when that wait lapses. Otherwise 0.
+    wake_at: int = 0
 
     @property
     def ended(self) -> bool:
@@ -52,7 +56,7 @@ update = table.update
 
 LIVE = "WHERE expires_at IS NULL"
 # Workers poll for these every second. Filtering by `worker` and not by `status` lets one index serve both.
-WAITING = f"{LIVE} AND worker IS NULL"
+NOWHERE = f"{LIVE} AND worker IS NULL"
 RUNNING = f"{LIVE} AND worker IS NOT NULL"
 
 
@@ -65,7 +69,7 @@ def by_stream(sql: Sql, stream_id: str) -> StoredTurn | None:
 
 
 def live(sql: Sql, session_id: str) -> list[StoredTurn]:
-    """The session's running turn, then its waiting ones."""
+    """The session's running or paused turn, then its waiting ones."""
     return table.all(sql, f"{LIVE} AND session_id = ? ORDER BY id", session_id)
 
 
@@ -81,17 +85,19 @@ def active(sql: Sql, scope: Scope) -> list[tuple[str, str, bool]]:
     return [(stream, public_id(scope.owner, session), bool(asking)) for stream, session, asking in rows]
 
 
-def ready(sql: Sql) -> dict[int, tuple[str, str]]:
-    """The session and the agent of each waiting turn that has none ahead of it, the oldest first."""
+def ready(sql: Sql, now: int) -> dict[int, tuple[str, str]]:
+    """The session and the agent of each turn that waits for nothing but a worker, the oldest first."""
     rows = sql.run(
-        f"SELECT id, session_id, agent FROM turns AS next {WAITING} AND NOT EXISTS"
-        f" (SELECT 1 FROM turns {LIVE} AND session_id = next.session_id AND id < next.id) ORDER BY id"
+        f"SELECT id, session_id, agent FROM turns AS next {NOWHERE} AND wake_at <= ? AND NOT EXISTS"
+        f" (SELECT 1 FROM turns {LIVE} AND session_id = next.session_id AND id < next.id) ORDER BY id",
+        now,
     )
     return {turn_id: (session_id, agent) for turn_id, session_id, agent in rows}
 
 
-def waiting(sql: Sql) -> set[int]:
-    return {turn_id for (turn_id,) in sql.run(f"SELECT id FROM turns {WAITING}")}
+def without_worker(sql: Sql) -> dict[int, bool]:
+    """Whether each waiting or paused turn waits for its user."""
+    return {turn_id: bool(at) for turn_id, at in sql.run(f"SELECT id, wake_at FROM turns {NOWHERE}")}
 
 
 def any_live(sql: Sql, session_id: str) -> bool:
@@ -107,8 +113,8 @@ def count_of(sql: Sql, owner: str, replacing_in: str = "") -> int:
 
 
 def tallies_of(sql: Sql, owner: str, but_for: int) -> list[dict[str, Any]]:
-    """What a user's other running turns have used so far."""
-    return [turn.tally for turn in table.all(sql, f"{RUNNING} AND owner = ? AND id != ?", owner, but_for)]
+    """What a user's other turns that have not ended have used so far."""
+    return [turn.tally for turn in table.all(sql, f"{LIVE} AND owner = ? AND id != ?", owner, but_for)]
 
 
 def of_session(sql: Sql, session_id: str) -> list[StoredTurn]:
@@ -135,10 +141,16 @@ def held_by(sql: Sql, worker: str) -> dict[int, bool]:
     return {turn_id: bool(cancelled) for turn_id, cancelled in rows}
 
 
-def unheld(sql: Sql) -> list[int]:
-    """Running turns whose worker has lost its lease."""
-    statement = f"SELECT id FROM turns {RUNNING} AND worker NOT IN (SELECT id FROM workers)"
-    return [turn_id for (turn_id,) in sql.run(statement)]
+def lock_if_held(sql: Sql, turn: StoredTurn) -> bool:
+    """Whether the turn still runs on the same worker. If so, it does until this transaction ends."""
+    statement = f"UPDATE turns SET worker = worker {LIVE} AND id = ? AND worker = ? RETURNING 1"
+    return bool(sql.run(statement, turn.id, turn.worker))
+
+
+def unheld(sql: Sql) -> list[tuple[int, str]]:
+    """Each running turn whose worker has lost its lease, and that worker."""
+    statement = f"SELECT id, worker FROM turns {RUNNING} AND worker NOT IN (SELECT id FROM workers)"
+    return [(turn_id, worker) for turn_id, worker in sql.run(statement)]
 
 
 def count_live(sql: Sql) -> dict[str, int]:

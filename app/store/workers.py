@@ -26,6 +26,10 @@ def everyone(sql: Sql) -> list[WorkerRow]:
     return table.all(sql, "ORDER BY id")
 
 
+def has_lease(sql: Sql, worker: str) -> bool:
+    return bool(sql.run("SELECT 1 FROM workers WHERE id = ?", worker))
+
+
 def takes_turns(sql: Sql, worker: str) -> bool:
     return bool(sql.run("SELECT 1 FROM workers WHERE id = ? AND draining = 0", worker))
 

@@ -31,6 +31,7 @@ class Series(Collector):
         yield self._histogram("commit_seconds", "One commit of the journal")
         yield GaugeMetricFamily("turnwire_running_turns", "Turns under way", reading.running_turns)
         yield GaugeMetricFamily("turnwire_waiting_turns", "Turns yet to begin", reading.waiting_turns)
+        yield GaugeMetricFamily("turnwire_paused_turns", "Turns between workers", reading.paused_turns)
         yield GaugeMetricFamily("turnwire_viewers", "Open streams", reading.viewers)
         yield GaugeMetricFamily("turnwire_workers", "Workers that take turns", reading.workers)
 

@@ -30,7 +30,7 @@ RUNTIMES = {
 def abilities(runtime):
     """All that the runtime's adapter declares."""
     adapter = adapter_class(runtime)
-    flags = {flag for flag in ("rewinds", "spawns_process") if getattr(adapter, flag)}
+    flags = {flag for flag in ("rewinds", "spawns_process", "can_continue") if getattr(adapter, flag)}
     return {*get_args(Ability), *adapter.modes, *flags} - adapter.cannot
 
 

@@ -18,9 +18,11 @@ ENDINGS = ("done", "agent-error")
 class Reader(Stream):
     """Reads one turn to its end. Whenever it is cut off it comes back with its cursor, to any node."""
 
-    def __init__(self, nodes, ids, *, seed=0, hang_up_within=None):
+    def __init__(self, nodes, ids, *, seed=0, hang_up_within=None, consecutive=True):
         """With `hang_up_within`, it also leaves by itself after a random number of frames."""
+        self.ids = ids
         self.frames = []
+        self._consecutive = consecutive
         self.connections = 0
         self._unread = self._read_on(list(nodes), ids, random.Random(seed), hang_up_within)
 
@@ -33,7 +35,8 @@ class Reader(Stream):
             frames_left = chance.randint(1, hang_up_within) if hang_up_within else -1
             for frame in self._visit(node, ids):
                 assert frame.event != "error", frame
-                assert frame.id in (None, self.cursor + 1), f"{frame} came after event {self.cursor}"
+                step = 1 if frame.id is None else frame.id - self.cursor
+                assert step == 1 or (step > 1 and not self._consecutive), f"{frame} came after {self.cursor}"
                 self.frames.append(frame)
                 yield frame
                 if frame.event in ENDINGS:

@@ -103,7 +103,7 @@ def test_only_active_sessions_in_human_mode_are_joined(db):
 def test_deleting_a_session_takes_all_that_belongs_to_it(db, session, turn):
     add_message(db, session, 0)
     store.journal.commit(db, [(turn.id, 1, 1, b'["a"]')])
-    write(db, store.approvals.insert, turn.id, "call", "permission")
+    write(db, store.approvals.insert, turn.id, "call", "permission", 0)
     write(db, store.files.announce, Announced(session.id, "ann", "demo", "a.txt", turn.id, 1, ""))
     write(db, store.tokens.insert, Token("hash", session.id, None, 1, 2))
 
@@ -146,11 +146,11 @@ def test_sessions_are_ready_in_the_order_that_they_began_to_wait(db, session, tu
         add_turn(db, add_session(db, id=name), status="waiting", worker=None)
     for agent in ("next", "later"):
         add_turn(db, session, status="waiting", worker=None, agent=agent)
-    assert list(store.turns.ready(db).values()) == [("b", "demo"), ("a", "demo")]
+    assert list(store.turns.ready(db, 0).values()) == [("b", "demo"), ("a", "demo")]
 
     write(db, store.turns.update, turn, status="completed", expires_at=5)
 
-    assert list(store.turns.ready(db).values()) == [("b", "demo"), ("a", "demo"), (session.id, "next")]
+    assert list(store.turns.ready(db, 0).values()) == [("b", "demo"), ("a", "demo"), (session.id, "next")]
 
 
 def test_a_turn_is_unheld_once_its_worker_is_evicted_but_not_if_it_has_just_renewed(db, turn):
@@ -163,7 +163,7 @@ def test_a_turn_is_unheld_once_its_worker_is_evicted_but_not_if_it_has_just_rene
     [seen] = store.workers.everyone(db)
     assert write(db, store.workers.evict, seen)
 
-    assert store.turns.unheld(db) == [turn.id]
+    assert store.turns.unheld(db) == [(turn.id, "w1")]
     assert not write(db, store.workers.renew, "w1", draining=False, viewers=0)
 
 
@@ -225,7 +225,7 @@ def test_a_commit_that_meets_a_taken_number_stores_nothing(db, turn, rows):
 
 def test_an_approval_is_settled_once_and_an_ending_refuses_the_rest(db, turn):
     for call_id, kind in [("a", "permission"), ("a", "permission"), ("b", "question")]:
-        write(db, store.approvals.insert, turn.id, call_id, kind)
+        write(db, store.approvals.insert, turn.id, call_id, kind, 0)
     assert store.turns.active(db, ANN) == [(turn.stream_id, turn.session_id, True)]
     assert (store.approvals.kind(db, turn.id, "b"), store.approvals.response(db, turn.id, "b")) == (
         "question",
@@ -236,7 +236,7 @@ def test_an_approval_is_settled_once_and_an_ending_refuses_the_rest(db, turn):
         True,
         False,
     ]
-    assert store.approvals.settled(db, turn.id) == {"a"}
+    assert store.approvals.settled(db, turn.id) == {"a": "always"}
     write(db, store.approvals.refuse_pending, turn.id)
 
     assert [store.approvals.response(db, turn.id, call_id) for call_id in "ab"] == ["always", False]

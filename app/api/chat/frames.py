@@ -8,12 +8,14 @@ import orjson
 from typing_extensions import TypedDict
 
 from ...adapters import File, Handoff, Permission, Question, Reasoning, Text, ToolCall, ToolResult, Usage
-from ...adapters.events import Memo, Retrying
+from ...adapters.events import Retrying
 from ...engine.journal.stored_events import (
     Ended,
     Event,
     PermissionResolved,
     QuestionResolved,
+    Reason,
+    Resumed,
     SessionCreated,
     TextReset,
 )
@@ -65,12 +67,14 @@ class Frames:
                 return frame(b"handoff", {"to": to})
             case Retrying(seconds):
                 return frame(b"retrying", {"seconds": seconds})
-            case Memo():
-                return b""
+            case Resumed(reason):
+                return frame(b"resumed", {"reason": reason})
             case Ended(outcome="failed" | "interrupted"):
                 return frame(b"agent-error", {"error_message": event.error})
             case Ended():
                 return frame(b"done", self._done(event))
+            case _:
+                return b""
 
     @cached_property
     def _delta_opening(self) -> bytes:
@@ -135,6 +139,7 @@ EVENTS: dict[str, Any] = {
     "file": {"path": str},
     "handoff": {"to": str},
     "retrying": {"seconds": float},
+    "resumed": {"reason": Reason},
     "heartbeat": {},
     "desync": {},
     "done": Done,

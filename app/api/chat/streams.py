@@ -58,6 +58,7 @@ def _follow(
     engine.turns.open(turn)
     yield preface
     viewer = engine.viewers.view(turn, cursor)
+    viewer.reconnects = True
     yield from relay(viewer, frames, ids=True, heartbeat=HEARTBEAT)
     if not (viewer.ended or viewer.cursor):
         yield b"id: 0\n\n"  # without an id, an EventSource would reconnect with no cursor and get no deltas
@@ -72,6 +73,7 @@ def _await_ending(engine: Engine, turn: StoredTurn, frames: Frames) -> Iterator[
     yield b""
     deadline = time.monotonic() + engine.settings.reopen_wait_seconds
     viewer = engine.viewers.view(turn, until=lambda: time.monotonic() > deadline)
+    viewer.reconnects = True
     settled = engine.turns.settled(turn)
     for batches in viewer:
         if not batches:

@@ -6,25 +6,29 @@ wrote.
 """
 
 from .messages import (
+    UNFINISHED,
     StoredMessage,
-    answer_so_far,
     append,
     between,
     delete_from,
+    events_so_far,
     fold,
     for_runtime,
     load,
     new_id,
+    shown,
 )
 
 __all__ = [
+    "UNFINISHED",
     "StoredMessage",
-    "answer_so_far",
     "append",
     "between",
     "delete_from",
+    "events_so_far",
     "fold",
     "for_runtime",
     "load",
     "new_id",
+    "shown",
 ]

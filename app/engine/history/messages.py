@@ -134,18 +134,30 @@ def _gave_title(sql: Sql, session: Session, start: int) -> bool:
     return False
 
 
-def answer_so_far(sql: Sql, turn_id: int) -> tuple[list[Part], int]:
-    """What a turn's journal folds into, and how many events it has."""
-    packed = list(chain.from_iterable(map(orjson.loads, store.journal.read_all(sql, turn_id))))
+def events_so_far(sql: Sql, turn_id: int) -> tuple[list[Event], int, int]:
+    """A turn's journal with each run of text joined, how many events it has, and its size in bytes."""
+    rows = store.journal.read_all(sql, turn_id)
+    packed = list(chain.from_iterable(map(orjson.loads, rows)))
     joined: list[Any] = []
     for kind, run in groupby(packed, type):  # joining the text first avoids creating an object for each delta
         items = list(run)
         joined += ["".join(items)] if kind is str else items
-    return fold(unpack(joined)), len(packed)
+    return unpack(joined), len(packed), sum(map(len, rows))
 
 
 def fold(events: Iterable[Event]) -> list[Part]:
-    """The parts of the answer: deltas joined, withdrawn text gone, every tool call with a result."""
+    """The parts of the answer, with a result for every tool call."""
+    parts = shown(events)
+    answered = {part.call_id for part in parts if isinstance(part, ToolResult)}
+    return parts + [
+        ToolResult(part.call_id, part.name, UNFINISHED, failed=True)
+        for part in parts
+        if isinstance(part, ToolCall) and part.call_id not in answered
+    ]
+
+
+def shown(events: Iterable[Event]) -> list[Part]:
+    """The parts of the answer so far: deltas joined, and withdrawn text gone."""
     kept: list[Part] = []
     for event in events:
         if isinstance(event, Part):
@@ -160,13 +172,7 @@ def fold(events: Iterable[Event]) -> list[Part]:
             parts.append(kind("".join([delta.text for delta in deltas])))
         else:
             parts.extend(run)
-
-    answered = {part.call_id for part in parts if isinstance(part, ToolResult)}
-    return parts + [
-        ToolResult(part.call_id, part.name, UNFINISHED, failed=True)
-        for part in parts
-        if isinstance(part, ToolCall) and part.call_id not in answered
-    ]
+    return parts
 
 
 def _with_text_cut(parts: list[Part], length: int) -> list[Part]:

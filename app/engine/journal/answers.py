@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from ...adapters import Text
-from ...adapters.events import Memo, Retrying
+from ...adapters.events import Retrying
 from ..errors import Overloaded, Refusal
-from .stored_events import Ended, Event, SessionCreated, TextReset
+from .stored_events import Ended, Event, Private, Resumed, SessionCreated, TextReset
 from .viewers import Viewer
 
 DISMISSED = "The server is restarting. The prompt is stored, and its answer will be in the history"
@@ -57,7 +57,7 @@ def await_output(viewer: Viewer) -> None:
         for event in (event for batch in batches for event in batch.events):
             if isinstance(event, Ended) and event.outcome != "completed":
                 raise unanswered(event)
-            if not isinstance(event, SessionCreated | Retrying | Memo):
+            if not isinstance(event, SessionCreated | Retrying | Resumed | Private):
                 return
     raise Overloaded(DISMISSED)
 

@@ -29,10 +29,11 @@ class Batch:
         return self.first + len(self.events) - 1
 
 
-def append_now(sql: Sql, turn_id: int, number: int, event: Event) -> Batch:
-    """Add an event in the transaction that begins or ends its turn."""
-    store.journal.append(sql, (turn_id, number, number, b"[%b]" % encode(event)))
-    return Batch(number, [event])
+def append_now(sql: Sql, turn_id: int, first: int, *events: Event) -> Batch:
+    """Add events in the transaction of one of the turn's steps."""
+    batch = Batch(first, list(events))
+    store.journal.append(sql, (turn_id, first, batch.last, b"[%b]" % b",".join(map(encode, events))))
+    return batch
 
 
 def read(sql: Sql, turn_id: int, after: int, span: int) -> list[Batch]:

@@ -7,13 +7,16 @@ These names and fields are a storage format: add to them, with defaults, but nev
 import json
 import re
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import orjson
 
 from ...adapters import File, Handoff, Permission, Question, Reasoning, Text, ToolCall, ToolResult, Usage
-from ...adapters.events import Memo, Retrying
+from ...adapters.events import Memo, Retrying, State
 from ...store.turns import Outcome
+
+#: Why a turn left its worker: the worker was lost, it shut down, or the user took long to answer.
+Reason = Literal["crash", "deploy", "wait"]
 
 
 @dataclass(slots=True)
@@ -40,6 +43,24 @@ class QuestionResolved:
 
 
 @dataclass(slots=True)
+class Cleared:
+    """A call may have begun from here on. `request_id` names the yes that it used, if it needed one."""
+
+    call_id: str
+    request_id: str = ""
+
+
+@dataclass(slots=True)
+class Paused:
+    reason: Reason
+
+
+@dataclass(slots=True)
+class Resumed:
+    reason: Reason
+
+
+@dataclass(slots=True)
 class Ended:
     """The last event of every turn. `error` is set if it failed or was interrupted."""
 
@@ -56,12 +77,14 @@ class Ended:
     overflowed: bool = False
 
 
+#: What only the server and the runtimes read. No client is sent these.
+Private = Memo | State | Cleared | Paused
 Event = (
     Text
     | Reasoning
     | ToolCall
     | ToolResult
-    | Memo
+    | Private
     | File
     | Handoff
     | Retrying
@@ -71,6 +94,7 @@ Event = (
     | Question
     | QuestionResolved
     | SessionCreated
+    | Resumed
     | Ended
 )
 
@@ -88,6 +112,10 @@ CLASSES: dict[str, Any] = {
     "question": Question,
     "question_resolved": QuestionResolved,
     "session_created": SessionCreated,
+    "state": State,
+    "cleared": Cleared,
+    "paused": Paused,
+    "resumed": Resumed,
     "ended": Ended,
 }
 NAMES = {event_class: name for name, event_class in CLASSES.items()}

@@ -37,6 +37,8 @@ class Viewer:
         self.turn = turn
         self.cursor = cursor
         self.ended: Ended | None = None
+        #: Set this if the client comes back by itself after a dismissal, and loses nothing by it.
+        self.reconnects = False
         self._until = until
         self._quiet_since = time.monotonic()
         self._viewers = viewers

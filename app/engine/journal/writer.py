@@ -12,6 +12,7 @@ from ... import store
 from ...concurrency import Queue, breathe, new_flag, new_queue, spawn, take_all
 from ...store import Conflict, StoreFull, StoreUnavailable
 from ...store.journal import Entry
+from ...store.turns import StoredTurn
 from ..worker import Worker
 from .batches import NOT_STORED, Batch
 from .stored_events import Event, encode, mended
@@ -37,12 +38,15 @@ class Log:
     `take_pending`, and then `committed` or `fail`.
     """
 
-    def __init__(self, journal: "Journal", turn_id: int, last: int, on_error: Callable[[str], None]) -> None:
-        self.turn_id = turn_id
+    def __init__(
+        self, journal: "Journal", turn: StoredTurn, last: int, size: int, on_error: Callable[[str], None]
+    ) -> None:
+        self.turn_id = turn.id
+        self.worker = turn.worker
         #: The number of the last committed event.
         self.last = last
         #: The bytes appended so far.
-        self.size = 0
+        self.size = size
         #: Why events were lost, if any were. The turn must then fail.
         self.error: str | None = None
         self._journal = journal
@@ -52,7 +56,7 @@ class Log:
         self._hurried = False
         self._events: list[Event] = []
         self._encoded: list[bytes] = []
-        self._committed_size = 0
+        self._committed_size = size
         self._progress = new_flag()
 
     def append(self, event: Event) -> None:
@@ -211,7 +215,7 @@ class Journal:
         """
         last = store.journal.last(self._worker.db, each.turn_id)
         turn = store.turns.get(self._worker.db, each.turn_id)
-        if turn is None or turn.ended:
+        if turn is None or turn.ended or turn.worker != each.worker:
             each.fail("Another worker ended this turn")
             return False
         if last > each.last:

@@ -4,24 +4,26 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import orjson
 
 from ... import store
-from ...adapters import Permission, Question
+from ...adapters import Permission, Question, ToolResult
+from ...adapters.events import now_ms
+from ...adapters.functions import DENIED
 from ...adapters.turn import Mode
 from ...concurrency import new_flag
 from ...store import StoreUnavailable
 from ...store.approvals import Kind, Response
-from ..journal.stored_events import PermissionResolved, QuestionResolved
-from ..journal.writer import Log
+from ...store.turns import StoredTurn
 from ..prompts import AcceptedPrompt
 from ..worker import Worker
+from .call_log import CallLog, same
+from .progress import Request, resolution
 
-#: Some gateways put a model's whole signature into a call's id. A client must be able to send the id back.
-LONGEST_CALL_ID = 900
+UNANSWERED = "The user did not answer."
 
 
 def inside(workspace: Path, path: str) -> Path | None:
@@ -66,77 +68,121 @@ class Approvals:
     """One turn's approvals and questions."""
 
     def __init__(
-        self, worker: Worker, log: Log, request: AcceptedPrompt, workspace: Path, moot: Callable[[], bool]
+        self,
+        worker: Worker,
+        turn: StoredTurn,
+        log: CallLog,
+        request: AcceptedPrompt,
+        workspace: Path,
+        moot: Callable[[], bool],
     ) -> None:
-        self.waiting = 0
+        #: Since when each request has been waiting for its response on this worker.
+        self.waiting: dict[str, float] = {}
         #: The ids of the tool calls that were not allowed.
         self.refused: set[str] = set()
+        #: Once the turn is pausing, a request that has no outcome yet is left for the next worker.
+        self.is_pausing = False
         self._worker = worker
+        self._turn = turn
         self._log = log
         self._request = request
         self._workspace = workspace
         self._moot = moot
         self._news = new_flag()
-        self._asked: set[str] = set()
         self._always: set[str] = set()
         self._lapsed = False
+        #: What the user said to requests that the runtime was no longer there to hear. Each counts once.
+        self._kept: list[tuple[Request, Response]] = []
 
     def wake(self) -> None:
         self._news.set()
 
     def approve(self, permission: Permission) -> bool:
-        if not (allowed := self._decide(permission)):
-            self.refused.add(permission.call_id)
-        return allowed
-
-    def _decide(self, permission: Permission) -> bool:
-        if self._moot():
-            return False
-        if (allowed := verdict(self._request.mode, permission, self._workspace)) is not None:
-            return allowed
-        if permission.tool in self._always:
-            return True
-        if self._lapsed or not self._request.can_approve:
-            return False
-        permission = replace(permission, call_id=self._unique(permission.call_id))
-        response = self._put("permission", permission)
-        if response == "always":
-            self._always.add(permission.tool)
-        self._log.append(
-            PermissionResolved(permission.call_id, approved := bool(response) and not self._moot())
-        )
-        return approved
+        call_id, allowed, request_id = permission.call_id, False, ""
+        if not self._moot():
+            allowed, request_id = self._decide(permission)
+        if not allowed:
+            self.refused.add(call_id)
+        return allowed and self._log.clear(call_id, request_id)
 
     def ask(self, question: Question) -> str | None:
-        if self._lapsed or self._moot() or not self._request.can_answer:
+        if kept := self._take_kept(question):
+            response = kept[1]
+        elif self._lapsed or self._moot() or not self._request.can_answer:
             return None
-        question = replace(question, call_id=self._unique(question.call_id))
-        response = self._put("question", question)
-        self._log.append(QuestionResolved(question.call_id))
+        else:
+            response = self._put(question)[1]
         return answer_in(response, question) if isinstance(response, str) else None
 
-    def _unique(self, call_id: str) -> str:
-        """A runtime may ask twice about one call, and a repeated answer must not settle the second."""
-        if call_id in self._asked or len(call_id) > LONGEST_CALL_ID:
-            call_id = f"{call_id[:LONGEST_CALL_ID]}#{len(self._asked) + 1}"
-        self._asked.add(call_id)
-        return call_id
+    def resume(self, settled: dict[str, Response], lapse_times: dict[str, int]) -> None:
+        """Give an outcome to each request that was open when the turn paused, and to a call that it ends."""
+        calls = self._log.calls
+        for request_id, request in list(calls.requests.items()):
+            call, response = calls.call_of(request_id), settled.get(request_id, False)
+            if is_unresolved := request_id in calls.unresolved:
+                response = self._await(request, lapse_times.get(request_id, 0))
+                if self._moot():
+                    return
+                self._log.append(resolution(request, approved=bool(response)))
+            if isinstance(request, Permission) and response == "always":
+                self._always.add(request.tool)
+            if is_unresolved or request_id in calls.unused:
+                self._kept.append((request, response))
+            if call and isinstance(request, Question):
+                answer = answer_in(response, request) if isinstance(response, str) else None
+                output = UNANSWERED if answer is None else f"The user answered: {answer}"
+                self._log.add_result(ToolResult(call.call_id, call.name, output, failed=answer is None))
+            elif call and not response:
+                self._log.add_result(ToolResult(call.call_id, call.name, DENIED, failed=True))
 
-    def _put(self, kind: Kind, event: Permission | Question) -> Response:
-        """Show the approval or question to the user, and wait until the store holds a response."""
-        db, key = self._worker.db, (self._log.turn_id, event.call_id)
-        deadline = None
-        self.waiting += 1
+    def _decide(self, permission: Permission) -> tuple[bool, str]:
+        """Whether the call may run, and the id of the request whose response says so, if one does."""
+        if (allowed := verdict(self._request.mode, permission, self._workspace)) is False:
+            return False, ""
+        if kept := self._take_kept(permission):
+            return bool(kept[1]), kept[0].call_id
+        if allowed or permission.tool in self._always:
+            return True, ""
+        if self._lapsed or not self._request.can_approve:
+            return False, ""
+        request_id, response = self._put(permission)
+        if response == "always":
+            self._always.add(permission.tool)
+        return bool(response), request_id
+
+    def _take_kept(self, request: Request) -> tuple[Request, Response] | None:
+        """A yes or an answer covers the same request under any id. A refusal covers only its own id."""
+        for kept in list(self._kept):
+            earlier, response = kept
+            if same(
+                asdict(replace(earlier, call_id=request.call_id) if response else earlier), asdict(request)
+            ):
+                with suppress(ValueError):  # a function may ask from a thread of its own
+                    self._kept.remove(kept)
+                    return kept
+        return None
+
+    def _put(self, request: Request) -> tuple[str, Response]:
+        """Show the approval or question to the user. Returns the id that it got, and the response."""
+        request = replace(request, call_id=self._log.calls.request_id(self._log.shown_id(request.call_id)))
+        response = self._await(request, None)
+        if response and isinstance(request, Permission) and self._moot():
+            response = False
+        if not self.is_pausing:
+            self._log.append(resolution(request, approved=bool(response)))
+        return request.call_id, response
+
+    def _await(self, request: Request, lapses_at: int | None) -> Response:
+        """Wait until the store holds a response. Without `lapses_at`, the request has yet to be shown."""
+        db, key = self._worker.db, (self._turn.id, request.call_id)
+        self.waiting[request.call_id] = time.monotonic()
         try:
             while not self._moot():
                 self._news.clear()
                 with suppress(StoreUnavailable):
-                    if deadline is None:
-                        with db.transaction(timeout=1) as sql:
-                            store.approvals.insert(sql, *key, kind)
-                        self._log.append(event)
-                        deadline = time.monotonic() + self._worker.settings.approval_seconds
-                    elif time.monotonic() >= deadline:
+                    if lapses_at is None:
+                        lapses_at = self._show(request)
+                    elif now_ms() >= lapses_at:
                         with db.transaction(timeout=1) as sql:
                             self._lapsed |= store.approvals.settle(sql, *key, False)
                     if (response := store.approvals.response(db, *key)) is not None:
@@ -145,4 +191,14 @@ class Approvals:
                     self._news.wait(0.5)
             return False
         finally:
-            self.waiting -= 1
+            self.waiting.pop(request.call_id, None)
+
+    def _show(self, request: Request) -> int:
+        """Returns when the request lapses."""
+        lapses_at = now_ms() + int(self._worker.settings.approval_seconds * 1000)
+        kind: Kind = "permission" if isinstance(request, Permission) else "question"
+        with self._worker.db.transaction(timeout=1) as sql:
+            if store.turns.lock_if_held(sql, self._turn):
+                store.approvals.insert(sql, self._turn.id, request.call_id, kind, lapses_at)
+        self._log.append(request)
+        return lapses_at

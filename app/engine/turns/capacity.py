@@ -82,6 +82,9 @@ class Capacity:
             if kept := self._kept.pop(session_id, None):
                 self.discard(kept.warm)
 
+    def drop_all(self) -> None:
+        self.drop(list(self._kept))
+
     def drop_if_stale(self, session_id: str) -> None:
         if kept := self._kept.get(session_id):
             session = store.sessions.get(self._worker.db, session_id)

@@ -24,7 +24,7 @@ from .runner import Runner
 class Stopping:
     """What is left to do once a request to stop is committed."""
 
-    running: list[int] = field(default_factory=list)
+    running: list[StoredTurn] = field(default_factory=list)
     endings: list[Ending] = field(default_factory=list)
 
 
@@ -50,7 +50,7 @@ class TurnControl:
         return turn if turn and turn.owner == caller.user and caller.may_use(turn.agent) else None
 
     def live(self, session: Session) -> list[StoredTurn]:
-        """The session's running turn, then its waiting ones."""
+        """The session's running or paused turn, then its waiting ones."""
         return store.turns.live(self._db, session.id)
 
     def active(self, caller: Caller) -> list[tuple[str, str, bool]]:
@@ -61,7 +61,7 @@ class TurnControl:
 
     def settled(self, turn: StoredTurn) -> set[str]:
         """The approvals and questions that no longer wait for an answer."""
-        return store.approvals.settled(self._db, turn.id)
+        return set(store.approvals.settled(self._db, turn.id))
 
     def open(self, turn: StoredTurn) -> None:
         """Record that a client reads the stream. If the database is unavailable, retry in the background."""
@@ -99,32 +99,38 @@ class TurnControl:
         return self.carry_out(stopping)
 
     def cancel(self, turn: StoredTurn) -> None:
-        # Stopping a turn on this worker needs no database, so Stop works during an outage.
-        if turn.ended or self._stop_here(turn.id):
+        # Stopping a turn on this worker needs no database, so Stop works during an outage. But a turn that
+        # continues may pause before it ends, or be another worker's by now, so its Stop is also stored.
+        if turn.ended or ((is_here := self._stop_here(turn.id)) and not turn.continues):
             return
-        with self._db.transaction() as sql:
-            locked = lifecycle.lock(sql, turn)
-            stopping = self.request_stop(sql, locked[0], [locked[1]]) if locked else Stopping()
-        self.carry_out(stopping)
+        try:
+            with self._db.transaction(timeout=1 if is_here else None) as sql:
+                locked = lifecycle.lock(sql, turn)
+                stopping = self.request_stop(sql, locked[0], [locked[1]]) if locked else Stopping()
+        except StoreUnavailable:
+            if not is_here:
+                raise
+        else:
+            self.carry_out(stopping)
 
     def request_stop(self, sql: Sql, session: Session, turns: Sequence[StoredTurn]) -> Stopping:
-        """End the waiting turns, and flag the running one to be stopped. The session must be locked."""
+        """Flag the running turn to be stopped, and end the others. The session must be locked."""
         stopping = Stopping()
         for turn in turns:
-            if turn.status == "waiting":
+            if turn.status in ("waiting", "paused"):
                 stopping.endings.append(
                     lifecycle.end(sql, self._worker.settings, session, turn, Ended("cancelled"))
                 )
             elif turn.status == "running":
                 store.turns.update(sql, turn, cancel_requested=True)
-                stopping.running.append(turn.id)
+                stopping.running.append(turn)
         return stopping
 
     def request_replacement(
         self, sql: Sql, session: Session, turns: Sequence[StoredTurn], live: Sequence[StoredTurn]
     ) -> Stopping:
         """As `request_stop`, but a waiting prompt joins the history once the turns before it have ended."""
-        stopping = self.request_stop(sql, session, [turn for turn in turns if turn.status == "running"])
+        stopping = self.request_stop(sql, session, [turn for turn in turns if turn.status != "waiting"])
         for turn in (turn for turn in turns if turn.status == "waiting"):
             if turn is next(each for each in live if not each.ended):
                 stopping.endings.append(lifecycle.pass_over(sql, self._worker.settings, session, turn))
@@ -133,9 +139,12 @@ class TurnControl:
         return stopping
 
     def carry_out(self, stopping: Stopping) -> None:
-        self._worker.signals.send(
-            "control", [turn_id for turn_id in stopping.running if not self._stop_here(turn_id)]
-        )
+        elsewhere = [
+            turn.id
+            for turn in stopping.running
+            if not self._stop_here(turn.id) or turn.worker != self._worker.id
+        ]
+        self._worker.signals.send("control", elsewhere)
         for ending in stopping.endings:
             self._runner.announce(ending)
 
@@ -144,6 +153,8 @@ class TurnControl:
         if isinstance(response, str):
             check_length(response, self._worker.settings)
         with self._db.transaction() as sql:
+            # With the lock, the turn cannot pause to wait for a response that has just been given.
+            current = locked[1] if (locked := lifecycle.lock(sql, turn)) else turn
             kind = store.approvals.kind(sql, turn.id, call_id)
             if kind is None:
                 raise NotFound("No approval or question has that call_id")
@@ -151,11 +162,16 @@ class TurnControl:
                 raise Invalid('response: an approval takes true, false or "always"')
             if kind == "question" and response is True:
                 raise Invalid("response: a question takes text, or false to leave it unanswered")
-            if not store.approvals.settle(sql, turn.id, call_id, response):
+            has_lapsed = 0 < current.wake_at <= now_ms()  # though no worker has seen to it yet
+            if has_lapsed or not store.approvals.settle(sql, turn.id, call_id, response):
                 raise AlreadySettled(
                     f"This {'approval' if kind == 'permission' else kind} is already settled"
                 )
-        if run := self._runner.runs.get(turn.id):
+            if current.wake_at:
+                store.turns.update(sql, current, wake_at=0)
+        if current.status == "paused":
+            self._runner.offer(turn.session_id)
+        elif current.worker == self._worker.id and (run := self._runner.runs.get(turn.id)):
             run.approvals.wake()
         else:
             self._worker.signals.send("control", [turn.id])

@@ -15,7 +15,7 @@ from ... import store
 from ...concurrency import new_flag, spawn
 from ...store import StoreError
 from ..worker import Worker
-from .leases import INTERRUPTED, Leases
+from .leases import Leases
 from .run import GRACE_SECONDS
 from .runner import Runner
 
@@ -54,7 +54,7 @@ class Drain:
             log.info("draining: waiting up to %.0f s for %d turns", seconds, len(runner.runs))
         # Renew the lease now, to tell the other workers at once that this one is draining.
         spawn(partial(_attempt, self._leases.renew))
-        worker.every(0.25, partial(self._dismiss_viewers_of_waiting_turns, server))
+        worker.every(0.25, partial(self._dismiss_viewers, server))
         while time.monotonic() < self._deadline and (
             (server and server.serving()) or viewers.count or not runner.idle
         ):
@@ -65,7 +65,7 @@ class Drain:
         give_up = time.monotonic() + GRACE_SECONDS + 1
         while time.monotonic() < give_up and (any(viewers) or not runner.idle):
             for run in runner:
-                run.stop("interrupted", INTERRUPTED)
+                run.let_go("deploy")
             time.sleep(POLL_SECONDS)
         for viewer in viewers:
             viewer.nudge("dismissed")
@@ -74,17 +74,21 @@ class Drain:
         spawn(partial(_attempt, self._leases.resign, worker.metrics.save, last_step, departed.set))
         departed.wait(DEPARTURE_SECONDS)
 
-    def _dismiss_viewers_of_waiting_turns(self, server: Server | None) -> None:
-        """Dismiss the viewers of waiting turns if no other worker will run them, or the deadline has passed.
+    def _dismiss_viewers(self, server: Server | None) -> None:
+        """Dismiss the viewers that would hold the drain up for nothing.
 
-        Without another worker those turns run only after the restart, which their viewers would hold up.
+        A turn that has no worker runs only after the restart if there is no successor, and one that waits for
+        its user may wait for days. A turn that continues elsewhere can be as long as it likes.
         """
         viewers = [viewer for viewer in self._runner.viewers if viewer.turn.id not in self._runner.runs]
-        if not viewers or (time.monotonic() < self._deadline and self._has_successor(server)):
+        if not viewers:
             return
-        waiting = store.turns.waiting(self._worker.db)
+        is_last = time.monotonic() >= self._deadline or not self._has_successor(server)
+        waits_for_user = store.turns.without_worker(self._worker.db)
         for viewer in viewers:
-            if viewer.turn.id in waiting:
+            turn = viewer.turn
+            is_stuck = turn.id in waits_for_user and (is_last or waits_for_user[turn.id])
+            if is_stuck or (turn.continues and viewer.reconnects):
                 viewer.nudge("dismissed")
 
     def _has_successor(self, server: Server | None) -> bool:

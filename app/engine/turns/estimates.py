@@ -10,7 +10,7 @@ from ...adapters.events import CHARACTERS_PER_TOKEN, TOKEN_KINDS, Part, input_to
 from ...settings import Settings
 from ...store import Sql
 from ...store.turns import Outcome, StoredTurn
-from ..history.messages import UNFINISHED
+from ..history import UNFINISHED
 from ..journal.stored_events import plain
 
 #: The model is taken to have read the prompt and this many earlier messages.
@@ -32,6 +32,8 @@ class Tally:
     preamble: int = 0
     #: Whether every call of the model has been counted, those that were cut off too.
     is_whole: bool = False
+    #: The tokens that were used before the turn last paused.
+    carried: int = 0
 
     @classmethod
     def stored_with(cls, turn: StoredTurn) -> "Tally":
@@ -58,14 +60,31 @@ def complete(
     sql: Sql, settings: Settings, turn: StoredTurn, outcome: Outcome, parts: Sequence[Part], tally: Tally
 ) -> Usage:
     """The reported usage, and an estimate of the rest."""
-    usage, position = tally.usage, turn.position or 0
     # Some servers never report usage, which must not put their users beyond any budget.
-    unmetered = settings.has_budget and not usage.tokens
-    if tally.is_whole or (outcome == "completed" and not unmetered) or (outcome == "failed" and not parts):
-        return usage
-
+    unmetered = settings.has_budget and tally.usage.tokens == tally.carried
+    if (outcome == "completed" and not unmetered) or (outcome == "failed" and not parts):
+        return tally.usage
     # A request that the server refused costs nothing, but one that was cut off has been read.
-    calls = list(_model_calls(parts, even_silent=outcome != "failed"))
+    return _with_estimate(sql, turn, parts, tally, even_silent=outcome != "failed")
+
+
+def carried_over(sql: Sql, turn: StoredTurn, parts: Sequence[Part], tally: Tally, *, cut_off: bool) -> Tally:
+    """The tally with which a turn pauses. It covers all of the answer so far.
+
+    A turn that was not `cut_off` paused before its next request to the model.
+    """
+    usage = _with_estimate(sql, turn, parts, tally, even_silent=cut_off)
+    wrote, calls = sum(map(written, parts)), len(list(_model_calls(parts, even_silent=False)))
+    return Tally(usage, wrote, wrote, calls, tally.preamble, carried=usage.tokens)
+
+
+def _with_estimate(
+    sql: Sql, turn: StoredTurn, parts: Sequence[Part], tally: Tally, *, even_silent: bool
+) -> Usage:
+    usage, position = tally.usage, turn.position or 0
+    if tally.is_whole:
+        return usage
+    calls = list(_model_calls(parts, even_silent=even_silent))
     covered = max(tally.input_reports, sum(before < tally.input_at for before, _ in calls))
     added = [characters for _, characters in calls]
     read = 0

@@ -1,4 +1,4 @@
-"""Keeps this worker's lease, and ends the turns and processes of workers that lost theirs.
+"""Keeps this worker's lease, and takes the turns and ends the processes of workers that lost theirs.
 
 Each renewal of a lease increments the worker's heartbeat counter, `beat`. Another worker counts as dead when
 its counter has not changed during several of our own successful renewals. No clocks are compared, so neither
@@ -20,7 +20,6 @@ from ...adapters.process.orphans import end_orphans
 from ...concurrency import breathe, spawn
 from ...store import Conflict, StoreError
 from ...store.workers import WorkerRow
-from ..journal.stored_events import Ended
 from ..worker import Worker
 from . import lifecycle
 from .runner import Runner
@@ -28,7 +27,6 @@ from .runner import Runner
 log = logging.getLogger("turnwire")
 
 BEATS_PER_LEASE = 5
-INTERRUPTED = "The server stopped before this turn was finished. Send the prompt again to go on."
 
 
 def machine() -> str:
@@ -64,6 +62,9 @@ class Leases:
             if self._resigned:
                 return
             if not store.workers.renew(sql, worker.id, draining=not worker.stays, viewers=viewers):
+                if self._renewals:
+                    worker.start_afresh()
+                    self._runner.capacity.drop_all()
                 row = WorkerRow(worker.id, self._machine, os.getpid(), draining=not worker.stays)
                 store.workers.insert(sql, row)
         self._renewals += 1
@@ -80,15 +81,15 @@ class Leases:
         self._reconcile()
         self._evict_the_dead()
 
-    def end_unheld_turns(self) -> None:
-        """Interrupt the running turns whose worker has lost its lease.
+    def release_unheld_turns(self) -> None:
+        """Pause or interrupt the running turns whose worker has lost its lease.
 
         There may be thousands, so each worker takes them in a random order and the workers share the work.
         """
-        turn_ids = store.turns.unheld(self._worker.db)
-        random.shuffle(turn_ids)
-        for turn_id in turn_ids:
-            self._interrupt(turn_id)
+        unheld = store.turns.unheld(self._worker.db)
+        random.shuffle(unheld)
+        for turn_id, worker in unheld:
+            self._release(turn_id, worker)
             breathe()
 
     def _evict_the_dead(self) -> None:
@@ -128,25 +129,22 @@ class Leases:
         held = store.turns.held_by(self._worker.db, self._worker.id)
         for run in runs:
             if run.stored.id not in held:
-                run.stop("interrupted", INTERRUPTED)
+                run.let_go("crash")
             elif held[run.stored.id]:
                 run.stop("cancelled")
         # A commit that seemed to fail may have begun a turn that nothing runs. A turn that is just starting
-        # looks the same, so interrupt only those that two checks in a row have found.
+        # looks the same, so release only those that two checks in a row have found.
         before, self._strays = self._strays, held.keys() - self._runner.runs.keys()
         for turn_id in before & self._strays:
-            self._interrupt(turn_id)
+            self._release(turn_id, self._worker.id)
 
-    def _interrupt(self, turn_id: int) -> None:
+    def _release(self, turn_id: int, worker: str) -> None:
         if (turn := store.turns.get(self._worker.db, turn_id)) is None or turn.ended:
             return
         # A conflict means that the turn's worker has just written an event. The next check then decides.
         with suppress(Conflict):
             with self._worker.db.transaction() as sql:
-                if not (locked := lifecycle.lock(sql, turn)):
+                if not (locked := lifecycle.lock(sql, turn)) or locked[1].worker != worker:
                     return
-                ended = (
-                    Ended("cancelled") if locked[1].cancel_requested else Ended("interrupted", INTERRUPTED)
-                )
-                ending = lifecycle.end(sql, self._worker.settings, *locked, ended)
-            self._runner.announce(ending)
+                step = self._runner.endings.release(sql, *locked, "crash")
+            self._runner.announce(step)

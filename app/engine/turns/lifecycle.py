@@ -1,16 +1,19 @@
 """A turn's whole life. Each step is one transaction, which holds the session's lock.
 
-    step     from      to                      history          journal
-    accept             waiting                                  SessionCreated, if it made one
-    begin    waiting   running                 the prompt
-    end      waiting   cancelled | failed                       Ended
-    end      running   completed | failed |    the answer,      Ended
-                       cancelled | interrupted however partial
+    step     from               to                      history          journal
+    accept                      waiting                                  SessionCreated, if it made one
+    begin    waiting            running                 the prompt
+    pause    running            paused                                   an error for each call that was cut
+                                                                         off, then Paused
+    resume   paused             running                                  Resumed
+    end      waiting            cancelled | failed                       Ended
+    end      running | paused   completed | failed |    the answer,      Ended
+                                cancelled | interrupted however partial
 
 A waiting prompt that another one interrupts is begun and ended together, so that it stays in the history.
-A prompt that can run at once is accepted and begun together. Nothing leads back to `waiting`, so a
-turn runs at most once, and nothing leads on from an ending. The ending also adds the turn's usage to the
-ledger, and leaves a report for the host's `after_turn`.
+A prompt that can run at once is accepted and begun together. Only a turn that `continues` ever pauses.
+Nothing leads back to `waiting`, so a turn begins at most once, and nothing leads on from an ending. The
+ending also adds the turn's usage to the ledger, and leaves a report for the host's `after_turn`.
 """
 
 from dataclasses import asdict, dataclass, replace
@@ -25,12 +28,14 @@ from ...store.sessions import Session
 from ...store.turns import StoredTurn
 from ...store.users.reports import Report
 from .. import history
+from ..agents import Agent
 from ..history import StoredMessage, inbox
 from ..host import Answer
 from ..journal.batches import LOST, Batch, append_now
-from ..journal.stored_events import Ended, SessionCreated
+from ..journal.stored_events import Ended, Paused, Reason, Resumed, SessionCreated
 from ..prompts import AcceptedPrompt
 from . import estimates
+from .progress import Progress
 
 
 @dataclass(slots=True)
@@ -49,7 +54,7 @@ class Ending:
 def accept(
     sql: Sql,
     session: Session,
-    agent: str,
+    agent: Agent,
     request: AcceptedPrompt,
     *,
     opened: bool,
@@ -62,7 +67,7 @@ def accept(
         stream_id=history.new_id(),
         session_id=session.id,
         owner=session.owner,
-        agent=agent,
+        agent=agent.name,
         status="running" if worker else "waiting",
         attention="opened" if opened else "unopened",
         worker=worker,
@@ -72,6 +77,7 @@ def accept(
         expires_at=None,
         request={name: getattr(request, name) for name in AcceptedPrompt.__slots__},
         reported=reported,
+        continues=agent.continues,
     )
     store.turns.insert(sql, turn)
     if request.creates_session:
@@ -81,10 +87,38 @@ def accept(
     return turn
 
 
-def begin(sql: Sql, session: Session, turn: StoredTurn, worker: str, *, reported: bool) -> None:
-    position, reported = session.message_count, reported or turn.reported
-    store.turns.update(sql, turn, status="running", worker=worker, position=position, reported=reported)
+def begin(sql: Sql, session: Session, turn: StoredTurn, agent: Agent, worker: str, *, reported: bool) -> None:
+    changes = {"position": session.message_count, "continues": agent.continues}
+    store.turns.update(
+        sql, turn, status="running", worker=worker, reported=reported or turn.reported, **changes
+    )
     _add_prompt(sql, session, turn)
+
+
+def pause(
+    sql: Sql, session: Session, turn: StoredTurn, agent: Agent, reason: Reason, progress: Progress
+) -> Batch:
+    """Take a running turn from its worker. It is ready for the next at once, unless it waits for its user."""
+    results = list(progress.calls.cut_off(agent.adapter.holds_back))
+    batch = append_now(sql, turn.id, progress.last + 1, *results, Paused(reason))
+    tally = estimates.Tally.stored_with(turn)
+    tally = estimates.carried_over(sql, turn, progress.parts, tally, cut_off=reason == "crash")
+    store.turns.update(sql, turn, status="paused", worker=None, tally=asdict(tally))
+    pending = store.approvals.pending(sql, turn.id)
+    for unseen in pending.keys() - progress.calls.requests.keys():  # its worker was lost before it showed it
+        store.approvals.delete(sql, turn.id, unseen)
+        del pending[unseen]
+    store.turns.update(sql, turn, wake_at=min(pending.values(), default=0))
+    store.sessions.update(sql, session, warm_turn=None, warm_worker=None)
+    store.files.expose_others(sql, turn.owner)
+    return batch
+
+
+def resume(sql: Sql, turn: StoredTurn, worker: str) -> tuple[Batch, Progress]:
+    progress = Progress.read(sql, turn.id)
+    progress.last += 1
+    store.turns.update(sql, turn, status="running", worker=worker, wake_at=0)
+    return append_now(sql, turn.id, progress.last, Resumed(progress.pauses[-1].reason)), progress
 
 
 def pass_over(sql: Sql, settings: Settings, session: Session, turn: StoredTurn) -> Ending:
@@ -142,11 +176,13 @@ def end(
     that the agent's process was kept. `last` is the number of the last event that was committed.
     """
     last = store.journal.last(sql, turn.id) if last is None else last
-    parts, stored = history.answer_so_far(sql, turn.id)
+    progress = Progress.read(sql, turn.id)
+    parts, stored, state = progress.parts, progress.last, progress.state if state is None else state
     if stored < last:
         ended, state_is_current = replace(ended, outcome="failed", error=LOST), False
-    if turn.status == "running":
+    if turn.status != "waiting":
         tally = tally or estimates.Tally.stored_with(turn)
+        tally.is_whole |= turn.status == "paused"
         ended = replace(ended, usage=estimates.complete(sql, settings, turn, ended.outcome, parts, tally))
         if ended.usage.tokens or ended.usage.cost:
             store.ledger.add(sql, turn.owner, now_ms(), turn.id, turn.agent, ended.usage)
@@ -186,7 +222,9 @@ def end(
     unopened = turn.attention == "unopened"
     lifetime = settings.unopened_stream_ttl_seconds if unopened else settings.stream_ttl_seconds
     store.turns.update(sql, turn, status=ended.outcome, expires_at=now_ms() + int(lifetime * 1000))
-    batch = append_now(sql, turn.id, max(last, stored) + 1, ended)
+    # A pause leaves calls and requests open, which no runtime may have come back to.
+    last_words = progress.calls.last_words() if turn.continues else ()
+    batch = append_now(sql, turn.id, max(last, stored) + 1, *last_words, ended)
     return Ending(session, turn, batch, ended, joined, store.turns.any_live(sql, session.id))
 
 

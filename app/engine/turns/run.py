@@ -1,45 +1,31 @@
-"""One turn as it runs on this worker: from the adapter's events to the journal."""
+"""One turn as it runs on this worker, until it ends or pauses."""
 
 import logging
 import threading
 import time
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ...adapters import (
-    AgentError,
-    EndSession,
-    File,
-    Handoff,
-    LengthLimit,
-    Output,
-    Reasoning,
-    Retraction,
-    State,
-    Text,
-    ToolCall,
-    ToolResult,
-    Turn,
-    Usage,
-)
+from ...adapters import AgentError, Text, ToolResult, Turn
 from ...adapters.contract import ContextOverflow, Refused
-from ...adapters.events import Memo, Retrying, now_ms
-from ...adapters.functions import DENIED
 from ...adapters.turn import Cancel, Warm
 from ...concurrency import spawn
 from ...store.sessions import Session
 from ...store.turns import Outcome, StoredTurn
 from .. import audience
 from ..agents import Agent
-from ..journal.stored_events import Ended, TextReset, plain
+from ..journal.stored_events import Ended, Reason, plain
 from ..journal.writer import Journal, Log, LogClosed
 from ..projects import folders
 from ..prompts import AcceptedPrompt
 from ..worker import Worker
-from . import estimates
-from .approvals import Approvals, inside
+from .approvals import Approvals
+from .call_log import CallLog
+from .estimates import Tally
+from .progress import Progress
+from .recorder import Recorder
 from .spending import Spending
 from .storage import Storage
 
@@ -47,11 +33,14 @@ log = logging.getLogger("turnwire")
 
 #: An adapter has 2 s to stop. A little after that, the turn ends without it.
 GRACE_SECONDS = 3
+#: How long a draining worker lets a model finish its reply before it hands the turn over.
+REPLY_SECONDS = 5
+INTERRUPTED = "The server stopped before this turn was finished. Send the prompt again to go on."
 
 
 @dataclass(slots=True)
 class Conclusion:
-    """What a finished run knows, for its ending to be stored."""
+    """What a finished run knows, for its ending or its pause to be stored."""
 
     ended: Ended
     #: The last `State` that the adapter yielded, and whether the turn had no output after it.
@@ -59,7 +48,7 @@ class Conclusion:
     state_is_current: bool
     #: The number of the last committed event.
     last_event: int
-    tally: estimates.Tally
+    tally: Tally
 
 
 class Run:
@@ -76,39 +65,45 @@ class Run:
         agent: Agent,
         session: Session,
         stored: StoredTurn,
+        progress: Progress,
         finish: Callable[["Run", Warm | None], None],
     ) -> None:
         request = AcceptedPrompt(**stored.request)
         request.mode = agent.kept_mode(request.mode)  # the settings may have changed while it waited
-        settings = worker.settings
+        settings, workspace = worker.settings, Path(session.directory)
         self.agent = agent
         self.session = session
         self.stored = stored
-        self._log = Log(
-            journal, stored.id, int(request.creates_session), lambda error: self.stop("failed", error)
-        )
-        self.approvals = Approvals(worker, self._log, request, Path(session.directory), self._moot)
+        #: Why the turn pauses once its adapter has stopped. None if it ends.
+        self.pause: Reason | None = None
+        self._log = Log(journal, stored, progress.last, progress.size, self._lose_events)
+        self._calls = CallLog(self._log, progress.calls, continues=stored.continues)
+        self.approvals = Approvals(worker, stored, self._calls, request, workspace, self._moot)
         self._storage = Storage(worker, stored, agent.runtime, cancel := Cancel())
-        is_counted_on = settings.has_budget or stored.reported
-        self._spending = Spending(self._storage, self._refuse, is_saved=is_counted_on)
+        is_counted_on = settings.has_budget or stored.reported or stored.continues
+        self._spending = Spending(
+            self._storage, Tally.stored_with(stored), self._refuse, is_saved=is_counted_on
+        )
         self.turn = Turn(
             text=request.text,
-            workspace=Path(session.directory),
+            workspace=workspace,
             user=stored.owner,
             home=folders.home_of(settings, stored.owner, agent),
             session_id=session.id,
-            opens_session=request.mints_id,
+            opens_session=request.mints_id and not progress.pauses,
             mode=request.mode,
             skill=None if settings.for_customers else request.skill,
             model=None if settings.for_customers else session.model,
-            state=session.state,
-            rewound=session.rewound,
+            state=session.state if progress.state is None else progress.state,
+            rewound=session.rewound and progress.state is None,
             worker_tag=worker.tag,
             max_line_bytes=settings.max_line_bytes,
+            continues=stored.continues,
             cancel=cancel,
             history=self._storage.history,
             missed=lambda: self._storage.messages(session.seen),
             approve=self.approvals.approve,
+            clear=lambda call_id: not cancel.requested and self._calls.clear(call_id),
             ask=self.approvals.ask,
             note_session=self._storage.note_session,
             private=folders.private(settings) if agent.adapter.is_sandboxed else (),
@@ -117,24 +112,27 @@ class Run:
             host_context=worker.host.context,
             describe_error=self._describe,
         )
+        self._recorder = Recorder(
+            settings, agent, self.turn, self._log, self._calls, self.approvals, self._storage, self._spending
+        )
         self._worker = worker
         self._finish = finish
-        self._ended = Ended("completed")
+        self._is_resumed = bool(progress.pauses)
+        self._ended = self._recorder.ended
         #: The exception that failed the turn, if one did.
         self._cause: BaseException | None = None
-        self._state: dict[str, Any] | None = None
-        #: The size of the log when that state arrived.
-        self._state_at = -1
-        self._first_token_seconds: float | None = None
-        self._calls = 0
         self._ending = threading.Lock()
         self._stopped_at: float | None = None
-        self._heard = (0, time.monotonic())
+        self._heard = (self._log.size, time.monotonic())
+        #: What the model had written when its current reply began.
+        self._reply_at = self._spending.written
 
     def execute(self, warm: Warm | None) -> None:
         self.turn.warm = warm
         try:
-            self._relay()
+            self._prepare()
+            if not self.turn.cancel.requested:
+                self._relay()
         except (AgentError, Refused) as error:
             self._fail(str(error), error)
         except LogClosed:
@@ -149,13 +147,18 @@ class Run:
             self.turn.warm.close()
 
     def stop(self, outcome: Outcome, error: str | None = None) -> None:
-        """Cancel the work. The first reason given is how the turn ends."""
-        if self._stopped_at is None and not self._ending.locked():
-            self._stopped_at = time.monotonic()
-            self._ended.outcome, self._ended.error = outcome, error
-            self._log.hurry()
-            self.turn.cancel.request()
-            self.approvals.wake()
+        """Cancel the work. The first reason given is how the turn ends, and any reason overrules a pause."""
+        if self.pause or self._is_working:
+            self._ended.outcome, self._ended.error, self.pause = outcome, error, None
+            self._halt()
+
+    def let_go(self, reason: Reason) -> None:
+        """Give the turn up. It pauses if it can, and otherwise ends as interrupted."""
+        if self._is_working:
+            self._ended.outcome, self._ended.error = "interrupted", INTERRUPTED
+            if self.stored.continues:
+                self.pause, self.approvals.is_pausing = reason, True
+            self._halt()
 
     def tick(self, now: float) -> None:
         """Enforce the limits on time. Called a few times a second, so that no event needs a timer."""
@@ -163,6 +166,8 @@ class Run:
             if now - self._stopped_at > GRACE_SECONDS and self._ending.acquire(blocking=False):
                 log.warning("the %s adapter did not stop when cancelled", self.agent.runtime)
                 spawn(lambda: self._finish(self, None))
+        elif self.stored.continues and (reason := self._reason_to_pause(now)):
+            self.let_go(reason)
         elif self._log.size != self._heard[0] or self.approvals.waiting or not self._log.settled:
             self._heard = (self._log.size, now)
         elif now - self._heard[1] > (limit := self._worker.settings.silence_seconds):
@@ -170,8 +175,10 @@ class Run:
 
     def conclude(self) -> Conclusion:
         """Take no more events, wait for the last ones to be committed, and say how the turn ends."""
-        if self._first_token_seconds is not None:
-            self._worker.metrics.observe("first_token_seconds", self._first_token_seconds)
+        recorder = self._recorder
+        if recorder.first_token_at and not self._is_resumed:
+            waited = max(0, recorder.first_token_at - self.stored.created_at)
+            self._worker.metrics.observe("first_token_seconds", waited / 1000)
         self._log.close()
         if self._log.error:
             self._ended.outcome, self._ended.error, self._cause = "failed", self._log.error, None
@@ -179,10 +186,10 @@ class Run:
             self._ended.error = audience.failure(self._worker.settings, self._ended.error or "", self._cause)
         tally = self._spending.tally
         tally.preamble, tally.is_whole = self.turn.preamble, self.agent.adapter.is_sandboxed
-        state_is_current = self._state_at == self._log.size and not self._log.error
-        return Conclusion(self._ended, self._state, state_is_current, self._log.last, tally)
+        state_is_current = recorder.state_at == self._log.size and not self._log.error
+        return Conclusion(self._ended, recorder.state, state_is_current, self._log.last, tally)
 
-    def _relay(self) -> None:
+    def _prepare(self) -> None:
         if self.turn.cancel.requested:
             return
         try:
@@ -194,16 +201,24 @@ class Run:
             raise AgentError(
                 f"Cannot create the workspace {self.turn.workspace}: {error.strerror}"
             ) from error
-        turn_log, spending, limit = self._log, self._spending, self._worker.settings.max_turn_bytes
+        if self._is_resumed:
+            self.approvals.resume(*self._storage.responses())
+            self._log.flush()
+            self.turn.resumption = self._storage.progress().resumption()
+
+    def _relay(self) -> None:
+        turn_log, recorder, spending = self._log, self._recorder, self._spending
+        limit = self._worker.settings.max_turn_bytes
         events = self.agent.adapter.run(self.turn)
         try:
             for event in events:
-                if type(event) is Text and self._first_token_seconds is not None:
+                if type(event) is Text and recorder.first_token_at:
                     if event.text:
                         turn_log.append(event)
                         spending.written += len(event.text)
                 else:
-                    self._take(event)
+                    recorder.take(event)
+                    self._heed_calls(is_result=isinstance(event, ToolResult))
                 if turn_log.size > limit:
                     self.stop("failed", f"The turn's output passed {limit} bytes (max_turn_bytes)")
                     break
@@ -211,60 +226,39 @@ class Run:
             if isinstance(events, Generator):
                 events.close()
 
-    def _take(self, event: Output) -> None:
-        self._spending.written += estimates.written(event)
-        match event:
-            case Text(text) | Reasoning(text):
-                if text:
-                    self._log.append(event)
-                    if self._first_token_seconds is None:
-                        self._log.expedite()
-                        self._first_token_seconds = max(0, now_ms() - self.stored.created_at) / 1000
-            case ToolCall():
-                self._log.append(event)
-                self._calls += 1
-                if 0 < (limit := self._worker.settings.max_tool_calls) < self._calls:
-                    self.stop("failed", f"The agent made more than {limit} tool calls (max_tool_calls)")
-            case Handoff() | Retrying():
-                self._log.append(event)
-            case Memo(data):
-                self._log.append(Memo(data, self.agent.runtime))
-            case ToolResult():
-                output = cut(self._shown_output(event), self._worker.settings.max_tool_result_bytes)
-                self._log.append(replace(event, output=output))
-            case File(path):
-                if relative := inside(self.turn.workspace, path):
-                    self._log.append(File(self._storage.announce(self.turn.workspace, relative)))
-                elif not self._worker.settings.for_customers:
-                    self._log.append(event)
-            case Retraction(length):
-                self._log.flush()
-                if length > 0 and (text := self._storage.text_so_far()):
-                    self._log.append(TextReset(text[:-length]))
-            case Usage():
-                self._spending.add(event)
-            case LengthLimit():
-                self._ended.cut_short = True
-            case EndSession():
-                self._ended.ends_session = True
-            case State(data):
-                self._state, self._state_at = plain(data), self._log.size
-            case _:
-                raise AgentError(
-                    f"The {self.agent.runtime} adapter yielded a {type(event).__name__}, not an event"
-                )
-        self._spending.note_preamble(self.turn.preamble)
+    def _heed_calls(self, *, is_result: bool) -> None:
+        if 0 < (limit := self._worker.settings.max_tool_calls) < self._calls.calls.count:
+            self.stop("failed", f"The agent made more than {limit} tool calls (max_tool_calls)")
+        if is_result:
+            self._reply_at = self._spending.written
+            # By the next tick, this moment between two calls would be over.
+            if self.stored.continues and (reason := self._reason_to_pause(time.monotonic())):
+                self.let_go(reason)
 
-    def _shown_output(self, result: ToolResult) -> str:
-        settings = self._worker.settings
-        is_functions = result.call_id in self.turn.function_calls
-        self.turn.function_calls.discard(result.call_id)  # some gateways use an id again
-        # A sandbox holds nothing that its user could not read there.
-        if is_functions or self.agent.adapter.is_sandboxed or not (result.failed and settings.for_customers):
-            return result.output
-        if result.call_id in self.approvals.refused:
-            return DENIED
-        return audience.told(settings, "The tool failed", f"{result.name}: {result.output}")
+    def _reason_to_pause(self, now: float) -> Reason | None:
+        drained, since = now - self._worker.draining_since, self.approvals.waiting.copy()
+        if since:
+            # One of the operator's functions cannot be ended, and would go on without its turn.
+            if self._calls.any_cleared(self.turn.function_calls):
+                return None
+            if now - min(since.values()) >= self._worker.settings.park_seconds:
+                return "wait"
+            return "deploy" if self._worker.draining else None
+        is_replying = self._spending.written > self._reply_at and drained < REPLY_SECONDS
+        return "deploy" if self._worker.draining and not (is_replying or self._calls.under_way) else None
+
+    @property
+    def _is_working(self) -> bool:
+        return self._stopped_at is None and not self._ending.locked()
+
+    def _halt(self) -> None:
+        self._stopped_at = self._stopped_at or time.monotonic()
+        self._log.hurry()
+        self.turn.cancel.request()
+        self.approvals.wake()
+
+    def _lose_events(self, error: str) -> None:
+        self.stop("failed", error)
 
     def _describe(self, error: BaseException) -> str:
         return audience.told(
@@ -272,7 +266,7 @@ class Run:
         )
 
     def _refuse(self, refusal: Refused) -> None:
-        if self._stopped_at is None:
+        if self.pause or self._is_working:
             self._cause = refusal
         self.stop("failed", str(refusal))
 
@@ -283,10 +277,3 @@ class Run:
         if self._stopped_at is None:
             self._ended.outcome, self._ended.error = "failed", plain(error)
             self._ended.overflowed, self._cause = isinstance(cause, ContextOverflow), cause
-
-
-def cut(text: str, limit: int) -> str:
-    if len(text) * 4 <= limit or len(encoded := text.encode(errors="replace")) <= limit:
-        return text
-    mark = f"\n[cut from {len(encoded)} bytes: max_tool_result_bytes]"
-    return encoded[: max(0, limit - len(mark))].decode(errors="ignore") + mark

@@ -1,4 +1,4 @@
-"""Runs turns on this worker: claims the ones that wait, and ends each exactly once."""
+"""Runs turns on this worker: claims the ones that wait or have paused, and announces their steps."""
 
 import logging
 import time
@@ -9,12 +9,12 @@ from ... import store
 from ...adapters.events import now_ms
 from ...adapters.turn import Warm
 from ...concurrency import breathe, spawn
-from ...store import Conflict, StoreFull, StoreUnavailable
+from ...store import Conflict, StoreUnavailable
 from ...store.sessions import Session
 from ...store.turns import StoredTurn
 from ..agents import Agent, Agents
 from ..errors import Overloaded
-from ..journal.batches import NOT_STORED
+from ..journal.batches import Batch
 from ..journal.stored_events import Ended
 from ..journal.viewers import Viewers
 from ..journal.writer import Journal
@@ -24,9 +24,11 @@ from ..users import limits
 from ..worker import Worker
 from . import lifecycle
 from .capacity import Capacity
+from .endings import Endings, Pause
 from .lifecycle import Ending
+from .progress import Progress
 from .reports import Reports
-from .run import Conclusion, Run
+from .run import INTERRUPTED, Run
 
 log = logging.getLogger("turnwire")
 
@@ -35,7 +37,8 @@ class Runner:
     """This worker's running turns, with the journal, the viewers and the capacity that they share.
 
     A turn gets here through `start` if it began when it was accepted, or through `claim` if it had to wait.
-    When its `Run` finishes, the runner commits the ending, announces it, and looks for the next turn.
+    When its `Run` finishes, the runner has its ending or pause committed, announces that,
+    and looks for the next turn.
     """
 
     def __init__(self, worker: Worker, agents: Agents, index: ProjectIndex) -> None:
@@ -44,6 +47,7 @@ class Runner:
         self.capacity = Capacity(worker)
         self.journal = Journal(worker, self.viewers.publish)
         self.reports = Reports(worker)
+        self.endings = Endings(worker, agents, self.viewers)
         #: The session of each turn that a call of the Python interface is waiting for.
         self.awaited: dict[int, str] = {}
         self._worker = worker
@@ -86,58 +90,88 @@ class Runner:
         if directory != session.directory:
             store.sessions.update(sql, session, directory=directory, **lifecycle.forgetting())
 
-    def start(self, agent: Agent, session: Session, turn: StoredTurn) -> None:
-        """Run a turn that has begun in the store, with room reserved for it."""
-        run = self.runs[turn.id] = Run(self._worker, self.journal, agent, session, turn, self._finish)
+    def start(
+        self, agent: Agent, session: Session, turn: StoredTurn, progress: Progress | None = None
+    ) -> None:
+        """Run a turn that has begun or resumed in the store, with room reserved for it."""
+        progress = progress or Progress([], int(turn.request["creates_session"]), 0)
+        run = self.runs[turn.id] = Run(
+            self._worker, self.journal, agent, session, turn, progress, self._finish
+        )
         spawn(lambda: run.execute(self.capacity.take(session)))
         self._index.note(session)
         self._worker.sessions_changed([session.id])
 
     def claim(self, session_id: str, *, overdue: bool = False) -> None:
-        """Begin the session's first waiting turn here, if that is allowed and there is room."""
+        """Begin or resume the session's next turn here, if that is allowed and there is room."""
         if not (self._worker.takes_turns and self._is_ours(session_id)):
             return
-        settings = self._worker.settings
+        resumed, progress = None, None
         with ExitStack() as undo:
             with self._worker.db.transaction() as sql:
                 session = store.sessions.lock(sql, session_id)
                 turn = next(iter(store.turns.live(sql, session_id)), None)
-                if not (session and turn and turn.status == "waiting" and self._is_ours(session_id, turn.id)):
-                    return
-                if not (overdue or self.may_begin(sql, session)):
+                if not (
+                    session and turn and self._is_ready(turn) and (overdue or self.may_begin(sql, session))
+                ):
                     return
                 agent = self._agents.find(turn.agent)
-                if turn.cancel_requested:
-                    ending = lifecycle.pass_over(sql, settings, session, turn)
-                elif spent := limits.overspending(sql, settings, turn.owner):
-                    ending = lifecycle.end(sql, settings, session, turn, Ended("failed", str(spent)))
-                elif agent and agent.settings.enabled:
+                if not (ending := self._end_unrun(sql, session, turn, agent)):
+                    assert agent
                     try:
                         self.capacity.reserve(agent)
                     except Overloaded:
                         self._short_of_room = True
                         return
                     undo.callback(self.capacity.release, agent)
-                    self.follow_project(sql, session, agent)
-                    reported = bool(self._worker.host.hooks.after_turn)
-                    lifecycle.begin(sql, session, turn, self._worker.id, reported=reported)
-                else:
-                    ended = Ended("failed", f"The agent {turn.agent} is no longer configured")
-                    ending = lifecycle.end(sql, settings, session, turn, ended)
+                    if turn.status == "paused":
+                        resumed, progress = lifecycle.resume(sql, turn, self._worker.id)
+                    else:
+                        self.follow_project(sql, session, agent)
+                        reported = bool(self._worker.host.hooks.after_turn)
+                        lifecycle.begin(sql, session, turn, agent, self._worker.id, reported=reported)
             undo.pop_all()
-        if agent and not turn.ended:
-            # Viewers on other workers may have sent "follow" while the turn was still waiting.
-            self.journal.follow(turn.id)
-            self.start(agent, session, turn)
-        else:
+        if ending:
             self.announce(ending)
+        elif agent:
+            # Viewers on other workers may have sent "follow" while the turn had no worker.
+            self.journal.follow(turn.id)
+            self.start(agent, session, turn, progress)
+            if resumed:
+                self._publish(turn, resumed)
+
+    def _is_ready(self, turn: StoredTurn) -> bool:
+        """A turn that this worker has lost stays out of its reach until the old run here has finished."""
+        is_free = turn.worker is None and turn.wake_at <= now_ms() and turn.id not in self.runs
+        return is_free and self._is_ours(turn.session_id, turn.id)
+
+    def _end_unrun(
+        self, sql: store.Sql, session: Session, turn: StoredTurn, agent: Agent | None
+    ) -> Ending | None:
+        """End a waiting or paused turn if it must not run. Much may have changed since it was accepted."""
+        settings = self._worker.settings
+        if turn.cancel_requested:
+            return lifecycle.pass_over(sql, settings, session, turn)
+        if turn.status == "waiting" and (spent := limits.overspending(sql, settings, turn.owner)):
+            ended = Ended("failed", str(spent))
+        elif not (agent and agent.settings.enabled):
+            ended = Ended("failed", f"The agent {turn.agent} is no longer configured")
+        elif turn.status == "paused" and not (
+            # What the user approved for one folder must not run in another.
+            agent.continues
+            and session.directory == folders.current(settings, self._agents, session, agent.name)
+        ):
+            ended = Ended("interrupted", INTERRUPTED)
+        else:
+            return None
+        return lifecycle.end(sql, settings, session, turn, ended)
 
     def claim_forgotten(self) -> None:
-        """Poll for waiting turns, in case a signal was lost.
+        """Poll for turns whose wait for their user has lapsed, and for any whose signal was lost.
 
         A turn that was also ready at the last poll is claimed even if another worker has its warm process.
         """
-        ready = store.turns.ready(self._worker.db)
+        ready = store.turns.ready(self._worker.db, now_ms())
         overdue, self._left_to_others = self._left_to_others, set(ready)
         self._claim_all(ready, overdue)
 
@@ -150,13 +184,26 @@ class Runner:
                 self.claim(session_id, overdue=turn_id in overdue)
                 breathe()
 
-    def announce(self, ending: Ending) -> None:
-        """Tell everyone of a committed ending, and let the session's next turn begin."""
+    def announce(self, step: Ending | Pause) -> None:
+        """Tell everyone of a committed ending or pause, and find a worker for what is next in the session."""
+        if isinstance(step, Ending):
+            self._announce_ending(step)
+            return
+        turn = step.turn
+        self._publish(turn, step.batch)
+        log.info("turn=%d paused=%s agent=%s session=%s", turn.id, step.reason, turn.agent, turn.session_id)
+        if not turn.wake_at:
+            spawn(lambda: self.offer(turn.session_id))
+
+    def _publish(self, turn: StoredTurn, batch: Batch) -> None:
+        self.viewers.publish(turn.id, batch)
+        self._worker.signals.send("journal", [turn.id])
+
+    def _announce_ending(self, ending: Ending) -> None:
         session, turn, ended = ending.session, ending.turn, ending.ended
         self.reports.wake()
         self._index.write(session)
-        self.viewers.publish(turn.id, ending.batch)
-        self._worker.signals.send("journal", [turn.id])
+        self._publish(turn, ending.batch)
         self._worker.sessions_changed([session.id, *ending.joined])
 
         usage = ended.usage
@@ -195,11 +242,11 @@ class Runner:
         ending = None
         try:
             conclusion = run.conclude()
-            if warm and run.session.temporary:
+            if warm and (run.session.temporary or run.pause):
                 self.capacity.discard(warm)
                 warm = None
             kept = bool(warm and self.capacity.keep(run.session.id, run.stored.id, warm))
-            ending = self._end(run.stored, conclusion, warm=kept)
+            ending = self.endings.commit(run, conclusion, warm=kept)
         finally:
             self.capacity.release(run.agent)
             self.journal.unfollow(run.stored.id)
@@ -212,38 +259,7 @@ class Runner:
                 self.capacity.drop([run.session.id])
                 self.viewers.refresh(run.stored.id)
             if self._short_of_room:
-                self._claim_all(store.turns.ready(self._worker.db))
-
-    def _end(self, turn: StoredTurn, conclusion: Conclusion, *, warm: bool) -> Ending | None:
-        """Commit the ending, retrying through any database outage. None if another worker ended the turn."""
-        ended, ending = conclusion.ended, None
-        while not self._worker.stopped.is_set():
-            try:
-                with self._worker.db.transaction() as sql:
-                    if not (locked := lifecycle.lock(sql, turn)):
-                        return ending if ending and lifecycle.is_stored(sql, ending) else None
-                    ending = lifecycle.end(
-                        sql,
-                        self._worker.settings,
-                        *locked,
-                        ended,
-                        state=conclusion.state,
-                        state_is_current=conclusion.state_is_current,
-                        warm=warm,
-                        last=conclusion.last_event,
-                        tally=conclusion.tally,
-                    )
-            except StoreFull as error:
-                ended.outcome = "failed"
-                ended.error = NOT_STORED if self._worker.settings.for_customers else f"{NOT_STORED}: {error}"
-                self.viewers.abandon_for_want_of_room(turn.id)
-                self._worker.signals.send("disk full", [turn.id])
-            except (StoreUnavailable, Conflict):
-                pass
-            else:
-                return ending
-            self._worker.stopped.wait(0.5)
-        return None
+                self._claim_all(store.turns.ready(self._worker.db, now_ms()))
 
     def _heed(self, turn_id: int) -> None:
         if run := self.runs.get(turn_id):

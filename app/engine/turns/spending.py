@@ -10,11 +10,13 @@ from .storage import Storage
 
 
 class Spending:
-    def __init__(self, storage: Storage, stop: Callable[[Refused], None], *, is_saved: bool) -> None:
+    def __init__(
+        self, storage: Storage, tally: Tally, stop: Callable[[Refused], None], *, is_saved: bool
+    ) -> None:
         """Saving the tally costs a commit, so it `is_saved` only if somebody counts on it."""
-        self.tally = Tally()
+        self.tally = tally
         #: The characters that the model has written.
-        self.written = 0
+        self.written = tally.output_at
         self._storage, self._stop, self._is_saved = storage, stop, is_saved
         #: A sandbox's relay reports from threads of its own.
         self._lock = threading.Lock()

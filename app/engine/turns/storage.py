@@ -10,6 +10,7 @@ from ...adapters import AgentError, Message, Usage
 from ...adapters.events import now_ms
 from ...adapters.turn import Cancel
 from ...store import Sql, StoreFull, StoreUnavailable
+from ...store.approvals import Response
 from ...store.files import Announced
 from ...store.turns import StoredTurn
 from .. import history
@@ -20,6 +21,7 @@ from ..journal.stored_events import plain
 from ..users import limits
 from ..worker import Worker
 from .estimates import Tally
+from .progress import Progress
 
 T = TypeVar("T")
 
@@ -45,8 +47,17 @@ class Storage:
         return [each for each in messages if each.role != "system" or not self._settings.for_customers]
 
     def text_so_far(self) -> str:
-        parts, _ = self._patiently(lambda: history.answer_so_far(self._db, self._turn.id))
-        return Message("assistant", parts).text
+        return Message("assistant", self.progress().parts).text
+
+    def progress(self) -> Progress:
+        return self._patiently(lambda: Progress.read(self._db, self._turn.id))
+
+    def responses(self) -> tuple[dict[str, Response], dict[str, int]]:
+        """The responses to the turn's approvals and questions, and when those that have none lapse."""
+        db, turn_id = self._db, self._turn.id
+        # In this order, a response that arrives in between is in both, rather than in neither.
+        pending = self._patiently(lambda: store.approvals.pending(db, turn_id))
+        return self._patiently(lambda: store.approvals.settled(db, turn_id)), pending
 
     def announce(self, workspace: Path, relative: Path) -> str:
         """Record a file inside the workspace so that it can be downloaded, and return its name."""
@@ -60,7 +71,11 @@ class Storage:
         self._write(lambda sql: store.traces.note(sql, self._turn.owner, self._turn.agent, session))
 
     def save(self, tally: Tally) -> None:
-        self._write(lambda sql: store.turns.update(sql, self._turn, tally=asdict(tally)))
+        def update(sql: Sql) -> None:
+            if store.turns.lock_if_held(sql, self._turn):
+                store.turns.update(sql, self._turn, tally=asdict(tally))
+
+        self._write(update)
 
     def overspending(self, tokens: int) -> RateLimited | None:
         """The refusal for this turn's user, if these tokens and those of their other turns are too many."""

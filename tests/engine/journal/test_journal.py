@@ -124,7 +124,7 @@ class Writer:
         )
 
     def new_log(self):
-        return Log(self.journal, new_turn(self.worker).id, 0, self.errors.append)
+        return Log(self.journal, new_turn(self.worker), 0, 0, self.errors.append)
 
     def stored(self, log):
         return [event for row in store.journal.read_all(self.worker.db, log.turn_id) for event in decode(row)]

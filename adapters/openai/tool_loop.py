@@ -1,0 +1,102 @@
+"""One turn: the model replies and its tool calls are run, until a reply has no calls."""
+
+from collections.abc import Generator, Iterator, Mapping
+from dataclasses import asdict, dataclass
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+from ..contract import AgentError
+from ..events import EndSession, Handoff, Output, State, ToolCall
+from ..turn import Turn
+from .dialogue import Dialogue
+
+if TYPE_CHECKING:
+    from .adapter import OpenAI
+
+END_CHAT = "end_chat"
+
+
+@dataclass(slots=True)
+class Step:
+    """A reply's calls. A turn that may pause keeps them in its state, so new fields need defaults."""
+
+    number: int
+    #: The agent whose model replied. All the calls use its tools, even after one of them hands off.
+    agent: str
+    #: The id, the name and the arguments of each. The arguments are None if they were not a JSON object.
+    calls: list[tuple[str, str, dict[str, Any] | None]]
+    has_text: bool
+    #: Whether an earlier reply has called `end_chat`.
+    is_ending: bool
+
+
+class ToolLoop:
+    def __init__(self, turn: Turn, agents: Mapping[str, "OpenAI"]) -> None:
+        """`agents` has the turn's own agent under "", and all that handoffs can reach from it."""
+        self._turn = turn
+        self._agents = agents
+        #: The name of the agent that has the conversation.
+        self._holder: str = turn.state["agent"] if turn.state.get("agent") in agents else ""
+        self._dialogue = Dialogue(turn)
+        self._step: Step | None = None
+        if turn.resumption and turn.resumption.known is not None and "step" in turn.state:
+            self._step = Step(**turn.state["step"])
+        self._ending = False
+        self._model_of = cache(lambda name: agents[name].as_model(turn))
+
+    def run(self, max_steps: int) -> Generator[Output, None, None]:
+        if self._holder:
+            yield self._state()
+        if self._step and self._step.is_ending:
+            yield from self._end_chat()
+        step = self._step or (yield from self._ask(1))
+        while step.calls:
+            yield from self._answer(step)
+            # The model may say goodbye in the same reply that calls end_chat.
+            if self._ending and ((step.has_text and len(step.calls) == 1) or step.number >= max_steps):
+                return
+            if step.number >= max_steps:
+                raise AgentError(f"The model was still calling tools after {max_steps} replies (max_steps).")
+            step = yield from self._ask(step.number + 1)
+
+    def _ask(self, number: int) -> Generator[Output, None, Step]:
+        text, calls = yield from self._dialogue.ask(self._model_of(self._holder))
+        listed = [(call.call_id, call.name, call.arguments if readable else None) for call, readable in calls]
+        self._step = Step(number, self._holder, listed, bool(text), self._ending)
+        if self._turn.continues:
+            yield self._state()
+        return self._step
+
+    def _answer(self, step: Step) -> Iterator[Output]:
+        if (agent := self._agents.get(step.agent)) is None:
+            raise AgentError(f"The agent {step.agent} can no longer be reached by a handoff.")
+        for call_id, name, arguments in step.calls:
+            if self._dialogue.is_answered(call := ToolCall(call_id, name, arguments or {})):
+                continue
+            if name in agent.transfers:
+                output = yield from self._hand_off(step, agent.transfers[name][0])
+            elif name == END_CHAT and agent.settings.end_chat:
+                output = yield from self._end_chat()
+            else:
+                output = (yield from agent.toolbox.call(self._turn, call_id, name, arguments)).output
+            self._dialogue.answer(call, output)
+
+    def _hand_off(self, step: Step, name: str) -> Generator[Output, None, str]:
+        if self._agents[self._holder] is not self._agents[step.agent]:
+            return "The conversation has already been handed to another agent."
+        self._holder = name
+        yield self._state()
+        yield Handoff(name)
+        return f"The agent {name} now has the conversation."
+
+    def _end_chat(self) -> Generator[Output, None, str]:
+        if not self._ending:
+            self._ending = True
+            yield EndSession()
+        return "The conversation is over. Say goodbye briefly."
+
+    def _state(self) -> State:
+        holder = {"agent": self._holder} if self._holder else {}
+        return State(
+            {**holder, "step": asdict(self._step)} if self._step and self._turn.continues else holder
+        )

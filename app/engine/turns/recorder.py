@@ -1,0 +1,116 @@
+"""Checks and tidies what an adapter yields, and puts each event where it belongs."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ...adapters import (
+    AgentError,
+    EndSession,
+    File,
+    Handoff,
+    LengthLimit,
+    Output,
+    Reasoning,
+    Retraction,
+    State,
+    Text,
+    ToolCall,
+    ToolResult,
+    Turn,
+    Usage,
+)
+from ...adapters.events import Memo, Retrying, now_ms
+from ...adapters.functions import DENIED
+from ...settings import Settings
+from .. import audience
+from ..agents import Agent
+from ..journal.stored_events import Ended, TextReset, plain
+from ..journal.writer import Log
+from . import estimates
+from .approvals import Approvals, inside
+from .call_log import CallLog
+from .spending import Spending
+from .storage import Storage
+
+
+@dataclass(slots=True)
+class Recorder:
+    settings: Settings
+    agent: Agent
+    turn: Turn
+    log: Log
+    calls: CallLog
+    approvals: Approvals
+    storage: Storage
+    spending: Spending
+    #: How the turn ends, unless something goes wrong.
+    ended: Ended = field(default_factory=lambda: Ended("completed"))
+    #: The last `State`, and the size of the log after it.
+    state: dict[str, Any] | None = None
+    state_at: int = -1
+    #: When the first text or reasoning came.
+    first_token_at: int | None = None
+
+    def take(self, event: Output) -> None:
+        self.spending.written += estimates.written(event)
+        match event:
+            case Text(text) | Reasoning(text):
+                if text:
+                    self.log.append(event)
+                    if self.first_token_at is None:
+                        self.log.expedite()
+                        self.first_token_at = now_ms()
+            case ToolCall():
+                self.calls.add_call(event)
+            case Handoff() | Retrying():
+                self.log.append(event)
+            case Memo(data):
+                self.log.append(Memo(data, self.agent.runtime))
+            case ToolResult(failed=True) if self.approvals.is_pausing:
+                pass  # the pause made it fail, and says itself what became of the call
+            case ToolResult():
+                output = cut(self._shown_output(event), self.settings.max_tool_result_bytes)
+                self.calls.add_result(replace(event, output=output))
+            case File(path):
+                if relative := inside(self.turn.workspace, path):
+                    self.log.append(File(self.storage.announce(self.turn.workspace, relative)))
+                elif not self.settings.for_customers:
+                    self.log.append(event)
+            case Retraction(length):
+                self.log.flush()
+                if length > 0 and (text := self.storage.text_so_far()):
+                    self.log.append(TextReset(text[:-length]))
+            case Usage():
+                self.spending.add(event)
+            case LengthLimit():
+                self.ended.cut_short = True
+            case EndSession():
+                self.ended.ends_session = True
+            case State(data):
+                state = self.state = plain(data)
+                if self.turn.continues:
+                    self.log.append(State(state))
+                self.state_at = self.log.size
+            case _:
+                raise AgentError(
+                    f"The {self.agent.runtime} adapter yielded a {type(event).__name__}, not an event"
+                )
+        self.spending.note_preamble(self.turn.preamble)
+
+    def _shown_output(self, result: ToolResult) -> str:
+        is_functions = result.call_id in self.turn.function_calls
+        self.turn.function_calls.discard(result.call_id)  # some gateways use an id again
+        is_hidden = result.failed and self.settings.for_customers
+        # A sandbox holds nothing that its user could not read there.
+        if is_functions or self.agent.adapter.is_sandboxed or not is_hidden:
+            return result.output
+        if result.call_id in self.approvals.refused:
+            return DENIED
+        return audience.told(self.settings, "The tool failed", f"{result.name}: {result.output}")
+
+
+def cut(text: str, limit: int) -> str:
+    if len(text) * 4 <= limit or len(encoded := text.encode(errors="replace")) <= limit:
+        return text
+    mark = f"\n[cut from {len(encoded)} bytes: max_tool_result_bytes]"
+    return encoded[: max(0, limit - len(mark))].decode(errors="ignore") + mark
