@@ -85,6 +85,7 @@ def test_start_up_stops_without_an_agent_or_with_one_that_reaches_shared_folders
     [
         ("openclaw", {"tools": ["tests.customers.host:refund"]}),
         ("openclaw", {"builtin_tools": False}),
+        ("openclaw", {"on_interrupt": "continue"}),
         ("openai", {"mcp_servers": {"crm": {"command": "crm"}}}),
         ("scripted", {"system_prompt": "Be kind."}),
     ],

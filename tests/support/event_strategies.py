@@ -8,15 +8,19 @@ from turnwire.adapters import (
     Permission,
     Question,
     Reasoning,
+    State,
     Text,
     ToolCall,
     ToolResult,
     Usage,
 )
 from turnwire.engine.journal.stored_events import (
+    Cleared,
     Ended,
+    Paused,
     PermissionResolved,
     QuestionResolved,
+    Resumed,
     SessionCreated,
     TextReset,
 )
@@ -40,6 +44,9 @@ events = st.one_of(
     st.builds(PermissionResolved, call_ids, st.booleans()),
     st.builds(Question, call_ids, texts, st.lists(objects, max_size=2)),
     st.builds(SessionCreated),
+    st.builds(State, objects),
+    st.builds(Cleared, call_ids, call_ids),
+    *(st.builds(kind, st.just("crash")) for kind in (Paused, Resumed)),
     st.builds(
         Ended, st.just("failed"), st.none() | texts, st.builds(Usage, numbers, model=texts), st.booleans()
     ),

@@ -28,9 +28,10 @@ class ScriptedSettings(AgentSettings):
 
 
 class Scripted(Adapter):
-    """A prompt that is no script is said back."""
+    """A prompt that is no script is said back. After a pause, the step that was under way starts again."""
 
     Settings = ScriptedSettings
+    can_continue = True
 
     def check_model(self, model):
         if self.settings.models and not re.fullmatch(self.settings.models, model):
@@ -41,9 +42,12 @@ class Scripted(Adapter):
         if self.settings.record:
             _record(turn, self.settings.record)
         steps = json.loads(turn.text) if turn.text.startswith(('["', "[[", "[]")) else [turn.text]
-        for step in steps:
+        first = turn.state["step"] if turn.resumption and turn.resumption.known is not None else 0
+        for number, step in enumerate(steps[first:], first):
             if turn.cancel.requested:
                 return
+            if turn.continues:
+                yield adapters.State({"step": number})
             name, *arguments = ["say", step] if isinstance(step, str) else step
             yield from getattr(Steps(turn), name)(*arguments) or ()
 
@@ -97,6 +101,16 @@ class Steps:
     def approve(self, call_id, tool="shell", kind="command", pattern="make"):
         allowed = self.turn.approve(Permission(call_id, tool, kind, [pattern], {"command": pattern}))
         yield Text("allowed " if allowed else "refused ")
+
+    def call(self, call_id, command="make", seconds=0):
+        """A tool that asks first, and is not run again if it may have run."""
+        parts = self.turn.resumption.parts if self.turn.resumption else ()
+        if any(isinstance(part, adapters.ToolResult) and part.call_id == call_id for part in parts):
+            return
+        yield adapters.ToolCall(call_id, "shell", {"command": command})
+        allowed = self.turn.approve(Permission(call_id, "shell", "command", [command], {"command": command}))
+        ran = allowed and not self.turn.cancel.wait(seconds)
+        yield adapters.ToolResult(call_id, "shell", "ran" if ran else "did not run", not ran)
 
     def ask(self, call_id):
         yield Text(str(self.turn.ask(Question(call_id, "ask", [{"question": "Which?"}]))))

@@ -82,6 +82,8 @@ class Approvals:
         self.refused: set[str] = set()
         #: Once the turn is pausing, a request that has no outcome yet is left for the next worker.
         self.is_pausing = False
+        #: The ids of the calls that got no for an answer only because of that.
+        self.put_off: set[str] = set()
         self._worker = worker
         self._turn = turn
         self._log = log
@@ -101,17 +103,20 @@ class Approvals:
         call_id, allowed, request_id = permission.call_id, False, ""
         if not self._moot():
             allowed, request_id = self._decide(permission)
-        if not allowed:
-            self.refused.add(call_id)
-        return allowed and self._log.clear(call_id, request_id)
+        if allowed and self._log.clear(call_id, request_id):
+            return True
+        (self.put_off if self.is_pausing else self.refused).add(call_id)
+        return False
 
     def ask(self, question: Question) -> str | None:
+        response: Response = False
         if kept := self._take_kept(question):
             response = kept[1]
-        elif self._lapsed or self._moot() or not self._request.can_answer:
-            return None
-        else:
+        elif self._request.can_answer and not (self._lapsed or self._moot()):
             response = self._put(question)[1]
+        if self.is_pausing:
+            self.put_off.add(question.call_id)
+            return None
         return answer_in(response, question) if isinstance(response, str) else None
 
     def resume(self, settled: dict[str, Response], lapse_times: dict[str, int]) -> None:

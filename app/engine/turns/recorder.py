@@ -54,6 +54,8 @@ class Recorder:
     def take(self, event: Output) -> None:
         self.spending.written += estimates.written(event)
         match event:
+            case _ if self._comes_of_pausing(event):
+                pass
             case Text(text) | Reasoning(text):
                 if text:
                     self.log.append(event)
@@ -66,8 +68,6 @@ class Recorder:
                 self.log.append(event)
             case Memo(data):
                 self.log.append(Memo(data, self.agent.runtime))
-            case ToolResult(failed=True) if self.approvals.is_pausing:
-                pass  # the pause made it fail, and says itself what became of the call
             case ToolResult():
                 output = cut(self._shown_output(event), self.settings.max_tool_result_bytes)
                 self.calls.add_result(replace(event, output=output))
@@ -96,6 +96,13 @@ class Recorder:
                     f"The {self.agent.runtime} adapter yielded a {type(event).__name__}, not an event"
                 )
         self.spending.note_preamble(self.turn.preamble)
+
+    def _comes_of_pausing(self, event: Output) -> bool:
+        """To a runtime, a pause looks like a Stop or a refusal. What it makes of that is not the answer."""
+        put_off = self.approvals.put_off
+        if isinstance(event, ToolResult):
+            return self.approvals.is_pausing and (event.failed or event.call_id in put_off)
+        return bool(put_off) and isinstance(event, Text | Reasoning | Retraction)
 
     def _shown_output(self, result: ToolResult) -> str:
         is_functions = result.call_id in self.turn.function_calls

@@ -212,7 +212,7 @@ class Run:
         events = self.agent.adapter.run(self.turn)
         try:
             for event in events:
-                if type(event) is Text and recorder.first_token_at:
+                if type(event) is Text and recorder.first_token_at and not self.pause:
                     if event.text:
                         turn_log.append(event)
                         spending.written += len(event.text)

@@ -1,0 +1,115 @@
+"""What a turn keeps when it pauses, and when it must not go on."""
+
+import time
+
+import pytest
+
+from tests.support.client import wait_for
+from tests.support.continuing import follow, parked
+from tests.support.scripted import script
+from tests.support.server import Server
+
+CONTINUING = {"runtime": "scripted", "on_interrupt": "continue"}
+SETTINGS = {"agents": {"scripted": CONTINUING}, "park_seconds": 0.1}
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    with Server(tmp_path_factory.mktemp("pauses"), **SETTINGS, max_tool_calls=3) as server:
+        yield server
+
+
+def converse(server, responses, *steps):
+    """Give each response only once the turn has parked."""
+    stream = follow(server, server.prompt(script(*steps)))
+    for response in responses:
+        request = next(frame for frame in stream if frame.event in ("permission-request", "question"))
+        wait_for(lambda: parked(server))
+        assert server.respond(stream.ids, request.data["call_id"], response).status_code == 200
+    return stream.finish()
+
+
+def park(server, *steps):
+    stream = follow(server, server.prompt(script(*steps)))
+    stream.until("permission-request")
+    wait_for(lambda: parked(server))
+    return stream
+
+
+def test_a_plug_in_that_asks_again_gets_the_response_that_was_given_meanwhile(server):
+    stream = converse(server, [True, False, "Blue"], ["approve", "a"], ["approve", "b"], ["ask", "c"])
+
+    assert stream.text == "allowed refused Blue"
+    assert stream.data("resumed") == [{"reason": "wait"}] * 3
+
+
+def test_always_lasts_through_later_pauses(server):
+    stream = converse(server, ["always", "Blue"], ["call", "a"], ["ask", "q"], ["call", "b", "make test"])
+
+    assert (len(stream.data("permission-request")), len(stream.data("tool-result"))) == (1, 2)
+
+
+def test_usage_adds_up_and_is_counted_once(server):
+    def used():
+        return server.get("/api/chat/usage").json()["day"]["tokens"]
+
+    before = used()
+    usage = [["event", "Usage", tokens, tokens // 10] for tokens in (100, 2000)]
+
+    stream = converse(server, [True], usage[0], ["approve", "a"], usage[1])
+
+    done = stream.last.data["usage"]
+    assert (done["input_tokens"], done["output_tokens"], "estimated" in done) == (2100, 210, False)
+    assert used() - before == 2310
+
+
+def test_the_limit_on_tool_calls_counts_all_of_a_turn(server):
+    stream = converse(server, [True] * 3, *(["call", name] for name in "abcd"))
+
+    assert "max_tool_calls" in stream.last.data["error_message"]
+    assert len(stream.data("tool-result")) == 3
+
+
+def test_a_call_that_outlasts_the_drain_is_cut_off_and_the_turn_goes_on(serve):
+    server = serve(**SETTINGS, drain_seconds=0.5, max_resumes=0)
+    stream = follow(
+        server, server.prompt(script(["call", "a", "make", 60], "after"), execution_mode="autonomous")
+    )
+    stream.until("tool-call")
+
+    server.restart()
+
+    assert stream.finish().events[-4:] == ["tool-error", "resumed", "text-delta", "done"]
+    assert "may have run" in stream.data("tool-error")[0]["output"]
+
+
+def test_an_approval_that_lapsed_while_no_server_ran_cannot_be_given(serve):
+    server = serve(**SETTINGS, approval_seconds=1.5)
+    stream = park(server, ["call", "a"])
+    server.kill()
+    time.sleep(1.5)
+    server.launch()
+
+    assert server.respond(stream.ids, "a", True).status_code == 409
+    assert (stream.finish().data("tool-result"), stream.last.event) == ([], "done")
+
+
+@pytest.mark.parametrize(
+    ("agent", "projects", "error"),
+    [
+        ({"on_interrupt": "end"}, "xo-projects", "The server stopped"),
+        ({}, "elsewhere", "The server stopped"),
+        ({"enabled": False}, "xo-projects", "no longer configured"),
+    ],
+)
+def test_a_parked_turn_runs_nothing_if_its_agent_or_folder_has_changed(serve, agent, projects, error):
+    server = serve(**SETTINGS)
+    stream = park(server, "before", ["call", "a"])
+    server.configure(agents={"scripted": CONTINUING | agent}, xo_projects_root=server.home / projects)
+    server.restart()
+
+    server.respond(stream.ids, "a", True)
+
+    assert error in stream.finish().last.data["error_message"]
+    assert stream.data("tool-result") == []
+    assert server.history(stream.ids["session_id"])[-1] == ("assistant", "before")
