@@ -3,6 +3,8 @@
 import math
 import shlex
 import sys
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -16,11 +18,13 @@ from ..engine.journal.stored_events import TextReset
 from ..settings import load_settings
 from .agent_choice import stand_in
 from .options import config_option, plain_errors
-from .remote import Refused, Remote, Stream
+from .remote import LEFT, Outage, Refused, Remote, Stream
 from .terminal import Terminal
 
 COMPLETED, FAILED, CANCELLED = 0, 1, 130
 DECISIONS: dict[str, bool | str] = {"y": True, "yes": True, "a": "always", "always": "always"}
+#: The events that can come between two halves of a word.
+WITHIN_TEXT = ("text-delta", "text-reset", "reasoning-delta", "heartbeat", "resumed")
 
 
 @click.command()
@@ -93,28 +97,50 @@ class Exchange:
         self._remote = remote
         self._terminal = terminal
         self._stream_id = ids["stream_id"]
-        self._stream = Stream(remote, self._stream_id, lambda: terminal.aside("Reconnecting..."))
+        self._stream = Stream(remote, self._stream_id, terminal)
         self._append_only = AppendOnly()
         self._stopping = False
+        self._restarted = False
 
     def watch(self) -> int:
         try:
             return self._show_all()
         except KeyboardInterrupt:
             self._stopping = True
-            self._remote.call("POST", "chat/abort", {"stream_id": self._stream_id, "cancel": True})
-            self._show_all()
+            if self._stop():
+                self._show_all()
+            else:
+                self._terminal.note(LEFT, fg="yellow")
             return CANCELLED
         finally:
             self._terminal.end_line()
 
+    def _stop(self) -> bool:
+        """Whether the server was told. A turn that it was not told to stop may continue after a restart."""
+        body = {"stream_id": self._stream_id, "cancel": True}
+        outage = Outage(self._terminal, "Waiting for the server, to stop the turn. Ctrl-C gives up.")
+        stop = partial(self._remote.delivered, "chat/abort", body)
+        with suppress(KeyboardInterrupt):
+            # The first attempt may only find out that a restart broke the kept-alive connection.
+            told = stop() or stop()
+            while not told and self._terminal.interactive:  # a script expects one signal to be enough
+                outage.wait()
+                told = stop()
+            return told
+        return False
+
     def _show_all(self) -> int:
         terminal = self._terminal
         for event, data in self._stream:
+            if self._restarted and event not in WITHIN_TEXT:
+                self._restarted = False
+                terminal.aside("[continued after a server restart]")
             match event:
                 case "text-delta" | "text-reset":
                     shown = self._append_only((Text if event == "text-delta" else TextReset)(data["text"]))
                     terminal.say(shown.text if isinstance(shown, Text) else "")
+                case "resumed" if data["reason"] != "wait":
+                    self._restarted = True
                 case "tool-call":
                     terminal.aside(f"[{data['tool']}] {data['title']}")
                 case "tool-error":
@@ -159,7 +185,9 @@ class Exchange:
 
     def _respond(self, call_id: str, response: bool | str) -> None:
         body = {"stream_id": self._stream_id, "call_id": call_id, "response": response}
+        outage = Outage(self._terminal, "Reconnecting to send your answer...")
         try:
-            self._remote.call("POST", "chat/respond", body)
+            while not self._remote.delivered("chat/respond", body):
+                outage.wait()
         except Refused as refusal:  # the approval or question timed out, or another client answered it
             self._terminal.aside(refusal.message)

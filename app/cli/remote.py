@@ -1,9 +1,10 @@
 """A client of the chat API that loses nothing when the connection drops."""
 
+import math
 import re
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import click
@@ -13,18 +14,26 @@ import urllib3
 
 from ..adapters.upstream import sse
 from ..web.access import is_loopback
-from .terminal import harmless
+from .terminal import Terminal, harmless
 
-RECONNECT_SECONDS = 120
+#: How long a script waits for the server to come back. A person decides that with Ctrl-C.
+UNATTENDED_SECONDS = 900
 #: The connect and read timeouts, in seconds. The read timeout is three default heartbeat intervals.
 TIMEOUTS = (10, 45)
-DROPPED = (requests.ConnectionError, requests.Timeout, urllib3.exceptions.HTTPError)
+DROPPED = (
+    requests.ConnectionError,
+    requests.Timeout,
+    requests.exceptions.ChunkedEncodingError,
+    urllib3.exceptions.HTTPError,
+)
 ENDINGS = ("done", "agent-error", "error")
+LEFT = "The turn was not stopped, and may go on when the server is back."
 
 
 class Refused(click.ClickException):
     def __init__(self, response: requests.Response) -> None:
         self.status = response.status_code
+        self.transient = self.status == 429 or self.status >= 500
         try:
             reason = str(response.json()["detail"])
         except (ValueError, KeyError, TypeError):
@@ -68,29 +77,60 @@ class Remote:
                 f"No Turnwire server answers at {self.url}. Start one with `turnwire serve`, or give --url"
             ) from error
 
+    def delivered(self, path: str, body: dict[str, Any]) -> bool:
+        """Post something that is safe to repeat. False means that it is worth trying again."""
+        try:
+            self.request("POST", path, json=body)
+        except DROPPED:
+            return False
+        except Refused as refusal:
+            if refusal.transient:
+                return False
+            raise
+        return True
+
+
+class Outage:
+    """Paces the attempts to reach a server that may be restarting."""
+
+    def __init__(self, terminal: Terminal, notice: str) -> None:
+        self._terminal = terminal
+        self._notice = notice
+        self._deadline: float | None = None
+
+    def wait(self) -> None:
+        if self._deadline is None:
+            patience = math.inf if self._terminal.interactive else UNATTENDED_SECONDS
+            self._deadline = time.monotonic() + patience
+            self._terminal.show_status(self._notice)
+        if time.monotonic() > self._deadline:
+            raise click.ClickException(f"The server has been gone for {UNATTENDED_SECONDS} seconds. {LEFT}")
+        time.sleep(0.5)
+
+    def end(self) -> None:
+        self._deadline = None
+        self._terminal.clear_status()
+
 
 class Stream:
     """One turn's events. A new iteration resumes after the last event that was yielded."""
 
-    def __init__(self, remote: Remote, stream_id: str, on_drop: Callable[[], object]) -> None:
+    def __init__(self, remote: Remote, stream_id: str, terminal: Terminal) -> None:
         self._remote = remote
         self._path = f"chat/stream/{stream_id}"
-        self._on_drop = on_drop
+        self._terminal = terminal
         self._cursor = "0"
 
     def __iter__(self) -> Iterator[tuple[str, dict[str, Any]]]:
-        dropped_at = None
-        while dropped_at is None or time.monotonic() - dropped_at < RECONNECT_SECONDS:
+        outage = Outage(self._terminal, "Reconnecting...")
+        while True:
             for frame in self._until_dropped():
-                self._cursor, dropped_at = frame.id or self._cursor, None
+                outage.end()
+                self._cursor = frame.id or self._cursor
                 yield frame.event, orjson.loads(frame.data)
                 if frame.event in ENDINGS:
                     return
-            if dropped_at is None:
-                dropped_at = time.monotonic()
-                self._on_drop()
-            time.sleep(0.5)
-        raise click.ClickException(f"The server has been gone for {RECONNECT_SECONDS} seconds")
+            outage.wait()
 
     def _until_dropped(self) -> Iterator[sse.Frame]:
         parser, headers = sse.Parser(), {"Last-Event-ID": self._cursor, "Accept-Encoding": "identity"}
@@ -101,5 +141,5 @@ class Stream:
         except DROPPED:
             return
         except Refused as refusal:
-            if refusal.status < 500:
+            if not refusal.transient:
                 raise

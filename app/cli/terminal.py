@@ -1,7 +1,9 @@
 """Shows an agent's output in a terminal, or in a pipe. The answer alone goes to stdout."""
 
+import os
 import re
 import select
+import shutil
 import sys
 from typing import Any
 
@@ -11,6 +13,10 @@ import click
 UNSAFE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 LINE_CHARACTERS = 200
 PIPE_SECONDS = 2
+SAVE_CURSOR = "\x1b7"
+#: The cursor goes down and up before it is saved, because a saved position does not follow a scroll.
+TO_NEXT_LINE = f"\x1bD\x1bM{SAVE_CURSOR}\n"
+BACK_AND_ERASE = "\x1b8\x1b[J"
 
 
 def harmless(text: str) -> str:
@@ -21,16 +27,37 @@ def harmless(text: str) -> str:
 class Terminal:
     def __init__(self) -> None:
         self.interactive = sys.stdin.isatty()
-        self._mid_line = False
+        #: The length of the unfinished last line.
+        self._column = 0
+        self._has_status = False
 
     def say(self, text: str) -> None:
+        self.clear_status()
         if text := harmless(text.replace("\r", "")):
             click.echo(text, nl=False)
-            self._mid_line = not text.endswith("\n")
+            _, newline, rest = text.rpartition("\n")
+            self._column = len(rest) + (0 if newline else self._column)
 
     def end_line(self) -> None:
-        if self._mid_line:
-            self.say("\n")
+        self.say("\n" if self._column else "")
+
+    def show_status(self, text: str) -> None:
+        """One dim line that the next output erases, so that the answer can go on in the middle of a word."""
+        if not (sys.stdout.isatty() and sys.stderr.isatty()) or os.environ.get("TERM") == "dumb":
+            self.aside(text)
+            return
+        self.clear_status()
+        width = shutil.get_terminal_size().columns
+        if self._column % width == 0:  # in a full row, the cursor is on the last character
+            self.end_line()
+        self._has_status = True
+        click.echo(TO_NEXT_LINE if self._column else SAVE_CURSOR, err=True, nl=False)
+        click.secho(text[: width - 1], err=True, nl=False, dim=True)
+
+    def clear_status(self) -> None:
+        if self._has_status:
+            self._has_status = False
+            click.echo(BACK_AND_ERASE, err=True, nl=False)
 
     def note(self, text: str, **style: Any) -> None:
         if sys.stdout.isatty():
@@ -53,8 +80,11 @@ class Terminal:
 
     def read(self, prompt: str) -> str | None:
         """None at the end of input. Ctrl-C is left to the caller."""
+        column = self._column
         if sys.stdout.isatty():
             self.end_line()
+            column, self._column = 0, len(prompt)  # Ctrl-C leaves the cursor after the prompt
         click.secho(prompt, err=True, nl=False, bold=True)
         line = sys.stdin.readline()
+        self._column = column
         return line.strip() if line else None

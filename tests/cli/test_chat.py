@@ -1,12 +1,10 @@
 import os
-import pty
-import select
 import signal
 import subprocess
-from contextlib import contextmanager, suppress
 
 import pytest
 
+from tests.cli.screen import on_a_terminal
 from tests.support.client import wait_for
 from tests.support.scripted import counted, script
 from tests.support.server import BIN, GUNICORN, Server
@@ -30,42 +28,6 @@ def chat(server, *arguments, text=""):
 
 def latest_session(server):
     return server.get("/api/sessions?limit=1").json()[0]["id"]
-
-
-class Screen:
-    """`turnwire chat` on a pseudo-terminal."""
-
-    def __init__(self, process, terminal):
-        self.process, self._terminal = process, terminal
-        self.shown, self._seen = b"", 0
-
-    def expect(self, text):
-        def arrived():
-            with suppress(OSError):
-                while select.select([self._terminal], [], [], 0)[0]:
-                    self.shown += os.read(self._terminal, 65536)
-            return text.encode() in self.shown[self._seen :]
-
-        wait_for(arrived, 60, f"{text!r} on the screen")
-        self._seen = self.shown.index(text.encode(), self._seen) + len(text)
-
-    def type(self, text):
-        os.write(self._terminal, text.encode())
-
-
-@contextmanager
-def on_a_terminal(server, *arguments):
-    ours, theirs = pty.openpty()
-    pipes = dict.fromkeys(["stdin", "stdout", "stderr"], theirs)
-    with subprocess.Popen([BIN / "turnwire", "chat", *arguments], env=server.env, **pipes) as process:
-        os.close(theirs)
-        screen = Screen(process, ours)
-        try:
-            yield screen
-        finally:
-            process.kill()
-            os.close(ours)
-            print(screen.shown.decode())
 
 
 def test_in_a_pipe_stdout_is_the_answer_alone(server):
@@ -242,5 +204,4 @@ def test_a_dropped_connection_loses_and_repeats_nothing(serve, tmp_path):
         watched.launch()
         screen.expect("To go on")
         assert screen.process.wait(30) == 0
-    before, after = screen.shown.decode().split("\r\n")[:3:2]
-    assert before + after == counted(300)
+    assert screen.lines[0] == counted(300)

@@ -3,6 +3,7 @@ from contextlib import ExitStack
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from tests.console.continuing import continuing, model  # noqa: F401
 from tests.console.tab import PATIENCE_MS, Tab
 from tests.support.install import require
 from tests.support.runtimes import SYSTEM_PATH

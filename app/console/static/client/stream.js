@@ -80,6 +80,8 @@ async function read(streamId, cursor, signal, mayStay, take) {
       buffer = frames.pop();
       frames.map(parse).filter(Boolean).forEach(take);
     }
+    // Unless the turn has ended, this is a worker shutting down, and the next attempt may hang for a while.
+    throw new Error("closed by the server");
   } catch (error) {
     if (!leaving) throw error;
   } finally {

@@ -18,6 +18,7 @@ export class Answer {
   #current = null;
   /** The note about a retry, which stays until the next event. */
   #retrying = null;
+  #restarted = el("p.aside", { role: "status" }, "Continued after a server restart");
 
   /** `actions` has `retry()`, and for a live answer `respond(callId, response)`. */
   constructor(actions) {
@@ -70,6 +71,10 @@ export class Answer {
       case "retrying":
         this.#retrying = el("p.aside", { role: "status" }, `Trying the model again in ${Math.ceil(data.seconds)} s`);
         return this.element.append(this.#retrying);
+      case "resumed":
+        // The current block stays open above the note, because a word or a code block may span the pause.
+        if (data.reason !== "wait") this.element.append(this.#restarted);
+        return;
       case "file":
         if ([...this.#tools.values()].some((tool) => tool.hasDiffOf(data.path))) return;
         return this.element.append(el("p.aside", icon("file"), `Wrote ${data.path}`));

@@ -28,11 +28,14 @@ class WaitingCard {
 
   async send(response) {
     this.fields.disabled = true;
+    this.#problem.textContent = "";
     try {
       await this.#respond(response);
     } catch (error) {
       if (error.status === 409) return; // settled in another tab; the stream says how
-      this.#problem.textContent = error.message;
+      // It is not resent unasked: by the time the server is back, the user may want to stop the turn instead.
+      const advice = error.transient ? "Send it again when the server is back." : error.message;
+      this.#problem.textContent = `Your answer was not sent. ${advice}`;
       this.fields.disabled = false;
     }
   }

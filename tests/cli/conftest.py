@@ -1,0 +1,1 @@
+from tests.console.continuing import continuing, model  # noqa: F401
