@@ -118,7 +118,7 @@ class Admission:
                 worker = self._worker.id if begins else None
                 reported = bool(self._worker.host.hooks.after_turn)
                 turn = lifecycle.accept(
-                    sql, session, agent, request, opened=prompt.opened, reported=reported, worker=worker
+                    sql, session, agent, prompt, request, reported=reported, worker=worker
                 )
                 if prompt.idempotency_key:
                     self._keep_receipt(sql, _qualified(caller, prompt.idempotency_key), prompt, turn)

@@ -54,6 +54,8 @@ class Prompt:
     can_answer: bool = False
     #: Whether the same request reads the answer, so that the stream counts as opened.
     opened: bool = True
+    #: False if the client cannot come back for the answer, so that no other worker should continue the turn.
+    outlives_client: bool = True
     #: Leave the answer in the user's inbox under this source, unless a viewer withdraws it.
     inbox: str | None = None
 

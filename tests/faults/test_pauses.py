@@ -114,10 +114,8 @@ def test_a_client_that_cannot_reconnect_is_served_to_the_end_through_a_reload(co
     cluster = continuing(nodes=1, drain_seconds=60)
     [node] = cluster
     old = node.workers
-    messages = [{"role": "user", "content": gate.between()}]
-    stream = node.sse(
-        "POST", "/v1/chat/completions", {"model": "scripted", "messages": messages, "stream": True}
-    )
+    body = {"model": "scripted", "messages": [{"role": "user", "content": gate.between()}], "stream": True}
+    stream = node.sse("POST", "/v1/chat/completions", body, headers={"X-Session-Id": "mine"})
     next(frame for frame in stream if frame.data["choices"][0]["delta"].get("content"))
 
     node.process.send_signal(signal.SIGHUP)

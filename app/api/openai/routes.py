@@ -87,6 +87,7 @@ def complete(call: Call, body: CompletionRequest) -> ChatCompletion | Response:
     stored = session_id and call.engine.sessions.find(call.caller, session_id)
     agent = call.agents.get(call.caller, body.model).name
     prompt = Prompt(text=last.text, session_id=session_id, new_session=None if stored else new, agent=agent)
+    prompt.outlives_client = bool(session_id or call.idempotency_key)
     turn = call.ask(prompt)
 
     # The official clients would otherwise answer a 5xx by running the turn again, tools and all.
@@ -94,7 +95,7 @@ def complete(call: Call, body: CompletionRequest) -> ChatCompletion | Response:
     if session_id:
         call.headers["X-Session-Id"] = session_id
     completion = Completion(turn, usage_apart=bool(body.stream_options.include_usage))
-    viewing = _viewing(call, turn, outlives_client=bool(session_id or call.idempotency_key))
+    viewing = _viewing(call, turn, outlives_client=prompt.outlives_client)
 
     def chunks() -> Iterator[bytes]:
         with viewing as viewer:

@@ -33,7 +33,7 @@ from ..history import StoredMessage, inbox
 from ..host import Answer
 from ..journal.batches import LOST, Batch, append_now
 from ..journal.stored_events import Ended, Paused, Reason, Resumed, SessionCreated
-from ..prompts import AcceptedPrompt
+from ..prompts import AcceptedPrompt, Prompt
 from . import estimates
 from .progress import Progress
 
@@ -55,9 +55,9 @@ def accept(
     sql: Sql,
     session: Session,
     agent: Agent,
+    prompt: Prompt,
     request: AcceptedPrompt,
     *,
-    opened: bool,
     reported: bool,
     worker: str | None,
 ) -> StoredTurn:
@@ -69,7 +69,7 @@ def accept(
         owner=session.owner,
         agent=agent.name,
         status="running" if worker else "waiting",
-        attention="opened" if opened else "unopened",
+        attention="opened" if prompt.opened else "unopened",
         worker=worker,
         cancel_requested=False,
         position=session.message_count if worker else None,
@@ -77,7 +77,7 @@ def accept(
         expires_at=None,
         request={name: getattr(request, name) for name in AcceptedPrompt.__slots__},
         reported=reported,
-        continues=agent.continues,
+        continues=agent.continues and prompt.outlives_client,
     )
     store.turns.insert(sql, turn)
     if request.creates_session:
@@ -88,10 +88,8 @@ def accept(
 
 
 def begin(sql: Sql, session: Session, turn: StoredTurn, agent: Agent, worker: str, *, reported: bool) -> None:
-    changes = {"position": session.message_count, "continues": agent.continues}
-    store.turns.update(
-        sql, turn, status="running", worker=worker, reported=reported or turn.reported, **changes
-    )
+    flags = {"reported": reported or turn.reported, "continues": turn.continues and agent.continues}
+    store.turns.update(sql, turn, status="running", worker=worker, position=session.message_count, **flags)
     _add_prompt(sql, session, turn)
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import orjson
 
 from ... import store
+from ...adapters.events import Memo, Part
 from ...adapters.workspace import Entry, walk
 from ...concurrency import offload
 from ...settings import Settings
@@ -52,7 +53,10 @@ def export(worker: Worker, user: str) -> Json:
 
 
 def _session(db: Database, session: Session) -> Json:
-    unbegun = [turn for turn in store.turns.of_session(db, session.id) if turn.position is None]
+    turns = store.turns.of_session(db, session.id)
+    unbegun = [turn for turn in turns if turn.position is None]
+    begun = next((turn for turn in turns if turn.status in ("running", "paused")), None)
+    so_far = history.shown(history.events_so_far(db, begun.id)[0]) if begun else []
     return {
         "id": session.public_id,
         "alias": session.alias,
@@ -62,8 +66,13 @@ def _session(db: Database, session: Session) -> Json:
         "created_at": _time(session.created_at),
         "updated_at": _time(session.updated_at),
         "messages": list(map(_message, history.between(db, session.id, range(session.message_count)))),
+        "answer_so_far": [_part(part) for part in so_far if not isinstance(part, Memo)],
         "queued_prompts": [{"text": turn.request["text"], "status": turn.status} for turn in unbegun],
     }
+
+
+def _part(part: Part) -> Json:
+    return {"type": NAMES.get(type(part), "text"), **asdict(part)}
 
 
 def _message(message: StoredMessage) -> Json:
@@ -72,7 +81,7 @@ def _message(message: StoredMessage) -> Json:
         "role": message.role,
         "created_at": _time(message.created_at),
         "text": message.text,
-        "parts": [{"type": NAMES.get(type(part), "text"), **asdict(part)} for part in message.parts],
+        "parts": list(map(_part, message.parts)),
         "outcome": message.outcome,
         "error": message.error,
     }

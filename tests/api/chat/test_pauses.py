@@ -1,5 +1,6 @@
 """What a turn keeps when it pauses, and when it must not go on."""
 
+import json
 import time
 
 import pytest
@@ -113,3 +114,26 @@ def test_a_parked_turn_runs_nothing_if_its_agent_or_folder_has_changed(serve, ag
     assert error in stream.finish().last.data["error_message"]
     assert stream.data("tool-result") == []
     assert server.history(stream.ids["session_id"])[-1] == ("assistant", "before")
+
+
+def test_a_turn_whose_client_cannot_come_back_does_not_continue(serve):
+    server = serve(**SETTINGS)
+    messages = [{"role": "user", "content": script("before", ["sleep", 300])}]
+    body = {"model": "scripted", "messages": messages, "stream": True}
+    with server.sse("POST", "/v1/chat/completions", body) as stream:
+        next(stream)
+        server.kill()
+
+    server.launch()
+
+    wait_for(lambda: "outcome=interrupted" in server.log)
+
+
+def test_an_export_has_what_a_parked_turn_has_said(server):
+    stream = park(server, "So far", ["call", "a"])
+
+    sessions = json.loads(server.cli("users", "export", "local").stdout)["sessions"]
+
+    [session] = (each for each in sessions if each["id"] == stream.ids["session_id"])
+    assert [part["type"] for part in session["answer_so_far"]] == ["text", "tool_call"]
+    server.cancel(stream.ids)

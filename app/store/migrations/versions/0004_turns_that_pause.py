@@ -13,3 +13,6 @@ def upgrade() -> None:
     # Workers poll this index for turns to take, and must not have to read past the parked ones.
     op.drop_index("turns_by_expiry")
     op.create_index("turns_by_expiry", "turns", ["expires_at", "worker", "wake_at"])
+    # Nor must a user's prompt have to count its way through everybody's.
+    live = sa.text("expires_at IS NULL")
+    op.create_index("turns_live", "turns", ["owner", "expires_at"], sqlite_where=live, postgresql_where=live)
