@@ -42,11 +42,14 @@ class Scripted(Adapter):
         if self.settings.record:
             _record(turn, self.settings.record)
         steps = json.loads(turn.text) if turn.text.startswith(('["', "[[", "[]")) else [turn.text]
-        first = turn.state["step"] if turn.resumption and turn.resumption.known is not None else 0
+        continues = getattr(turn, "continues", False)  # this adapter also runs on earlier releases
+        first = (
+            turn.state["step"] if continues and turn.resumption and turn.resumption.known is not None else 0
+        )
         for number, step in enumerate(steps[first:], first):
             if turn.cancel.requested:
                 return
-            if turn.continues:
+            if continues:
                 yield adapters.State({"step": number})
             name, *arguments = ["say", step] if isinstance(step, str) else step
             yield from getattr(Steps(turn), name)(*arguments) or ()
