@@ -30,6 +30,11 @@ class Reply:
         parser = sse.Parser()
         return [(at, frame) for at, piece in self.pieces for frame in parser.feed(piece)]
 
+    def only(self, event):
+        """When the one frame of this event came, and its data."""
+        [(at, frame)] = [(at, frame) for at, frame in self.frames() if frame.event == event]
+        return at, orjson.loads(frame.data)
+
     def arrivals(self, deltas):
         """When each delta came. Raises unless every one came once, in order, and then `done`."""
         frames = self.frames()

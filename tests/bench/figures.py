@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from statistics import median
 
 HEADER = "| Measure | Turnwire | Beside | Ratio | Goal |\n|---|---|---|---|---|"
-UNITS = {"µs": 1e-6, "ms": 1e-3, "KiB": 1024, "%": 0.01}
+UNITS = {"µs": 1e-6, "ms": 1e-3, "KiB": 1024, "MiB": 2**20, "%": 0.01}
 
 
 @dataclass

@@ -5,7 +5,7 @@ import resource
 
 import uvloop
 
-from tests.bench import against_relay, crowds, databases, growth, warmth
+from tests.bench import against_relay, crowds, databases, growth, parking, warmth
 from tests.bench.rig import Rig
 
 ROWS = {
@@ -19,6 +19,7 @@ ROWS = {
         crowds.held,
         crowds.viewers,
         crowds.remote,
+        parking.parking,
         growth.growth,
         warmth.warm,
         warmth.sandbox,
