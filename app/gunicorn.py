@@ -10,14 +10,19 @@ import time
 import traceback
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from types import FrameType
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import gevent
 import gevent.socket
 import psutil
+from gevent.server import StreamServer
 from gunicorn.arbiter import Arbiter
+from gunicorn.sock import ssl_context
 from gunicorn.workers.ggevent import GeventWorker
+
+from .gunicorn_handover import is_claimed, is_stopping
 
 if TYPE_CHECKING:
     from .engine.engine import Engine
@@ -43,6 +48,8 @@ class ClientSocket(gevent.socket.socket):
 class Worker(GeventWorker):  # type: ignore[misc]
     engines: Sequence["Engine"] = ()
     requests_in_flight = 0
+    #: The greenlet that goes on accepting connections after SIGTERM. It is true for as long as it runs.
+    lingering: "gevent.Greenlet[..., None] | None" = None
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -87,6 +94,10 @@ class Worker(GeventWorker):  # type: ignore[misc]
         super().handle_exit(*arguments)
         for engine in self.engines:
             engine.worker.begin_draining()
+        if is_stopping() and self.lingering is None:
+            # gunicorn is about to close the originals.
+            copies = [listener.dup() for listener in self.sockets if listener.fileno() >= 0]
+            self.lingering = gevent.spawn(self._linger, copies)
 
     def handle_abort(self, number: int, frame: FrameType | None) -> NoReturn:
         """Exit at once on gunicorn's timeout, because the master starts a new worker only after that.
@@ -159,13 +170,32 @@ class Worker(GeventWorker):  # type: ignore[misc]
         raise SystemExit(Arbiter.WORKER_BOOT_ERROR) from None
 
     def serving(self) -> bool:
-        return bool(self.requests_in_flight) or time.monotonic() < max(self.idle.values(), default=-math.inf)
+        awaited_until = max(self.idle.values(), default=-math.inf)
+        return bool(self.lingering or self.requests_in_flight) or time.monotonic() < awaited_until
 
     def siblings(self) -> set[int]:
         try:
             return {child.pid for child in psutil.Process(self.ppid).children()}
         except psutil.Error:
             return set()
+
+    def _linger(self, listeners: Sequence[socket.socket]) -> None:
+        """Accept connections while a turn's clients have no other server, and none wants the address."""
+        tls = {"ssl_context": ssl_context(self.cfg)} if self.cfg.is_ssl else {}
+        servers = [
+            StreamServer(listener, partial(self.handle, listener), spawn=self.worker_connections, **tls)
+            for listener in listeners
+        ]
+        for server in servers:
+            server.start()
+        for engine in self.engines:
+            engine.succession.watch(self.siblings())
+        while any(engine.succession.must_listen for engine in self.engines):
+            if any(is_claimed(server.address) for server in servers):
+                break
+            gevent.sleep(0.05)
+        for server in servers:
+            server.close()
 
     def _drain(self) -> None:
         """Wait for turns and requests, but not for connections that are merely kept alive."""

@@ -4,6 +4,7 @@ import math
 import sys
 
 from .gunicorn import INTERRUPT_SECONDS
+from .gunicorn_handover import prepare_handovers
 from .gunicorn_reload import guard_reloads
 from .settings import UNPREFIXED, ConfigError, load_ignoring
 
@@ -19,4 +20,5 @@ worker_class = "turnwire.gunicorn.Worker"
 graceful_timeout = math.ceil(_settings.drain_seconds) + INTERRUPT_SECONDS + 2
 keepalive = 75  # longer than proxies keep an idle connection, so that the proxy closes it first
 control_socket_disable = True
+on_starting = prepare_handovers
 when_ready = guard_reloads

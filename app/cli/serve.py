@@ -1,8 +1,10 @@
 """`turnwire serve`: checks that a worker can start, prints how to begin, and executes gunicorn."""
 
+import errno
 import os
 import socket
 import sys
+import time
 from contextlib import closing
 from pathlib import Path
 from typing import NoReturn
@@ -14,6 +16,7 @@ from ..engine import checkup
 from ..engine.agents import Agents
 from ..engine.users.keys import Keys
 from ..engine.worker import open_store
+from ..gunicorn_handover import claim
 from ..settings import Settings, load_settings
 from ..web.access import MAKE_A_KEY, is_loopback
 from .doctor import readiness_table
@@ -22,6 +25,8 @@ from .options import config_option, plain_errors, service_for, unread_file
 # Import `turnwire` before gunicorn adds the current folder to the path, where a clone of the same name could
 # shadow it.
 GUNICORN = "import turnwire, gunicorn.app.wsgiapp as server; server.run('gunicorn')"
+#: How long a server that is stopping gets to give up the port.
+HANDOVER_SECONDS = 3
 
 
 @click.command()
@@ -57,16 +62,27 @@ def serve(config: Path | None, **flags: str | int | None) -> None:
 
 def _listen(settings: Settings) -> socket.socket:
     """Listen before the welcome is printed, so that its URL accepts connections as soon as it is shown."""
-    host = settings.host.strip("[]")
     try:
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        return socket.create_server((host, settings.port), family=family, backlog=2048)
+        return _take_over(settings.host.strip("[]"), settings.port)
     except OSError as error:
         reason = str(error.strerror).partition(" (")[0]
         raise click.ClickException(
             f"Cannot listen on {settings.address}: {reason}. Choose another with --host and --port, or"
             f" {settings.variable('port')}"
         ) from error
+
+
+def _take_over(host: str, port: int) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    deadline = time.monotonic() + HANDOVER_SECONDS
+    with claim((host, port)):
+        while True:
+            try:
+                return socket.create_server((host, port), family=family, backlog=2048)
+            except OSError as error:
+                if error.errno != errno.EADDRINUSE or time.monotonic() > deadline:
+                    raise
+            time.sleep(0.05)
 
 
 def _welcome(settings: Settings, agents: Agents, keyed: bool) -> str:

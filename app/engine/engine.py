@@ -28,6 +28,7 @@ from .turns.control import TurnControl
 from .turns.drain import Drain, Server
 from .turns.leases import BEATS_PER_LEASE, Leases
 from .turns.runner import Runner
+from .turns.succession import Succession
 from .user_data.deletion import Deletion
 from .user_data.erasure import erase
 from .user_data.export import export
@@ -58,6 +59,7 @@ class Engine:
         self.inbox = Inbox(worker)
         self.viewers = runner.viewers
         self.turns = TurnControl(worker, runner)
+        self.succession = Succession(worker, runner)
         deletion = Deletion(worker, runner, self.turns, index)
         self.sessions = Sessions(worker, agents, self.turns, runner.capacity, deletion)
         self.files = Files(worker.db, partial(folders.current, settings, agents))

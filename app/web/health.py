@@ -19,7 +19,8 @@ class Health(TypedDict):
 
 @blueprint.operation("GET", "/health")
 def health(call: Call) -> Health:
-    """Healthy while the store answers."""
+    """Healthy while the store answers, and the server is not shutting down."""
+    call.engine.succession.refuse_if_last()
     try:
         call.engine.check_store()
     except StoreError as error:  # anybody may ask, so the reason stays in the log

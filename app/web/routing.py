@@ -142,6 +142,7 @@ class Protocol(Blueprint):
             return Response(status=204, headers=access.preflight(_allowed_methods()))
         call.caller = operation.access.identify(call.service)
         if operation.starts_turn:
+            call.engine.succession.refuse_if_last()
             call.spend_allowance()
         if operation.query:
             arguments["query"] = parsing.read_query(operation.query)
