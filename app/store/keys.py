@@ -42,6 +42,12 @@ def of_user(sql: Sql, name: str) -> list[Key]:
     return table.all(sql, "WHERE name = ? ORDER BY created_at, id", name)
 
 
+def of_turns_on(sql: Sql, worker: str) -> list[Key]:
+    """The keys of the users who have a turn running on that worker."""
+    owners = "SELECT owner FROM turns WHERE expires_at IS NULL AND worker = ?"
+    return table.all(sql, f"WHERE name IN ({owners})", worker)
+
+
 def lock_requests(sql: Transaction, meter: str, since: int) -> tuple[int, int | None]:
     """How many requests were counted under `meter` since then, and when the first of them was."""
     sql.lock(f"requests of {meter}")
