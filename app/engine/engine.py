@@ -27,6 +27,7 @@ from .turns import lifecycle
 from .turns.control import TurnControl
 from .turns.drain import Drain, Server
 from .turns.leases import BEATS_PER_LEASE, Leases
+from .turns.outage import Outage
 from .turns.runner import Runner
 from .turns.succession import Succession
 from .user_data.deletion import Deletion
@@ -59,6 +60,7 @@ class Engine:
         self.inbox = Inbox(worker)
         self.viewers = runner.viewers
         self.turns = TurnControl(worker, runner)
+        self.outage = Outage(worker, runner, self.keys)
         self.succession = Succession(worker, runner)
         deletion = Deletion(worker, runner, self.turns, index)
         self.sessions = Sessions(worker, agents, self.turns, runner.capacity, deletion)
@@ -84,6 +86,7 @@ class Engine:
         worker.every(beat, leases.renew)
         worker.every(min(beat, 1), leases.patrol, self.viewers.follow_remote_turns, runner.claim_forgotten)
         worker.every(min(beat, 1), leases.release_unheld_turns, runner.reports.deliver)
+        worker.every(min(beat, 1), self.outage.prepare)
         worker.every(beat, worker.db.maintain, worker.metrics.save, index.flush)
         worker.every(settings.housekeeping_seconds, partial(housekeeping.prune, worker.db, settings))
 

@@ -5,7 +5,7 @@ import logging
 import re
 from collections.abc import Callable, Sized
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from ipaddress import IPv6Address, ip_address
 from types import NoneType
@@ -49,6 +49,10 @@ def bearer() -> str:
     return token.strip() if scheme.lower() == "bearer" else ""
 
 
+def _secret() -> str:
+    return request.headers.get("X-API-Key", "").strip() or bearer()
+
+
 def _key_holder(service: Service) -> Caller:
     if service.authenticate:
         if (name := name_of(service.authenticate(request), service.settings)) is None:
@@ -58,7 +62,7 @@ def _key_holder(service: Service) -> Caller:
             raise Problem(403, audience.logged("This user's id is in use", None, detail))
         return Caller(name)
     keys = service.engine.keys
-    if not (secret := request.headers.get("X-API-Key", "").strip() or bearer()):
+    if not (secret := _secret()):
         advice = "" if keys.exist() else f". {MAKE_A_KEY}"
         raise unauthorized(f"An API key is needed, as `Authorization: Bearer KEY`{advice}")
     if caller := keys.identify(secret):
@@ -104,6 +108,21 @@ def _user(service: Service) -> Caller:
     return LOCAL if _admitted_locally(service) else _key_holder(service)
 
 
+def _stopper(service: Service) -> Caller:
+    if service.engine.outage.strands_turns() and (caller := _user_from_memory(service)):
+        return replace(caller, presumed=True)
+    return _user(service)
+
+
+def _user_from_memory(service: Service) -> Caller | None:
+    if service.authenticate:
+        return _key_holder(service)
+    if service.settings.for_customers or service.engine.keys.known_to_exist:
+        return service.engine.keys.recall(_secret())
+    _refuse_other_machines()
+    return LOCAL
+
+
 def _stream_reader(service: Service) -> Caller:
     """The next customer to sign in on a shared browser must not get the stream that it remembers."""
     _admitted_locally(service)
@@ -126,6 +145,8 @@ PUBLIC = Access(lambda service: NOBODY)
 STREAM = Access(_stream_reader)
 #: Requires a key. Until the first key exists, it admits anybody on this machine.
 USER = Access(_user, ("bearer", "apiKey"))
+#: As `USER`, but during a database outage the caller may be only `presumed`, which the route must check.
+STOPPER = Access(_stopper, USER.schemes)
 KEY = Access(_key_holder, ("bearer", "apiKey"))
 #: Requires the `metrics_token`. Without that setting, it is the same as `USER`.
 OPERATOR = Access(_operator, ("bearer", "apiKey"))
@@ -135,6 +156,11 @@ def _admitted_locally(service: Service) -> bool:
     """Whether local mode admits the request. In local mode, a request from elsewhere raises a 403."""
     if service.authenticate or service.settings.for_customers or service.engine.keys.exist():
         return False
+    _refuse_other_machines()
+    return True
+
+
+def _refuse_other_machines() -> None:
     environ = request.environ
     forwarded_for = _forwarded("for", "HTTP_X_FORWARDED_FOR", "HTTP_X_REAL_IP")
     peer = environ.get("REMOTE_ADDR") or "localhost"  # a Unix socket has no address
@@ -152,7 +178,6 @@ def _admitted_locally(service: Service) -> bool:
         raise Problem(
             403, f"Until this server has an API key, a proxy must send X-Forwarded-For. {MAKE_A_KEY}"
         )
-    return True
 
 
 def _forwarded(parameter: str, *headers: str) -> list[str]:

@@ -9,6 +9,7 @@ from ...adapters.turn import Mode
 from ...engine.errors import Invalid, NotFound
 from ...engine.projects import folders
 from ...engine.prompts import NewSession, OnBusy, Prompt, Skill
+from ...web.access import STOPPER, USER
 from ...web.call import Call
 from ...web.parsing import LONGEST_NAME, Body, Name, Prose
 from .protocol import OK, NearMiss, Ok, blueprint
@@ -115,12 +116,16 @@ class AbortBody(AnyBody):
     cancel: bool = False
 
 
-@blueprint.operation("POST", "/api/chat/abort")
+@blueprint.operation("POST", "/api/chat/abort", access=STOPPER)
 def abort(call: Call, body: AbortBody) -> Ok:
     """Forget a stream. With `cancel`, also stop its turn."""
-    turns = call.engine.turns
+    turns, cancel = call.engine.turns, body.cancel or call.settings.abort_cancels
+    if call.caller.presumed:
+        if cancel and body.stream_id and call.engine.outage.stop(call.caller, body.stream_id):
+            return OK
+        call.caller = USER.identify(call.service)  # anything else has to wait for the database
     if body.stream_id and (turn := turns.owned(call.caller, body.stream_id)):
-        turns.forget(turn, cancel=body.cancel or call.settings.abort_cancels)
+        turns.forget(turn, cancel=cancel)
     return OK
 
 

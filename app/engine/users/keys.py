@@ -25,6 +25,8 @@ class Caller:
     key: Key | None = None
     #: The one session that the caller acts in, if they have only a session token.
     session_id: str | None = None
+    #: Identified during an outage, without the database. That is enough only to stop a turn.
+    presumed: bool = False
 
     @property
     def scope(self) -> Scope:
@@ -58,6 +60,14 @@ class Keys:
     def __init__(self, db: Database) -> None:
         self._db = db
         self._exist = False
+        #: For `recall`, by id: the keys that `remember` kept, and those that were presented since.
+        self._remembered: dict[str, Key] = {}
+        self._presented: dict[str, Key] = {}
+
+    @property
+    def known_to_exist(self) -> bool:
+        """What `exist` last found."""
+        return self._exist
 
     def exist(self) -> bool:
         """Whether any key exists, which ends local mode. Revoked keys count, so local mode never returns."""
@@ -92,10 +102,18 @@ class Keys:
         return chosen
 
     def identify(self, secret: str) -> Caller | None:
-        key = store.keys.get(self._db, secret[:ID_LENGTH])
-        if key and key.revoked_at is None and hmac.compare_digest(key.hash, digest(secret)):
-            return Caller(key.name, key)
-        return None
+        if key := store.keys.get(self._db, secret[:ID_LENGTH]):
+            self._presented[key.id] = key
+        return _holder(key, secret)
+
+    def remember(self, keys: Sequence[Key]) -> None:
+        """Forget all keys but these and those presented since the last call, whose turns may be starting."""
+        self._remembered, self._presented = self._presented | {key.id: key for key in keys}, {}
+
+    def recall(self, secret: str) -> Caller | None:
+        """As `identify`, but from memory. The key may have been revoked since the database last answered."""
+        key_id = secret[:ID_LENGTH]
+        return _holder(self._presented.get(key_id) or self._remembered.get(key_id), secret)
 
     def still_admit(self, caller: Caller) -> bool:
         """Whether the caller may keep an open-ended stream.
@@ -115,6 +133,12 @@ class Keys:
         if not (caller.key and caller.key.rpm):
             return None
         return count_request(self._db, caller.key.id, caller.key.rpm, free=free)
+
+
+def _holder(key: Key | None, secret: str) -> Caller | None:
+    if key and key.revoked_at is None and hmac.compare_digest(key.hash, digest(secret)):
+        return Caller(key.name, key)
+    return None
 
 
 def count_request(db: Database, meter: str, limit: int, *, free: bool = False) -> Allowance:
