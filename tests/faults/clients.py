@@ -1,18 +1,23 @@
 """Clients that carry on through faults, and the prompts that they send."""
 
+import os
 import random
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from threading import Barrier
 
 import requests
 import urllib3
 
-from tests.support.client import Stream
+from tests.support.client import Stream, wait_for
 from tests.support.scripted import script
+from turnwire.store import StoreUnavailable
 
 CUT_OFF = (requests.RequestException, urllib3.exceptions.HTTPError, OSError)
 ENDINGS = ("done", "agent-error")
+SEED = int(os.environ.get("CHAOS_SEED", "1"))
+ROUNDS = int(os.environ.get("CHAOS_ROUNDS", "1"))
 
 
 class Reader(Stream):
@@ -80,6 +85,22 @@ def together(*calls):
 
     with ThreadPoolExecutor(len(calls)) as pool:
         return list(pool.map(make, calls))
+
+
+def insist(nodes, chance, path, body, *, accepting=(200,), **options):
+    def attempt():
+        with suppress(*CUT_OFF):
+            response = chance.choice(nodes).post(path, body, **options)
+            assert response.status_code in (*accepting, 503), response.text
+            return response.status_code != 503 and response.json()
+
+    return wait_for(attempt, 120)
+
+
+def is_opened(cluster, ids):
+    """Until then, an abort would also drop the stream."""
+    with suppress(StoreUnavailable):
+        return cluster.turn(ids).attention == "opened"
 
 
 def ask_fake(node, code="say(str(os.getpid()))", **fields):

@@ -18,7 +18,7 @@ from tests.support.client import wait_for
 from tests.support.server import BIN, ROOT, Server
 from turnwire import store
 
-PROBED = [BIN / "gunicorn", "-c", ROOT / "tests/faults/probe.py", "--pythonpath", ROOT, "wsgi:app"]
+PROBED = [BIN / "gunicorn", "-c", ROOT / "tests/faults/probe.py", "--pythonpath", ROOT]
 #: An agent with a process of its own. Its prompt is Python.
 FAKE = {"runtime": "acp", "command": [sys.executable, ROOT / "tests/support/fake_agent.py"]}
 
@@ -62,7 +62,7 @@ class Node(Server):
 
 
 class Cluster:
-    def __init__(self, folder, database_url, *, nodes=2, flags=(), **settings):
+    def __init__(self, folder, database_url, *, nodes=2, flags=(), app="wsgi:app", **settings):
         self.folder = folder
         self.database_url = database_url
         self.on_sqlite = database_url.startswith("sqlite")
@@ -71,7 +71,7 @@ class Cluster:
             "heartbeat_seconds": 0.3,
             "agents": {"fake": FAKE},
         } | settings
-        self.nodes = [Node(folder, command=[*PROBED, *flags], **settings) for _ in range(nodes)]
+        self.nodes = [Node(folder, command=[*PROBED, app, *flags], **settings) for _ in range(nodes)]
         self.db = None
 
     def __enter__(self):

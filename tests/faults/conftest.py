@@ -4,7 +4,7 @@ from contextlib import ExitStack
 
 import pytest
 
-pytest.register_assert_rewrite("tests.faults.audit", "tests.faults.clients")
+pytest.register_assert_rewrite("tests.faults.audit", "tests.faults.chore_audit", "tests.faults.clients")
 
 from tests.faults.audit import audit  # noqa: E402
 from tests.faults.clients import Gate  # noqa: E402

@@ -1,36 +1,13 @@
 """Several faults in a seeded order, while clients that retry keep talking."""
 
-import os
 import random
 import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 
-from tests.faults.clients import CUT_OFF, Reader
-from tests.support.client import wait_for
+from tests.faults.clients import ROUNDS, SEED, Reader, insist, is_opened
 from tests.support.scripted import counted, script
-from turnwire.store import StoreUnavailable
-
-SEED = int(os.environ.get("CHAOS_SEED", "1"))
-ROUNDS = int(os.environ.get("CHAOS_ROUNDS", "1"))
-
-
-def insist(nodes, chance, path, body, **options):
-    def attempt():
-        with suppress(*CUT_OFF):
-            response = chance.choice(nodes).post(path, body, **options)
-            assert response.status_code in (200, 503), response.text
-            return response.ok and response.json()
-
-    return wait_for(attempt, 120)
-
-
-def is_opened(cluster, ids):
-    """Until then, an abort would also drop the stream."""
-    with suppress(StoreUnavailable):
-        return cluster.turn(ids).attention == "opened"
 
 
 def converse(cluster, session, calm):
