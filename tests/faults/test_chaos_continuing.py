@@ -111,7 +111,7 @@ class User:
     def _ask(self, name, agent, session):
         chance, nodes = self._chance, self._cluster.nodes
         chance.seed(f"user/{name}")
-        stop_at, seed = chance.randint(1, 25) if chance.random() < 0.2 else None, chance.random()
+        stop_at, seed = chance.randint(1, 20) if chance.random() < 0.25 else None, chance.random()
         body = {"text": name, "session_id": session, "agent_name": agent}
         ids = self._post("prompt", body, headers={"Idempotency-Key": name})
         stream = Reader(chance.sample(nodes, 2), ids, seed=seed, hang_up_within=30, consecutive=False)

@@ -29,7 +29,7 @@ def steps_of(name):
         tools += chance.choices(["act", "sh", "look"], k=chance.randint(1, 2))
     tools += [None] * chance.randint(1, 8)
     return [
-        Step(f"{name}:{index}", tool, chance.choice([0, 0.15, 0.4] if tool else [0, 0.02, 0.06]))
+        Step(f"{name}:{index}", tool, chance.choice([0, 0.3, 0.6] if tool else [0, 0.02, 0.06]))
         for index, tool in enumerate(tools)
     ]
 
