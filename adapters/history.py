@@ -42,7 +42,7 @@ def instructions_in(messages: Sequence[Message]) -> list[Message]:
     return list(takewhile(lambda message: message.role == "system", messages))
 
 
-def with_transcript(messages: Sequence[Message], text: str) -> str:
+def with_transcript(messages: Sequence[Message], text: str, *, what: str = "The user's new message") -> str:
     """`text`, preceded by `messages` if they hold anything."""
     instructions = instructions_in(messages)
     transcript = "\n".join(_latest(instructions) + _latest(messages[len(instructions) :]))
@@ -51,7 +51,7 @@ def with_transcript(messages: Sequence[Message], text: str) -> str:
     if not transcript:
         return text
     return (
-        "These messages are part of this conversation. The user's new message follows them.\n"
+        f"These messages are part of this conversation. {what} follows them.\n"
         f"<transcript>\n{transcript}\n</transcript>\n\n{text}"
     )
 

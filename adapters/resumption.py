@@ -13,16 +13,17 @@ from .history import TAG, TRANSCRIPT_CHARACTERS, Message, body_of, with_transcri
 REPEATED_PARTS = 8
 
 GO_ON = (
-    "[This note is from the server, not from the user.] Your answer to the user's last message was"
-    " interrupted by the server. The user did not stop it. They have seen it as far as it is shown above."
-    " Carry on from exactly that point, even if it is in the middle of a word. Repeat nothing, do not make a"
-    " finished tool call again, and do not mention the interruption."
+    "[This note is from the server, not from the user.] The server interrupted your answer to the user's last"
+    " message. The user did not stop it, whatever an earlier notice says. They have seen it as far as it is"
+    " shown above. Carry on from exactly that point, even if it is in the middle of a word. Repeat nothing,"
+    " do not make a finished tool call again, and do not mention the interruption."
 )
-APPROVED = (
-    "These calls never began, whatever an earlier result says. The user has approved them, so make each one"
-    " again now, with exactly these arguments:"
+_NEVER_BEGAN = (
+    "These calls never began, whatever an earlier result says. They are listed as the server recorded them,"
+    " so use your own names for the tools and their parameters."
 )
-UNBEGUN = "These calls never began, whatever an earlier result says. Make them again if you still need them:"
+APPROVED = f"{_NEVER_BEGAN} The user has approved them, so make each again now, exactly as you did before:"
+UNBEGUN = f"{_NEVER_BEGAN} Make them again if you still need them:"
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +49,7 @@ class Resumption:
             return with_transcript(earlier, text)
         others = [call for call in self.unbegun if call not in self.approved]
         notes = GO_ON, *_listed(APPROVED, self.approved), *_listed(UNBEGUN, others)
-        return with_transcript([*earlier, *turn], "\n\n".join(notes))
+        return with_transcript([*earlier, *turn], "\n\n".join(notes), what="A note from the server")
 
     def joined(self, events: Generator[Output, None, None]) -> Iterator[Output]:
         """Pass on `events`. Their first text starts a paragraph, unless it goes on from the last text."""

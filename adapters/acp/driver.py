@@ -59,7 +59,8 @@ class AcpDriver(SessionDriver):
 
         The next turn then starts a new session from the stored history.
         """
-        if self._prompt_is_open:
+        has_checkpoint = self.is_opencode and self.turn.continues and self.position is not None
+        if self._prompt_is_open and not has_checkpoint:
             yield State({})
         else:
             yield from super().states()
@@ -96,14 +97,16 @@ class AcpDriver(SessionDriver):
         return {"outcome": {"outcome": "cancelled"}}
 
     def _lacks_arguments(self, message: Json) -> bool:
-        if not (self.is_opencode and self.shape.mcp_servers and self._translator):
+        if not (self.is_opencode and (self.shape.mcp_servers or self.turn.continues) and self._translator):
             return False
         match message:
             case {"params": {"toolCall": {"title": "doom_loop"}}}:  # a question that belongs to no call
                 return False
             case {"method": "session/request_permission", "params": {"toolCall": dict(fields)}}:
                 tool = self._translator.tools.get(first_text(fields, "toolCallId"))
-                return self._is_mcp_tool(first_text(fields, "title")) and not (tool and tool.announced)
+                # A yes that outlasts a pause is matched by all of the arguments, and a request has only some.
+                must_wait = self._is_mcp_tool(first_text(fields, "title")) or (self.turn.continues and tool)
+                return bool(must_wait) and not (tool and tool.announced)
             case _:
                 return False
 

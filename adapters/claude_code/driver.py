@@ -121,7 +121,7 @@ class ClaudeDriver(Driver):
             # Text after the skill's name fills `$ARGUMENTS`, but Claude Code would expand "@path" and "/name"
             # in it.
             is_plain = not re.search(r"@|^\W*/", text) and len(text) <= ARGUMENT_CHARACTERS
-            if skill and is_plain and not self.turn.resumption:
+            if skill and is_plain and texts[0].endswith(text):  # a note about a pause may come last
                 texts = [texts[0].removesuffix(text), f"{call} {text}"]
             else:
                 texts.append(call)

@@ -5,7 +5,18 @@ from dataclasses import replace
 from typing import Any
 
 from ..contract import AgentError
-from ..events import File, Handoff, LengthLimit, Output, Reasoning, Retrying, ToolCall, ToolResult, Usage
+from ..events import (
+    TOKEN_KINDS,
+    File,
+    Handoff,
+    LengthLimit,
+    Output,
+    Reasoning,
+    Retrying,
+    ToolCall,
+    ToolResult,
+    Usage,
+)
 from ..process.answer_text import AnswerText
 from ..reading.json_values import Json, content_text, first_text, token_count
 from ..recovery import Refusal, failure
@@ -43,10 +54,10 @@ class ClaudeTranslator:
         self._streamed: set[tuple[str | None, str]] = set()
         self._calls: dict[str, ToolCall] = {}
         self._api_error: object = None
-        #: The input tokens of the requests that have ended, and of the one under way.
-        self._ended_usage, self._open_usage = Usage(), Usage()
-        #: The output tokens that have been reported. The `result` repeats them.
-        self._output = 0
+        #: The input tokens of the request under way.
+        self._open_usage = Usage()
+        #: The tokens that have been reported. The `result` repeats them.
+        self._reported = Usage()
 
     @property
     def position(self) -> Json | None:
@@ -58,8 +69,8 @@ class ClaudeTranslator:
 
     def unreported_usage(self) -> Iterator[Usage]:
         """The tokens that are known so far, for a turn that ends without a `result`."""
-        if not self.finished and (usage := self._ended_usage + self._open_usage) != Usage():
-            yield replace(usage, model=self._model)
+        if not self.finished and self._open_usage != Usage():
+            yield replace(self._open_usage, model=self._model)
 
     def hand_over(self, call_id: str) -> bool:
         """Leave the rest of a call's events to the toolbox. True if its `ToolCall` has been yielded."""
@@ -108,11 +119,11 @@ class ClaudeTranslator:
                 # The count of output tokens is only a placeholder until the message has ended.
                 self._open_usage = replace(_tokens(message.get("usage")), output=0)
             case {"type": "message_delta", "delta": {"stop_reason": str()}, "usage": usage}:
-                self._ended_usage, self._open_usage = self._ended_usage + self._open_usage, Usage()
-                # Reported now, so that any text that follows is known to be uncounted if the turn stops.
-                if output := token_count(usage, "output_tokens"):
-                    self._output += output
-                    yield Usage(output=output, model=self._model)
+                # Reported now, so that a turn that is stopped or killed has all but its last request counted.
+                ended = replace(self._open_usage, output=token_count(usage, "output_tokens"))
+                self._reported, self._open_usage = self._reported + ended, Usage()
+                if ended != Usage():
+                    yield replace(ended, model=self._model)
 
     def _own_message(self, message: str, blocks: list[Any]) -> Iterator[Output]:
         """Claude Code repeats each block in full after its deltas, so yield only blocks that had none."""
@@ -155,8 +166,10 @@ class ClaudeTranslator:
             # The total starts again from zero if the previous process died before saving it.
             cost = total - self.cost_so_far if total >= self.cost_so_far else total
             self.cost_so_far = total
-        spent = _tokens(usage) + self._open_usage + Usage(cost=cost)
-        spent.output = max(0, spent.output - self._output)
+        spent = _tokens(usage) + Usage(cost=cost)
+        for kind in TOKEN_KINDS:
+            setattr(spent, kind, max(0, getattr(spent, kind) - getattr(self._reported, kind)))
+        spent += self._open_usage
         if spent != Usage():
             yield replace(spent, model=self._model)
 

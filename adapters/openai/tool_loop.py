@@ -82,11 +82,12 @@ class ToolLoop:
             self._dialogue.answer(call, output)
 
     def _hand_off(self, step: Step, name: str) -> Generator[Output, None, str]:
-        if self._agents[self._holder] is not self._agents[step.agent]:
+        if self._agents[self._holder] is self._agents[step.agent]:
+            self._holder = name
+            yield self._state()
+            yield Handoff(name)
+        if self._holder != name:
             return "The conversation has already been handed to another agent."
-        self._holder = name
-        yield self._state()
-        yield Handoff(name)
         return f"The agent {name} now has the conversation."
 
     def _end_chat(self) -> Generator[Output, None, str]:

@@ -1,6 +1,6 @@
 """Approvals and questions. Each is settled once, by whoever writes its response first."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import orjson
 
@@ -9,6 +9,14 @@ from .database import Sql
 Kind = Literal["permission", "question"]
 #: For a permission True, False or "always". For a question the answer, or False if none came.
 Response = bool | str
+
+IF_PENDING = "WHERE turn_id = ? AND call_id = ? AND response IS NULL RETURNING 1"
+
+
+class Standing(NamedTuple):
+    response: Response | None
+    #: When it lapses, or did. It is 0 once the user has responded.
+    lapses_at: int
 
 
 def insert(sql: Sql, turn_id: int, call_id: str, kind: Kind, lapses_at: int) -> None:
@@ -33,22 +41,23 @@ def response(sql: Sql, turn_id: int, call_id: str) -> Response | None:
     return orjson.loads(rows[0][0]) if rows and rows[0][0] else None
 
 
-def settled(sql: Sql, turn_id: int) -> dict[str, Response]:
-    statement = "SELECT call_id, response FROM approvals WHERE turn_id = ? AND response IS NOT NULL"
-    return {call_id: orjson.loads(response) for call_id, response in sql.run(statement, turn_id)}
+def settled(sql: Sql, turn_id: int) -> set[str]:
+    rows = sql.run("SELECT call_id FROM approvals WHERE turn_id = ? AND response IS NOT NULL", turn_id)
+    return {call_id for (call_id,) in rows}
 
 
-def pending(sql: Sql, turn_id: int) -> dict[str, int]:
-    """When each of those that have no response yet lapses."""
-    statement = "SELECT call_id, lapses_at FROM approvals WHERE turn_id = ? AND response IS NULL"
-    return dict(sql.run(statement, turn_id))
+def of_turn(sql: Sql, turn_id: int) -> dict[str, Standing]:
+    rows = sql.run("SELECT call_id, response, lapses_at FROM approvals WHERE turn_id = ?", turn_id)
+    return {call_id: Standing(text and orjson.loads(text), lapses_at) for call_id, text, lapses_at in rows}
 
 
 def settle(sql: Sql, turn_id: int, call_id: str, response: Response) -> bool:
-    statement = (
-        "UPDATE approvals SET response = ? WHERE turn_id = ? AND call_id = ? AND response IS NULL RETURNING 1"
-    )
+    statement = f"UPDATE approvals SET response = ?, lapses_at = 0 {IF_PENDING}"
     return bool(sql.run(statement, orjson.dumps(response).decode(), turn_id, call_id))
+
+
+def lapse(sql: Sql, turn_id: int, call_id: str) -> bool:
+    return bool(sql.run(f"UPDATE approvals SET response = 'false' {IF_PENDING}", turn_id, call_id))
 
 
 def refuse_pending(sql: Sql, turn_id: int) -> None:

@@ -95,9 +95,16 @@ def ready(sql: Sql, now: int) -> dict[int, tuple[str, str]]:
     return {turn_id: (session_id, agent) for turn_id, session_id, agent in rows}
 
 
-def without_worker(sql: Sql) -> dict[int, bool]:
-    """Whether each waiting or paused turn waits for its user."""
-    return {turn_id: bool(at) for turn_id, at in sql.run(f"SELECT id, wake_at FROM turns {NOWHERE}")}
+def waiting(sql: Sql) -> set[int]:
+    """The turns that wait for a worker, or for the turn ahead of them."""
+    return {turn_id for (turn_id,) in sql.run(f"SELECT id FROM turns {NOWHERE} AND wake_at = 0")}
+
+
+def parked_sessions(sql: Sql) -> set[str]:
+    """The sessions in which nothing happens until the user responds."""
+    return {
+        session_id for (session_id,) in sql.run(f"SELECT session_id FROM turns {NOWHERE} AND wake_at > 0")
+    }
 
 
 def any_live(sql: Sql, session_id: str) -> bool:

@@ -237,6 +237,9 @@ def test_two_function_calls_of_one_reply_each_run_once_after_their_yes(rig, cont
 
     assert (stream.finish().last.event, runs(chat, "one"), runs(chat, "two")) == ("done", 1, 1)
     assert [stream.events.count(event) for event in ("tool-call", "tool-result", "tool-error")] == [2, 2, 0]
+    if not rig.can("spawns_process"):
+        usage = stream.last.data["usage"]
+        assert (usage["input_tokens"], usage["output_tokens"], "estimated" in usage) == (22, 14, False)
 
 
 @pytest.mark.needs("questions")
@@ -272,3 +275,34 @@ def test_a_session_goes_on_after_its_parked_turn_was_replaced(rig, continuing, m
 
     assert (stream.finish().last.data["finish_reason"], runs(chat)) == ("cancelled", 0)
     assert rig.told(PROMPT, "Never mind") == [1, 1]
+
+
+@pytest.mark.only("acp")
+def test_a_stored_yes_does_not_cover_an_argument_that_the_request_left_out(rig, continuing, model):
+    chat = continuing(park_seconds=0.3)
+    for folder in "one", "two":
+        (chat.workspace / folder).mkdir()
+        model.reply(call := rig.runtime.shell(COUNT))
+        call.arguments["workdir"] = str(chat.workspace / folder)
+    stream = start(chat, PROMPT)
+    request = stream.until("permission-request").data
+    wait_for(lambda: parked(chat.server))
+
+    chat.server.respond(stream.ids, request["call_id"], True)
+
+    chat.answer(stream, False)
+    assert (stream.finish().last.event, runs(chat, "one/runs"), runs(chat, "two/runs")) == ("done", 0, 0)
+
+
+@pytest.mark.only("claude_code", "codex", "openai")
+def test_a_crash_loses_no_tokens_of_the_model_calls_that_had_ended(rig, continuing, model):
+    chat = continuing()
+    for _ in range(2):
+        model.reply(rig.runtime.shell(COUNT), Tokens(50_000, 100))
+    model.reply("So", Pause())
+    stream = start(chat, PROMPT, execution_mode="autonomous")
+    read_until(stream, "So")
+
+    crash(chat)
+
+    assert 100_000 <= stream.finish().last.data["usage"]["input_tokens"] < 160_000

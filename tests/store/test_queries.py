@@ -236,7 +236,7 @@ def test_an_approval_is_settled_once_and_an_ending_refuses_the_rest(db, turn):
         True,
         False,
     ]
-    assert store.approvals.settled(db, turn.id) == {"a": "always"}
+    assert store.approvals.settled(db, turn.id) == {"a"}
     write(db, store.approvals.refuse_pending, turn.id)
 
     assert [store.approvals.response(db, turn.id, call_id) for call_id in "ab"] == ["always", False]

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -16,7 +16,7 @@ from ...adapters.functions import DENIED
 from ...adapters.turn import Mode
 from ...concurrency import new_flag
 from ...store import StoreUnavailable
-from ...store.approvals import Kind, Response
+from ...store.approvals import Kind, Response, Standing
 from ...store.turns import StoredTurn
 from ..prompts import AcceptedPrompt
 from ..worker import Worker
@@ -119,20 +119,21 @@ class Approvals:
             return None
         return answer_in(response, question) if isinstance(response, str) else None
 
-    def resume(self, settled: dict[str, Response], lapse_times: dict[str, int]) -> None:
+    def resume(self, stored: Mapping[str, Standing]) -> None:
         """Give an outcome to each request that was open when the turn paused, and to a call that it ends."""
         calls = self._log.calls
         for request_id, request in list(calls.requests.items()):
-            call, response = calls.call_of(request_id), settled.get(request_id, False)
+            call, (response, lapses_at) = calls.call_of(request_id), stored[request_id]
+            self._lapsed |= response is not None and lapses_at > 0
             if is_unresolved := request_id in calls.unresolved:
-                response = self._await(request, lapse_times.get(request_id, 0))
+                response = self._await(request, lapses_at)
                 if self._moot():
                     return
                 self._log.append(resolution(request, approved=bool(response)))
             if isinstance(request, Permission) and response == "always":
                 self._always.add(request.tool)
             if is_unresolved or request_id in calls.unused:
-                self._kept.append((request, response))
+                self._kept.append((request, response or False))
             if call and isinstance(request, Question):
                 answer = answer_in(response, request) if isinstance(response, str) else None
                 output = UNANSWERED if answer is None else f"The user answered: {answer}"
@@ -156,12 +157,11 @@ class Approvals:
         return bool(response), request_id
 
     def _take_kept(self, request: Request) -> tuple[Request, Response] | None:
-        """A yes or an answer covers the same request under any id. A refusal covers only its own id."""
+        """A yes or an answer covers the same request about the same call. A refusal needs the same id too."""
         for kept in list(self._kept):
             earlier, response = kept
-            if same(
-                asdict(replace(earlier, call_id=request.call_id) if response else earlier), asdict(request)
-            ):
+            alike = replace(earlier, call_id=request.call_id) if response else earlier
+            if same(asdict(alike), asdict(request)) and self._log.repeats(request.call_id, earlier.call_id):
                 with suppress(ValueError):  # a function may ask from a thread of its own
                     self._kept.remove(kept)
                     return kept
@@ -189,7 +189,7 @@ class Approvals:
                         lapses_at = self._show(request)
                     elif now_ms() >= lapses_at:
                         with db.transaction(timeout=1) as sql:
-                            self._lapsed |= store.approvals.settle(sql, *key, False)
+                            self._lapsed |= store.approvals.lapse(sql, *key)
                     if (response := store.approvals.response(db, *key)) is not None:
                         return response
                 if not self._moot():

@@ -17,6 +17,10 @@ def same(one: object, other: object) -> bool:
     return json.dumps(plain(one), sort_keys=True) == json.dumps(plain(other), sort_keys=True)
 
 
+def _is_same_call(one: ToolCall, other: ToolCall) -> bool:
+    return one.name == other.name and same(one.arguments, other.arguments)
+
+
 class CallLog:
     """A call that never began before a pause stays open, and the runtime makes it again under a new id.
 
@@ -47,16 +51,22 @@ class CallLog:
         self._log.append(event)
         self.calls.note(event)
 
-    def add_call(self, call: ToolCall) -> None:
+    def repeats(self, call_id: str, request_id: str) -> bool:
+        """Whether an open call is the one that a request was about. A request may not show all arguments."""
+        subject, call = self.calls.subjects.get(request_id), self.calls.open.get(self.shown_id(call_id))
+        return subject is None or (call is not None and _is_same_call(subject, call))
+
+    def add_call(self, call: ToolCall) -> bool:
+        """False if it is taken for a call that was shown before the pause."""
         for earlier in sorted(self._due.values(), key=lambda earlier: earlier.call_id != call.call_id):
-            is_same = same([earlier.name, earlier.arguments], [call.name, call.arguments])
-            if is_same and call.call_id not in self.calls.cleared:
+            if _is_same_call(earlier, call) and call.call_id not in self.calls.cleared:
                 del self._due[earlier.call_id]
                 self._shown_ids[call.call_id] = earlier.call_id
-                return
+                return False
             if earlier.call_id == call.call_id:  # some gateways use an id again
-                self._give_up(earlier)
+                self.add_result(ToolResult(earlier.call_id, earlier.name, REPLACED, failed=True))
         self.append(call)
+        return True
 
     def add_result(self, result: ToolResult) -> None:
         call_id = self._shown_ids.pop(result.call_id, result.call_id)
@@ -71,13 +81,7 @@ class CallLog:
         """
         if not self._continues:
             return True
-        call_id, asked = self.shown_id(call_id), self.calls.call_of(request_id)
-        self.append(Cleared(call_id, request_id))
+        self.append(Cleared(call_id := self.shown_id(call_id), request_id))
         self._due.pop(call_id, None)
-        if asked and asked.call_id in self._due:  # its yes has gone to a call that was written differently
-            self._give_up(asked)
         self._log.flush(patient=False)
         return self._log.settled
-
-    def _give_up(self, call: ToolCall) -> None:
-        self.add_result(ToolResult(call.call_id, call.name, REPLACED, failed=True))

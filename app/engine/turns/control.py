@@ -61,7 +61,7 @@ class TurnControl:
 
     def settled(self, turn: StoredTurn) -> set[str]:
         """The approvals and questions that no longer wait for an answer."""
-        return set(store.approvals.settled(self._db, turn.id))
+        return store.approvals.settled(self._db, turn.id)
 
     def open(self, turn: StoredTurn) -> None:
         """Record that a client reads the stream. If the database is unavailable, retry in the background."""

@@ -77,18 +77,18 @@ class Drain:
     def _dismiss_viewers(self, server: Server | None) -> None:
         """Dismiss the viewers that would hold the drain up for nothing.
 
-        A turn that has no worker runs only after the restart if there is no successor, and one that waits for
-        its user may wait for days. A turn that continues elsewhere can be as long as it likes.
+        A turn that has no worker runs only after the restart if there is no successor, and one in a parked
+        session may wait for days. A turn that continues elsewhere can be as long as it likes.
         """
         viewers = [viewer for viewer in self._runner.viewers if viewer.turn.id not in self._runner.runs]
         if not viewers:
             return
         is_last = time.monotonic() >= self._deadline or not self._has_successor(server)
-        waits_for_user = store.turns.without_worker(self._worker.db)
+        db = self._worker.db
+        waiting, parked = store.turns.waiting(db) if is_last else set(), store.turns.parked_sessions(db)
         for viewer in viewers:
             turn = viewer.turn
-            is_stuck = turn.id in waits_for_user and (is_last or waits_for_user[turn.id])
-            if is_stuck or (turn.continues and viewer.reconnects):
+            if turn.id in waiting or turn.session_id in parked or (turn.continues and viewer.reconnects):
                 viewer.nudge("dismissed")
 
     def _has_successor(self, server: Server | None) -> bool:

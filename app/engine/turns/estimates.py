@@ -6,7 +6,7 @@ from typing import Any
 
 from ... import store
 from ...adapters import Reasoning, Text, ToolCall, ToolResult, Usage
-from ...adapters.events import CHARACTERS_PER_TOKEN, TOKEN_KINDS, Part, input_tokens
+from ...adapters.events import CHARACTERS_PER_TOKEN, TOKEN_KINDS, Memo, Part, input_tokens
 from ...settings import Settings
 from ...store import Sql
 from ...store.turns import Outcome, StoredTurn
@@ -34,6 +34,8 @@ class Tally:
     is_whole: bool = False
     #: The tokens that were used before the turn last paused.
     carried: int = 0
+    #: Whether the turn was stopped before its next request to the model.
+    is_between_calls: bool = False
 
     @classmethod
     def stored_with(cls, turn: StoredTurn) -> "Tally":
@@ -68,12 +70,9 @@ def complete(
     return _with_estimate(sql, turn, parts, tally, even_silent=outcome != "failed")
 
 
-def carried_over(sql: Sql, turn: StoredTurn, parts: Sequence[Part], tally: Tally, *, cut_off: bool) -> Tally:
-    """The tally with which a turn pauses. It covers all of the answer so far.
-
-    A turn that was not `cut_off` paused before its next request to the model.
-    """
-    usage = _with_estimate(sql, turn, parts, tally, even_silent=cut_off)
+def carried_over(sql: Sql, turn: StoredTurn, parts: Sequence[Part], tally: Tally) -> Tally:
+    """The tally with which a turn pauses. It covers all of the answer so far."""
+    usage = _with_estimate(sql, turn, parts, tally, even_silent=not tally.is_between_calls)
     wrote, calls = sum(map(written, parts)), len(list(_model_calls(parts, even_silent=False)))
     return Tally(usage, wrote, wrote, calls, tally.preamble, carried=usage.tokens)
 
@@ -85,7 +84,9 @@ def _with_estimate(
     if tally.is_whole:
         return usage
     calls = list(_model_calls(parts, even_silent=even_silent))
-    covered = max(tally.input_reports, sum(before < tally.input_at for before, _ in calls))
+    input_at = _reach(parts, tally.input_at) if tally.input_reports else 0
+    output_at = _reach(parts, tally.output_at) if usage.output else 0
+    covered = max(tally.input_reports, sum(before < input_at for before, _ in calls))
     added = [characters for _, characters in calls]
     read = 0
     if added[covered:]:
@@ -95,8 +96,20 @@ def _with_estimate(
             reported = input_tokens(usage) * CHARACTERS_PER_TOKEN
             context = max(context, (reported - sum(added[:covered])) // covered)
         read = sum(context + characters for characters in added[covered:])
-    uncounted = max(0, sum(map(written, parts)) - tally.output_at)
+    uncounted = max(0, sum(map(written, parts)) - output_at)
     return usage + Usage(_tokens(read), _tokens(uncounted), estimated=bool(read or uncounted))
+
+
+def _reach(parts: Sequence[Part], reported_at: int) -> int:
+    """How many characters a report covers. A memo closes a reply, whose calls are then shown one by one."""
+    wrote, reach, is_covered = 0, reported_at, False
+    for part in parts:
+        wrote += written(part)
+        if isinstance(part, ToolCall) and is_covered:
+            reach = max(reach, wrote)
+        elif not isinstance(part, ToolCall | ToolResult):
+            is_covered = isinstance(part, Memo) and wrote <= reported_at
+    return reach
 
 
 def _model_calls(parts: Sequence[Part], *, even_silent: bool) -> Iterator[tuple[int, int]]:

@@ -99,14 +99,16 @@ def pause(
     """Take a running turn from its worker. It is ready for the next at once, unless it waits for its user."""
     results = list(progress.calls.cut_off(agent.adapter.holds_back))
     batch = append_now(sql, turn.id, progress.last + 1, *results, Paused(reason))
-    tally = estimates.Tally.stored_with(turn)
-    tally = estimates.carried_over(sql, turn, progress.parts, tally, cut_off=reason == "crash")
+    tally = estimates.carried_over(sql, turn, progress.parts, estimates.Tally.stored_with(turn))
     store.turns.update(sql, turn, status="paused", worker=None, tally=asdict(tally))
-    pending = store.approvals.pending(sql, turn.id)
-    for unseen in pending.keys() - progress.calls.requests.keys():  # its worker was lost before it showed it
-        store.approvals.delete(sql, turn.id, unseen)
-        del pending[unseen]
-    store.turns.update(sql, turn, wake_at=min(pending.values(), default=0))
+    # From here on, the old worker can add no approval.
+    lapse_times = []
+    for request_id, (response, lapses_at) in store.approvals.of_turn(sql, turn.id).items():
+        if request_id not in progress.calls.requests:  # its worker was lost before it had shown it
+            store.approvals.delete(sql, turn.id, request_id)
+        elif response is None:
+            lapse_times.append(lapses_at)
+    store.turns.update(sql, turn, wake_at=min(lapse_times, default=0))
     store.sessions.update(sql, session, warm_turn=None, warm_worker=None)
     store.files.expose_others(sql, turn.owner)
     return batch

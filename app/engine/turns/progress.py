@@ -34,6 +34,8 @@ class Calls:
         #: All that was put to the user, and what of that has no outcome yet.
         self.requests: dict[str, Request] = {}
         self.unresolved: dict[str, Request] = {}
+        #: The call that each request was about, if the runtime showed one.
+        self.subjects: dict[str, ToolCall] = {}
         #: The id of the last request about each open call, by the call's id.
         self.asked_about: dict[str, str] = {}
         #: The permissions that were granted, and that no call has used. Each lasts as long as its own call.
@@ -56,7 +58,7 @@ class Calls:
                 alike = (call_id for call_id in self.open if call_id[:LONGEST_CALL_ID] == stem)
                 if about := request_id if request_id in self.open else next(alike, None):
                     self.unused.pop(self.asked_about.get(about, ""), None)
-                    self.asked_about[about] = request_id
+                    self.asked_about[about], self.subjects[request_id] = request_id, self.open[about]
             case PermissionResolved(request_id, approved):
                 if isinstance(request := self.unresolved.pop(request_id, None), Permission) and approved:
                     self.unused[request_id] = request
@@ -74,9 +76,9 @@ class Calls:
         return call_id
 
     def call_of(self, request_id: str) -> ToolCall | None:
-        """The open call that the request is about."""
-        about = (call_id for call_id, asked in self.asked_about.items() if asked == request_id)
-        return self.open.get(next(about, ""))
+        """The call that the request is about, if it is still open."""
+        call = self.subjects.get(request_id)
+        return call if call and self.asked_about.get(call.call_id) == request_id else None
 
     def cut_off(self, holds_back: Callable[[ToolCall], bool]) -> Iterator[ToolResult]:
         """The results of the open calls that may have begun, for when the turn pauses."""
@@ -138,7 +140,7 @@ class Progress:
             parts=history.shown(events),
             unbegun=list(calls.open.values()),
             approved=[
-                calls.call_of(request_id) or ToolCall(request_id, permission.tool, permission.arguments)
+                calls.subjects.get(request_id) or ToolCall(request_id, permission.tool, permission.arguments)
                 for request_id, permission in calls.unused.items()
             ],
             known=len(history.shown(events[: states[-1]])) if states else None,

@@ -52,18 +52,19 @@ class Recorder:
     first_token_at: int | None = None
 
     def take(self, event: Output) -> None:
-        self.spending.written += estimates.written(event)
+        if self._comes_of_pausing(event):
+            return
         match event:
-            case _ if self._comes_of_pausing(event):
-                pass
             case Text(text) | Reasoning(text):
                 if text:
                     self.log.append(event)
+                    self.spending.written += len(text)
                     if self.first_token_at is None:
                         self.log.expedite()
                         self.first_token_at = now_ms()
             case ToolCall():
-                self.calls.add_call(event)
+                if self.calls.add_call(event):
+                    self.spending.written += estimates.written(event)
             case Handoff() | Retrying():
                 self.log.append(event)
             case Memo(data):

@@ -202,7 +202,7 @@ class Run:
                 f"Cannot create the workspace {self.turn.workspace}: {error.strerror}"
             ) from error
         if self._is_resumed:
-            self.approvals.resume(*self._storage.responses())
+            self.approvals.resume(self._storage.approvals())
             self._log.flush()
             self.turn.resumption = self._storage.progress().resumption()
 
@@ -233,6 +233,7 @@ class Run:
             self._reply_at = self._spending.written
             # By the next tick, this moment between two calls would be over.
             if self.stored.continues and (reason := self._reason_to_pause(time.monotonic())):
+                self._spending.tally.is_between_calls = True
                 self.let_go(reason)
 
     def _reason_to_pause(self, now: float) -> Reason | None:

@@ -10,7 +10,7 @@ from ...adapters import AgentError, Message, Usage
 from ...adapters.events import now_ms
 from ...adapters.turn import Cancel
 from ...store import Sql, StoreFull, StoreUnavailable
-from ...store.approvals import Response
+from ...store.approvals import Standing
 from ...store.files import Announced
 from ...store.turns import StoredTurn
 from .. import history
@@ -52,12 +52,8 @@ class Storage:
     def progress(self) -> Progress:
         return self._patiently(lambda: Progress.read(self._db, self._turn.id))
 
-    def responses(self) -> tuple[dict[str, Response], dict[str, int]]:
-        """The responses to the turn's approvals and questions, and when those that have none lapse."""
-        db, turn_id = self._db, self._turn.id
-        # In this order, a response that arrives in between is in both, rather than in neither.
-        pending = self._patiently(lambda: store.approvals.pending(db, turn_id))
-        return self._patiently(lambda: store.approvals.settled(db, turn_id)), pending
+    def approvals(self) -> dict[str, Standing]:
+        return self._patiently(lambda: store.approvals.of_turn(self._db, self._turn.id))
 
     def announce(self, workspace: Path, relative: Path) -> str:
         """Record a file inside the workspace so that it can be downloaded, and return its name."""

@@ -49,7 +49,8 @@ def test_the_rest_of_a_reply_runs_with_the_tools_of_the_agent_that_made_it(sessi
     assert paid == [1, 2, 3]
     assert kinds(after, Handoff, ToolResult, Text) == [ToolResult, ToolResult, Text]
     assert (len(model.requests), model.requests[-1].said("system")) == (2, ["Billing"])
-    assert model.requests[-1].said("tool").count("paid") == 3
+    told = sorted(model.requests[-1].said("tool"))
+    assert told == ["The agent billing now has the conversation.", "paid", "paid", "paid"]
 
 
 def test_only_a_reply_that_was_cut_short_gets_a_note(agent, model):

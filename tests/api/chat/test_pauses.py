@@ -1,14 +1,16 @@
 """What a turn keeps when it pauses, and when it must not go on."""
 
 import json
+import signal
 import time
 
 import pytest
 
+from tests.faults.clients import Gate
 from tests.support.client import wait_for
 from tests.support.continuing import follow, parked
 from tests.support.scripted import script
-from tests.support.server import Server
+from tests.support.server import Server, alive
 
 CONTINUING = {"runtime": "scripted", "on_interrupt": "continue"}
 SETTINGS = {"agents": {"scripted": CONTINUING}, "park_seconds": 0.1}
@@ -137,3 +139,36 @@ def test_an_export_has_what_a_parked_turn_has_said(server):
     [session] = (each for each in sessions if each["id"] == stream.ids["session_id"])
     assert [part["type"] for part in session["answer_so_far"]] == ["text", "tool_call"]
     server.cancel(stream.ids)
+
+
+def test_a_turn_that_has_let_an_approval_lapse_asks_no_more_after_a_pause(serve, tmp_path):
+    server, gate = serve(**SETTINGS, approval_seconds=0.5), Gate(tmp_path / "gate")
+    stream = follow(server, server.prompt(script(["call", "a"], "then", gate.step, ["call", "b"])))
+    stream.until("text-delta")
+
+    server.kill()
+    server.launch()
+    gate.open()
+
+    assert [request["call_id"] for request in stream.finish().data("permission-request")] == ["a"]
+
+
+def test_a_prompt_that_is_queued_behind_a_parked_turn_holds_up_no_reload(serve):
+    server = serve(**SETTINGS, drain_seconds=60)
+    session_id, [old] = park(server, ["call", "a"]).ids["session_id"], server.workers
+    body = {"model": "scripted", "messages": [{"role": "user", "content": "Next"}], "stream": True}
+
+    with server.sse("POST", "/v1/chat/completions", body, headers={"X-Session-Id": session_id}):
+        server.process.send_signal(signal.SIGHUP)
+        wait_for(lambda: not alive(old), 30)
+
+
+def test_a_request_that_a_deploy_cuts_off_is_estimated(serve, tmp_path):
+    server, gate = serve(**SETTINGS), Gate(tmp_path / "gate")
+    stream = follow(server, server.prompt(script(gate.step, ["event", "Usage", 100, 10])))
+
+    server.restart()
+    gate.open()
+
+    usage = stream.finish().last.data["usage"]
+    assert (usage["input_tokens"] > 100, usage["output_tokens"], usage["estimated"]) == (True, 10, True)
