@@ -5,9 +5,9 @@ import zlib
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
-from tests.faults.clients import Reader
 from tests.support import chores
 from tests.support.client import Frame
+from tests.support.reader import Reader
 from turnwire.api.chat.frames import Frames
 from turnwire.engine.journal.batches import read
 from turnwire.engine.journal.stored_events import Private

@@ -7,8 +7,8 @@ import pytest
 pytest.register_assert_rewrite("tests.faults.audit", "tests.faults.chore_audit", "tests.faults.clients")
 
 from tests.faults.audit import audit  # noqa: E402
-from tests.faults.clients import Gate  # noqa: E402
 from tests.faults.cluster import Cluster  # noqa: E402
+from tests.support.scripted import Gate  # noqa: E402
 
 
 @pytest.fixture

@@ -6,8 +6,9 @@ from functools import partial
 
 import psutil
 
-from tests.faults.clients import Reader, ask_fake, together
+from tests.faults.clients import ask_fake, together
 from tests.support.client import wait_for
+from tests.support.reader import Reader
 from tests.support.scripted import counted, script
 from tests.support.server import alive
 

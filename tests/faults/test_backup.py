@@ -4,9 +4,9 @@ import sqlite3
 import subprocess
 from contextlib import closing
 
-from tests.faults.clients import Reader
 from tests.faults.cluster import Cluster
 from tests.support import install
+from tests.support.reader import Reader
 
 
 def restored_copy(url, folder, request):

@@ -6,7 +6,8 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from tests.faults.clients import ROUNDS, SEED, Reader, insist, is_opened
+from tests.faults.clients import ROUNDS, SEED, insist, is_opened
+from tests.support.reader import Reader
 from tests.support.scripted import counted, script
 
 

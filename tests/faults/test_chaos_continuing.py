@@ -16,11 +16,12 @@ import pytest
 
 from tests.faults import chore_audit
 from tests.faults.chore_audit import Chore
-from tests.faults.clients import ENDINGS, ROUNDS, SEED, Reader, insist, is_opened
+from tests.faults.clients import ROUNDS, SEED, insist, is_opened
 from tests.faults.saboteur import Saboteur
 from tests.support import chores
 from tests.support.client import wait_for
 from tests.support.mock_model import Call, MockModel, Pause
+from tests.support.reader import ENDINGS, Reader
 from tests.support.server import ROOT
 
 SETTINGS = {

@@ -6,10 +6,11 @@ import psutil
 import psycopg
 import pytest
 
-from tests.faults.clients import Reader, ask_fake, assert_overloaded
+from tests.faults.clients import ask_fake, assert_overloaded
 from tests.faults.cluster import Node
 from tests.support.client import wait_for
 from tests.support.databases import only_postgres
+from tests.support.reader import Reader
 from tests.support.scripted import counted, script
 from tests.support.server import alive
 

@@ -7,10 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 
-from tests.faults.clients import Reader, ask_fake
+from tests.faults.clients import ask_fake
 from tests.support.client import wait_for
 from tests.support.databases import only_postgres
 from tests.support.ports import free_port
+from tests.support.reader import Reader
 from tests.support.scripted import counted, script
 from tests.support.server import GUNICORN, SERVE, alive
 

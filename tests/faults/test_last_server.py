@@ -9,9 +9,10 @@ from contextlib import closing, suppress
 
 import pytest
 
-from tests.faults.clients import CUT_OFF, assert_overloaded
+from tests.faults.clients import assert_overloaded
 from tests.support.client import wait_for
 from tests.support.databases import only_sqlite
+from tests.support.reader import CUT_OFF
 from tests.support.scripted import script
 from tests.support.server import BIN, GUNICORN, ROOT, SERVE, Server
 

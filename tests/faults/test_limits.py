@@ -4,8 +4,9 @@ import time
 
 import psutil
 
-from tests.faults.clients import Reader, ask_fake, assert_overloaded
+from tests.faults.clients import ask_fake, assert_overloaded
 from tests.support.client import wait_for
+from tests.support.reader import Reader
 from tests.support.scripted import script
 from tests.support.server import alive
 from turnwire import store

@@ -4,8 +4,8 @@ import signal
 
 import pytest
 
-from tests.faults.clients import Reader
 from tests.support.client import wait_for
+from tests.support.reader import Reader
 from tests.support.scripted import script
 
 CONTINUING = {"scripted": {"runtime": "scripted", "on_interrupt": "continue"}}

@@ -8,9 +8,9 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.faults.clients import Reader
 from tests.support.client import wait_for
 from tests.support.databases import only_sqlite
+from tests.support.reader import Reader
 from tests.support.scripted import script
 from turnwire.gunicorn import SPARE_CONNECTIONS
 

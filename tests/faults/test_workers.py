@@ -4,8 +4,9 @@ import json
 
 import psutil
 
-from tests.faults.clients import Reader, ask_fake
+from tests.faults.clients import ask_fake
 from tests.support.client import wait_for
+from tests.support.reader import Reader
 from tests.support.scripted import counted, script
 from tests.support.server import alive
 

@@ -1,6 +1,6 @@
 """Following a turn that outlives its worker."""
 
-from tests.faults.clients import Reader
+from tests.support.reader import Reader
 
 
 def follow(server, ids):

@@ -20,6 +20,17 @@ def counted(count):
     return "".join(f"{number} " for number in range(count))
 
 
+class Gate:
+    """Holds scripted turns at one step, until the test lets them go."""
+
+    def __init__(self, path):
+        self.step = ["wait_for", str(path)]
+        self.open = path.touch
+
+    def between(self, before="before ", after="after"):
+        return script(before, self.step, after)
+
+
 class ScriptedSettings(AgentSettings):
     #: A file to which each turn adds a line of JSON, with all that it was given.
     record: Path | None = None

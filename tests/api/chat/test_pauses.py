@@ -6,10 +6,9 @@ import time
 
 import pytest
 
-from tests.faults.clients import Gate
 from tests.support.client import wait_for
 from tests.support.continuing import follow, parked
-from tests.support.scripted import script
+from tests.support.scripted import Gate, script
 from tests.support.server import Server, alive
 
 CONTINUING = {"runtime": "scripted", "on_interrupt": "continue"}
