@@ -1,6 +1,5 @@
-"""The server, with routes that tell what its worker's memory is used for."""
+"""The server, with a route that tells what its worker's memory is used for."""
 
-import ctypes
 import gc
 import sys
 
@@ -17,11 +16,3 @@ def alive():
     gc.collect()
     greenlets = sum(isinstance(each, greenlet) and bool(each) for each in gc.get_objects())
     return {"greenlets": greenlets, "blocks": sys.getallocatedblocks()}
-
-
-@app.post("/trim")
-def trim():
-    """Have the C library return its free memory to the system. Only glibc can."""
-    if malloc_trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        malloc_trim(0)
-    return {}

@@ -16,6 +16,8 @@ from tests.support.server import GUNICORN
 
 #: The longer turns wait before they park, the more are in memory at once, and the higher its peak.
 PARK_SECONDS = 1
+#: A worker finds that a client has left when it writes a heartbeat. Until then, the stream takes memory.
+HEARTBEAT_SECONDS = 0.5
 PROMPTERS = 4
 IDLE_SECONDS = 15
 
@@ -30,20 +32,14 @@ async def parking(rig):
 
     turns = await _park(server, count)
     after, stored = await _at_rest(rig, server), _database_bytes(server) - stored
-    server.post("/trim").raise_for_status()
-    trimmed = server.workers[0].memory_info().rss
     server.restart()
     restarted = await _at_rest(rig, server)
     assert parked(server) == count
     delays = await _decide_all(server, turns[:: count // rig.scaled(200)])
 
     load = f"{count:,} parked turns"
-    memories = {
-        "memory of the worker that parked them": after["memory"],
-        "the same once malloc has returned its free memory": trimmed,
-    }
-    for measure, memory in memories.items():
-        yield Figure(f"{load}: {measure}", "MiB", [memory], [before["memory"]], "before")
+    measure = f"{load}: memory of the worker that parked them"
+    yield Figure(measure, "MiB", [after["memory"]], [before["memory"]], "before")
     measure = f"{load}: memory of a new worker after a restart"
     yield Figure(measure, "MiB", [restarted["memory"]], [new], "an empty database")
     # Memory that has grown by more than these blocks account for is the allocators' high-water mark.
@@ -70,7 +66,7 @@ def _serve(rig, model):
         agent_name="agent",
         agents={"agent": table},
         park_seconds=PARK_SECONDS,
-        heartbeat_seconds=15 * rig.size.scale,
+        heartbeat_seconds=HEARTBEAT_SECONDS,
         approval_seconds=24 * 3600,
     )
 
@@ -109,7 +105,6 @@ async def _decide_all(server, turns):
 
 async def _at_rest(rig, server):
     [worker] = server.workers
-    # The worker finds that a client has closed its stream when it next writes a heartbeat.
     wait_for(lambda: not _open_streams(server), 120, "every stream to close")
     cpu, began = cpu_seconds(server), time.perf_counter()
     await asyncio.sleep(IDLE_SECONDS * rig.size.scale)

@@ -19,9 +19,9 @@ ROWS = {
         crowds.held,
         crowds.viewers,
         crowds.remote,
-        parking.parking,
         growth.growth,
         warmth.warm,
+        parking.parking,
         warmth.sandbox,
         databases.database,
     )
