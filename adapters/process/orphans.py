@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import cache
 
 from ..turn import Turn
+from .pipes import TREE_VARIABLE
 from .tree import end_tree
 
 #: Holds `Turn.worker_tag` in the environment of every agent process, and so of its tools.
@@ -36,9 +37,18 @@ def end_processes_of(worker_tag: str, user: str) -> int:
 
 
 def end_predecessors(turn: Turn) -> None:
-    """End the processes that any worker on this machine has left from an earlier part of the turn."""
+    """End the processes that any worker on this machine has left from an earlier part of the turn.
+
+    This worker may itself freeze here and lose the turn, and its successor's processes have the same tag. So
+    a tree is ended only if the turn is still this worker's after the tree was seen.
+    """
     tag = tags(turn)[SESSION_VARIABLE]
-    end_tree(lambda environment: environment.get(SESSION_VARIABLE) == tag)
+    is_earlier = cache(lambda tree: turn.clear(""))
+
+    def left_over(environment: Mapping[str, str]) -> bool:
+        return environment.get(SESSION_VARIABLE) == tag and is_earlier(environment.get(TREE_VARIABLE))
+
+    end_tree(left_over)
 
 
 def end_orphans(is_dead: Callable[[str], bool]) -> int:

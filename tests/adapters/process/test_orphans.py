@@ -2,7 +2,8 @@ import uuid
 
 from tests.support.chat_driver import STUBBORN, fake_agent, stubborn_processes
 from tests.support.server import alive
-from turnwire.adapters.process.orphans import end_orphans
+from turnwire.adapters import Turn
+from turnwire.adapters.process.orphans import end_orphans, end_predecessors
 
 
 def test_only_the_processes_of_a_dead_worker_are_ended(open_chat):
@@ -17,3 +18,23 @@ def test_only_the_processes_of_a_dead_worker_are_ended(open_chat):
     assert not any(map(alive, trees[dead]))
     assert all(map(alive, trees[living]))
     assert end_orphans(lambda tag: tag == dead) == 0
+
+
+def test_a_worker_that_loses_its_turn_while_ending_the_predecessors_spares_the_successor(open_chat):
+    ids = {"worker_tag": uuid.uuid4().hex, "session_id": "shared"}
+    predecessor, successor = open_chat(fake_agent()), open_chat(fake_agent())
+    predecessor.say("say('hi')", **ids)
+    taken_over = []
+
+    def clear(call_id):
+        """The turn is still this worker's when it first checks. Then it freezes, and another takes over."""
+        if not taken_over:
+            successor.say("say('hi')", **ids)
+            taken_over.append(True)
+            return True
+        return False
+
+    end_predecessors(Turn(text="", workspace=predecessor.workspace, clear=clear, **ids))
+
+    assert not alive(predecessor.process)
+    assert alive(successor.process)
