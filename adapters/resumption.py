@@ -39,6 +39,10 @@ class Resumption:
     #: How many of the parts the runtime's session holds. None if `Turn.state` is from before this turn.
     known: int | None = None
 
+    @property
+    def ends_in_text(self) -> bool:
+        return bool(self.parts) and isinstance(self.parts[-1], Text)
+
     def prompt(self, earlier: Sequence[Message], text: str | None) -> str:
         """The message that sets a runtime going again. `text` is the prompt, unless the runtime has that."""
         start = max(0, (self.known or 0) - REPEATED_PARTS) if text is None else 0
@@ -54,7 +58,7 @@ class Resumption:
     def joined(self, events: Generator[Output, None, None]) -> Iterator[Output]:
         """Pass on `events`. Their first text starts a paragraph, unless it goes on from the last text."""
         has_spoken = any(isinstance(part, Text) for part in self.parts)
-        is_apart = has_spoken and not isinstance(self.parts[-1], Text)
+        is_apart = has_spoken and not self.ends_in_text
         with closing(events):
             for event in events:
                 if isinstance(event, Text) and event.text:

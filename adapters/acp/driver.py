@@ -143,6 +143,8 @@ class AcpDriver(SessionDriver):
             calls = FunctionCalls(server, self, self._still_prompted)
         self._prompt_request = self.request("session/prompt", {"sessionId": self.session, "prompt": blocks})
         translator = self._translator = AcpTranslator(self.answer, self._meter, self.shape.toolbox)
+        if self.turn.resumption and self.turn.resumption.ends_in_text:  # the answer may be whole already
+            translator.allow_silence()
         self._prompt_is_open = True
         for method, params in self.exchange(self._prompt_request):
             match method, params:

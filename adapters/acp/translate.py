@@ -92,6 +92,9 @@ class AcpTranslator:
         self._silent = False
         self._function_calls += 1
 
+    def allow_silence(self) -> None:
+        self._silent = False
+
     def update(self, update: object) -> Iterator[Output]:
         match update:
             case {"sessionUpdate": "agent_message_chunk", "content": content, **chunk}:

@@ -61,6 +61,18 @@ def test_a_first_turn_goes_on_after_a_kill_and_repeats_neither_text_nor_tool(rig
     assert rig.told(PROMPT, "ve hundred.") == [1, 1]
 
 
+def test_an_answer_that_was_whole_when_its_worker_was_killed_needs_no_more_words(continuing, model):
+    chat = continuing()
+    model.reply("There are twelve.", Pause())
+    stream = start(chat, PROMPT)
+    read_until(stream, "There are twelve.")
+    model.always(lambda request: [""])
+
+    crash(chat)
+
+    assert (stream.finish().last.event, stream.text) == ("done", "There are twelve.")
+
+
 @pytest.mark.needs("spawns_process")
 def test_the_runtimes_own_session_is_resumed_even_in_a_first_turn(rig, continuing, model):
     chat = continuing()
