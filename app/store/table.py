@@ -12,11 +12,11 @@ from .database import Row, Sql
 R = TypeVar("R")
 
 
-def _json(value: Any) -> str:
+def as_json(value: Any) -> str:
     return orjson.dumps(value).decode()
 
 
-ENCODERS: dict[type, Callable[[Any], Any]] = {dict: _json, list: _json, bool: int}
+ENCODERS: dict[type, Callable[[Any], Any]] = {dict: as_json, list: as_json, bool: int}
 
 
 def _columns(values: Iterable[Any]) -> list[Any]:

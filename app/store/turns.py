@@ -7,7 +7,7 @@ from .database import Sql
 from .messages import TURNS_FROM
 from .scope import Scope
 from .sessions import public_id
-from .table import Table
+from .table import Table, as_json
 
 Outcome = Literal["completed", "failed", "cancelled", "interrupted"]
 Status = Literal["waiting", "running", "paused"] | Outcome
@@ -152,6 +152,16 @@ def lock_if_held(sql: Sql, turn: StoredTurn) -> bool:
     """Whether the turn still runs on the same worker. If so, it does until this transaction ends."""
     statement = f"UPDATE turns SET worker = worker {LIVE} AND id = ? AND worker = ? RETURNING 1"
     return bool(sql.run(statement, turn.id, turn.worker))
+
+
+def save_tally(sql: Sql, turn: StoredTurn, tally: dict[str, Any]) -> None:
+    """Does nothing if the turn has left its worker.
+
+    This has to be one statement. If a transaction updates a row twice, PostgreSQL checks its foreign key.
+    That would wait for the session's lock, whose holder may be waiting for this row.
+    """
+    statement = f"UPDATE turns SET tally = ? {LIVE} AND id = ? AND worker = ?"
+    sql.run(statement, as_json(tally), turn.id, turn.worker)
 
 
 def unheld(sql: Sql) -> list[tuple[int, str]]:

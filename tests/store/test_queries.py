@@ -1,7 +1,9 @@
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
 
+from tests.support.databases import only_postgres
 from tests.support.records import add_message, add_session, add_turn
 from turnwire import store
 from turnwire.store import Conflict, Scope
@@ -277,3 +279,20 @@ def test_counters_add_up(db):
     write(db, store.counters.add, {("turns", "failed"): 2**40})
 
     assert store.counters.totals(db) == {("turns", "failed"): 2**40 + 1, ("seconds", "sum"): 0.25}
+
+
+def test_only_the_worker_that_holds_a_turn_saves_its_tally(db, turn):
+    write(db, store.turns.save_tally, turn, {"written": 1})
+    write(db, store.turns.save_tally, replace(turn, worker="lost"), {"written": 2})
+
+    assert store.turns.get(db, turn.id).tally == {"written": 1}
+
+
+@only_postgres
+def test_saving_a_tally_does_not_wait_for_the_session_whose_holder_may_wait_for_the_turn(db, session, turn):
+    with ThreadPoolExecutor() as pool, db.transaction() as sql:
+        store.sessions.lock(sql, session.id)
+
+        pool.submit(write, db, store.turns.save_tally, turn, {"written": 1}).result(timeout=10)
+
+    assert store.turns.get(db, turn.id).tally == {"written": 1}

@@ -67,11 +67,7 @@ class Storage:
         self._write(lambda sql: store.traces.note(sql, self._turn.owner, self._turn.agent, session))
 
     def save(self, tally: Tally) -> None:
-        def update(sql: Sql) -> None:
-            if store.turns.lock_if_held(sql, self._turn):
-                store.turns.update(sql, self._turn, tally=asdict(tally))
-
-        self._write(update)
+        self._write(lambda sql: store.turns.save_tally(sql, self._turn, asdict(tally)))
 
     def overspending(self, tokens: int) -> RateLimited | None:
         """The refusal for this turn's user, if these tokens and those of their other turns are too many."""
