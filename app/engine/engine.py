@@ -60,7 +60,7 @@ class Engine:
         self.inbox = Inbox(worker)
         self.viewers = runner.viewers
         self.turns = TurnControl(worker, runner)
-        self.outage = Outage(worker, runner, self.keys)
+        self.outage = Outage(worker, runner, self.turns, self.keys)
         self.succession = Succession(worker, runner)
         deletion = Deletion(worker, runner, self.turns, index)
         self.sessions = Sessions(worker, agents, self.turns, runner.capacity, deletion)

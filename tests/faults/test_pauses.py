@@ -126,3 +126,18 @@ def test_a_client_that_cannot_reconnect_is_served_to_the_end_through_a_reload(co
     assert "".join(chunk["choices"][0]["delta"].get("content") or "" for chunk in chunks) == "before after"
     assert done == "[DONE]"
     node.await_workers(replacing=old)
+
+
+def test_a_stop_that_could_not_be_stored_is_not_confirmed_since_a_crash_would_undo_it(continuing):
+    [node] = cluster = continuing(nodes=1, database_timeout_seconds=1)
+    stream = read(cluster, node.prompt(script("before ", ["sleep", 300])))
+    stream.until("text-delta")
+    stop = {"stream_id": stream.ids["stream_id"], "cancel": True}
+
+    with cluster.write_lock():
+        assert node.post("/api/chat/abort", stop).status_code == 503
+        killed = node.kill_worker()
+    node.await_workers(replacing=[killed])
+
+    assert node.post("/api/chat/abort", stop).status_code == 200
+    assert stream.finish().last.data["finish_reason"] == "cancelled"

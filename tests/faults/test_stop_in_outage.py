@@ -1,7 +1,7 @@
 """Stop, while PostgreSQL is down."""
 
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import psutil
 import pytest
@@ -9,6 +9,7 @@ import pytest
 from tests.faults.clients import ask_fake
 from tests.faults.cluster import FAKE
 from tests.faults.test_database import only_heartbeats, stopped
+from tests.faults.test_pauses import CONTINUING
 from tests.support.client import Client, wait_for
 from tests.support.databases import only_postgres
 from tests.support.scripted import script
@@ -65,6 +66,19 @@ def test_the_work_stops_promptly_and_the_ending_is_stored_later(launch, postgres
         assert stream.until("done").data["finish_reason"] == "cancelled"
     assert cluster.turn(stream.ids).status == "cancelled"
     assert node.history(stream.session_id)[1] == ("assistant", str(agent.pid))
+
+
+def test_a_stop_during_the_outage_follows_a_turn_that_another_worker_has_carried_on(launch, postgres):
+    cut_off, other = cluster = launch(agents=CONTINUING, database_timeout_seconds=1, lease_seconds=2)
+    with cut_off.start(script("on", ["sleep", 300])) as stream, ExitStack() as freeze:
+        stream.until("text-delta")
+        with stopped(postgres):
+            assert stop(cut_off, stream) == 200
+            freeze.enter_context(cluster.frozen(cut_off))
+        with other.stream(stream.ids, cursor=0) as elsewhere:
+            elsewhere.until("resumed")
+
+    cluster.await_status(stream.ids, "cancelled", 30)
 
 
 def test_local_mode_still_refuses_other_machines_and_an_abort_without_cancel_stops_nothing(launch, postgres):

@@ -1,6 +1,7 @@
 """What a client can do to a turn, from any worker: find it, open it, cancel it, answer it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from ... import store
@@ -66,22 +67,17 @@ class TurnControl:
     def open(self, turn: StoredTurn) -> None:
         """Record that a client reads the stream. If the database is unavailable, retry in the background."""
 
-        def note(timeout: float | None = None) -> bool:
+        def note(timeout: float | None = None) -> None:
+            with self._db.transaction(timeout=timeout) as sql:
+                store.sessions.lock(sql, turn.session_id)
+                lifetime = int(self._worker.settings.stream_ttl_seconds * 1000)
+                store.turns.note_opened(sql, turn.id, now_ms() + lifetime)
+
+        if turn.attention != "opened":
             try:
-                with self._db.transaction(timeout=timeout) as sql:
-                    store.sessions.lock(sql, turn.session_id)
-                    lifetime = int(self._worker.settings.stream_ttl_seconds * 1000)
-                    store.turns.note_opened(sql, turn.id, now_ms() + lifetime)
+                note(0.5)
             except StoreUnavailable:
-                return False
-            return True
-
-        def keep_trying() -> None:
-            while not (self._worker.stopped.wait(0.5) or note()):
-                continue
-
-        if turn.attention != "opened" and not note(0.5):
-            spawn(keep_trying)
+                self._keep_trying(note)
 
     def forget(self, turn: StoredTurn, *, cancel: bool) -> None:
         """The client has left. A turn that it never opened is cancelled, and its stream dropped."""
@@ -99,19 +95,22 @@ class TurnControl:
         return self.carry_out(stopping)
 
     def cancel(self, turn: StoredTurn) -> None:
-        # Stopping a turn on this worker needs no database, so Stop works during an outage. But a turn that
-        # continues may pause before it ends, or be another worker's by now, so its Stop is also stored.
-        if turn.ended or ((is_here := self._stop_here(turn.id)) and not turn.continues):
+        """Stopping a turn on this worker needs no database, unless the turn continues.
+
+        Such a turn may be another worker's before it ends, so its Stop counts only once it is stored.
+        """
+        if turn.ended or (self._stop_here(turn.id) and not turn.continues):
             return
-        try:
-            with self._db.transaction(timeout=1 if is_here else None) as sql:
-                locked = lifecycle.lock(sql, turn)
-                stopping = self.request_stop(sql, locked[0], [locked[1]]) if locked else Stopping()
-        except StoreUnavailable:
-            if not is_here:
-                raise
-        else:
-            self.carry_out(stopping)
+        with self._db.transaction() as sql:
+            locked = lifecycle.lock(sql, turn)
+            stopping = self.request_stop(sql, locked[0], [locked[1]]) if locked else Stopping()
+        self.carry_out(stopping)
+
+    def cancel_in_outage(self, turn: StoredTurn) -> None:
+        """Stop a turn that runs here, and store what has to be stored once the database is back."""
+        self._stop_here(turn.id)
+        if turn.continues:
+            self._keep_trying(lambda: self.cancel(turn))
 
     def request_stop(self, sql: Sql, session: Session, turns: Sequence[StoredTurn]) -> Stopping:
         """Flag the running turn to be stopped, and end the others. The session must be locked."""
@@ -180,3 +179,12 @@ class TurnControl:
         if run := self._runner.runs.get(turn_id):
             run.stop("cancelled")
         return run is not None
+
+    def _keep_trying(self, write: Callable[[], None]) -> None:
+        def retry() -> None:
+            while not self._worker.stopped.wait(0.5):
+                with suppress(StoreUnavailable):
+                    write()
+                    return
+
+        spawn(retry)

@@ -7,6 +7,7 @@ from ...concurrency import new_flag, spawn
 from ...store import StoreError
 from ..users.keys import Caller, Keys
 from ..worker import Worker
+from .control import TurnControl
 from .runner import Runner
 
 #: How long a Stop waits for the database before it does without.
@@ -14,9 +15,10 @@ PATIENCE_SECONDS = 1
 
 
 class Outage:
-    def __init__(self, worker: Worker, runner: Runner, keys: Keys) -> None:
+    def __init__(self, worker: Worker, runner: Runner, turns: TurnControl, keys: Keys) -> None:
         self._worker = worker
         self._runner = runner
+        self._turns = turns
         self._keys = keys
 
     def prepare(self) -> None:
@@ -43,6 +45,6 @@ class Outage:
         for run in self._runner:
             turn = run.stored
             if turn.stream_id == stream_id and turn.owner == caller.user and caller.may_use(turn.agent):
-                run.stop("cancelled")
+                self._turns.cancel_in_outage(turn)
                 return True
         return False
