@@ -43,7 +43,7 @@ class AppServer(RpcDriver):
     def __init__(self, process: AgentProcess, launch: object, start: Start) -> None:
         super().__init__(process, launch)
         self._start = start
-        self._starting = False
+        self._starting = True
         self._held: deque[Json] = deque()
 
     def begin(self, turn: Turn, shape: Shape, state: Mapping[str, Any], earlier: Earlier) -> None:
@@ -58,7 +58,6 @@ class AppServer(RpcDriver):
     def initialize(self) -> str:
         """Greet the program, and return its version if it is recent enough."""
         hello = {"clientInfo": CLIENT_INFO, "capabilities": {"experimentalApi": True}}
-        self._starting = True
         result = self.call("initialize", hello)
         self._starting = False
         self._start.hold.close()

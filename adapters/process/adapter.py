@@ -167,6 +167,9 @@ class ProcessAdapter(Adapter, Generic[D]):
         turn.runtime_alive = lambda: driver.process.alive
         keep = False
         try:
+            # A worker that froze may have started the process after its successor had looked for any.
+            if not turn.clear(""):
+                raise Stopped
             yield from driver.process.during(turn, driver.converse())
         except (AgentError, Stopped):
             yield from driver.states()
