@@ -22,6 +22,7 @@ from .translate import HOW_TO_LOG_IN
 #: Earlier versions have no setting that stops the model from typing into a terminal.
 LOWEST_VERSION = "0.154.0"
 MAX_START_SECONDS = 600
+HELLO = {"clientInfo": CLIENT_INFO, "capabilities": {"experimentalApi": True}}
 
 HOW_TO_GIVE_A_KEY = (
     "Codex needs an API key to serve customers, because a ChatGPT login cannot be shared between their homes."
@@ -57,8 +58,7 @@ class AppServer(RpcDriver):
 
     def initialize(self) -> str:
         """Greet the program, and return its version if it is recent enough."""
-        hello = {"clientInfo": CLIENT_INFO, "capabilities": {"experimentalApi": True}}
-        result = self.call("initialize", hello)
+        result = self.call("initialize", HELLO)
         self._starting = False
         self._start.hold.close()
         self.notify("initialized", {})
@@ -105,6 +105,7 @@ class AppServer(RpcDriver):
     def _close_once_started(self) -> None:
         deadline = time.monotonic() + MAX_START_SECONDS
         with suppress(AgentError):
+            self.request("initialize", HELLO)  # it may not have been greeted yet
             while self.process.receive(1) is None and time.monotonic() < deadline:
                 pass
         self._end()

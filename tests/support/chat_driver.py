@@ -12,6 +12,7 @@ import psutil
 from tests.support.client import wait_for
 from turnwire.adapters import AgentError, Message, Retraction, State, Text, Turn
 from turnwire.adapters.acp import Acp
+from turnwire.adapters.process.orphans import WORKER_VARIABLE
 
 FAKE_AGENT = str(Path(__file__).with_name("fake_agent.py"))
 
@@ -144,3 +145,8 @@ def _place_and_own_pid(process):
     with suppress(psutil.Error, OSError):
         status = Path(f"/proc/{process.pid}/status").read_text()
         return process.cwd(), int(re.search(r"NSpid:.*\b(\d+)", status)[1])
+
+
+def processes_tagged(worker_tag):
+    everyone = psutil.process_iter(["environ"])
+    return [each for each in everyone if (each.info["environ"] or {}).get(WORKER_VARIABLE) == worker_tag]

@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 
 import pytest
 
-from tests.support.chat_driver import put
+from tests.support.chat_driver import processes_tagged, put
 from tests.support.client import wait_for
 from tests.support.mock_model import Call, Cut, Fail, OutOfRoom, Pause, Raw, Tokens
 from turnwire.adapters import Handoff, LengthLimit, Retraction, Usage
@@ -107,6 +107,19 @@ def test_the_users_config_is_left_as_it_was(real):
     chat.say("hi", mode="autonomous")
 
     assert config.read_text() == before
+
+
+def test_a_process_that_is_given_up_before_its_greeting_is_ended(real, model):
+    _, chat = real("codex")
+    tag = uuid.uuid4().hex
+
+    def has_index_open():
+        return any("state_" in file.path for each in processes_tagged(tag) for file in each.open_files())
+
+    chat.say("hi", worker_tag=tag, clear=lambda _: not (processes_tagged(tag) and wait_for(has_index_open)))
+
+    wait_for(lambda: not processes_tagged(tag), 20)
+    assert not model.requests
 
 
 def test_a_stop_while_it_indexes_its_threads_does_not_lock_it_out(real):

@@ -1,11 +1,9 @@
 import uuid
 
-import psutil
-
-from tests.support.chat_driver import STUBBORN, fake_agent, stubborn_processes
+from tests.support.chat_driver import STUBBORN, fake_agent, processes_tagged, stubborn_processes
 from tests.support.server import alive
 from turnwire.adapters import Turn
-from turnwire.adapters.process.orphans import WORKER_VARIABLE, end_orphans, end_predecessors
+from turnwire.adapters.process.orphans import end_orphans, end_predecessors
 
 
 def test_only_the_processes_of_a_dead_worker_are_ended(open_chat):
@@ -45,11 +43,7 @@ def test_a_worker_that_loses_its_turn_while_ending_the_predecessors_spares_the_s
 def test_a_process_that_was_started_after_its_turn_was_lost_is_ended_and_told_nothing(open_chat):
     chat, tag = open_chat(fake_agent()), uuid.uuid4().hex
 
-    def started():
-        everyone = psutil.process_iter(["environ"])
-        return [each for each in everyone if (each.info["environ"] or {}).get(WORKER_VARIABLE) == tag]
-
-    chat.say("open('told', 'w'); say('hi')", worker_tag=tag, clear=lambda call_id: not started())
+    chat.say("open('told', 'w'); say('hi')", worker_tag=tag, clear=lambda call_id: not processes_tagged(tag))
 
     assert not (chat.workspace / "told").exists()
-    assert not started()
+    assert not processes_tagged(tag)
