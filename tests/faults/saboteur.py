@@ -7,11 +7,13 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from itertools import count
 
 from tests.support.client import wait_for
 from turnwire import store
 
 HOLDERS = "SELECT turns.id, pid FROM turns JOIN workers ON workers.id = worker WHERE expires_at IS NULL"
+SPARE_ROUNDS = 3
 
 
 class Saboteur:
@@ -25,14 +27,18 @@ class Saboteur:
         self._free = {node.worker.pid: node for node in cluster}
         self._lock = threading.Lock()
 
-    def run(self, rounds):
-        """A round is 20 faults. One node is always spared, so that there is a worker to take turns over."""
+    def run(self, rounds, is_lacking):
+        """A round is 20 faults. While the run `is_lacking` something, up to `SPARE_ROUNDS` more follow."""
+        chance, numbers = random.Random(self._seed), count()
         faults = [self.kill] * 9 + [self.freeze] * 4 + [self.stall] * 2 + [self.reload] * 5
-        faults *= rounds
-        random.Random(self._seed).shuffle(faults)
         try:
+            # One node is always spared, so that there is a worker to take turns over.
             with ThreadPoolExecutor(len(self._cluster.nodes) - 1) as pool:
-                list(pool.map(self._strike, faults, range(len(faults))))
+                for planned in [faults * rounds, *[faults] * SPARE_ROUNDS]:
+                    chance.shuffle(planned)
+                    list(pool.map(self._strike, planned, numbers))
+                    if not is_lacking():
+                        break
         finally:
             self._calm.set()
 

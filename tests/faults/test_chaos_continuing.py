@@ -17,7 +17,7 @@ import pytest
 from tests.faults import chore_audit
 from tests.faults.chore_audit import Chore
 from tests.faults.clients import ROUNDS, SEED, insist, is_opened
-from tests.faults.saboteur import Saboteur
+from tests.faults.saboteur import SPARE_ROUNDS, Saboteur
 from tests.support import chores
 from tests.support.client import wait_for
 from tests.support.mock_model import Call, MockModel, Pause
@@ -187,24 +187,33 @@ def check(cluster, done, diary):
             raise
 
 
-@pytest.mark.timeout(300 + 120 * ROUNDS)
+@pytest.mark.timeout(300 + 120 * (ROUNDS + SPARE_ROUNDS))
 def test_through_any_mix_of_faults_a_turn_goes_on_and_nothing_in_it_happens_twice(cluster, diary, capsys):
     began, calm = time.monotonic(), threading.Event()
     users, saboteur = [User(cluster, diary, n) for n in range(len(CLIENTS))], Saboteur(cluster, SEED, calm)
+
+    def done():
+        return [chore for user in users for chore in user.done]
+
+    def counts():
+        return saboteur.counts + chore_audit.count(done(), chore_audit.read_diary(diary))
+
+    def unwitnessed():
+        seen = counts()
+        return [what for what in WITNESSES if not seen[what]]
+
     with ThreadPoolExecutor(len(users)) as pool:
         talks = [pool.submit(user.talk, calm) for user in users]
         try:
-            saboteur.run(ROUNDS)
+            saboteur.run(ROUNDS, unwitnessed)
         finally:  # a user's failure is the likelier cause, so it is the one to be shown
             for talk in talks:
                 talk.result()
     wait_for(lambda: not cluster.rows("reports"), 60, "after_turn to hear of every turn")
 
-    done, noted = [chore for user in users for chore in user.done], chore_audit.read_diary(diary)
-    check(cluster, done, noted)
-    counts = saboteur.counts + chore_audit.count(done, noted)
+    check(cluster, done(), chore_audit.read_diary(diary))
     with capsys.disabled():
         database = "SQLite" if cluster.on_sqlite else "PostgreSQL"
-        summary = ", ".join(f"{number} {what}" for what, number in sorted(counts.items()))
+        summary = ", ".join(f"{number} {what}" for what, number in sorted(counts().items()))
         print(f"\n{database}, seed {SEED}, {time.monotonic() - began:.0f} s: {summary}")
-    assert [what for what in WITNESSES if not counts[what]] == []
+    assert unwitnessed() == []
