@@ -1,5 +1,6 @@
 """The adapter contract. What this module exports is all that a plug-in needs, and is kept stable."""
 
+from .attachments import Attachment
 from .contract import Adapter, AgentError, AgentSettings, Readiness
 from .events import (
     EndSession,
@@ -24,6 +25,7 @@ __all__ = [
     "Adapter",
     "AgentError",
     "AgentSettings",
+    "Attachment",
     "EndSession",
     "File",
     "Handoff",

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict
 
+from .attachments import Attachment
 from .events import Output, ToolCall
 from .turn import MODES, Mode, Turn
 
@@ -107,6 +108,18 @@ class Adapter(ABC):
     def is_sandboxed(self) -> bool:
         """Whether it reaches only its user's workspace and home, and reports all tokens with `Turn.spend`."""
         return False
+
+    def takes(self, attachment: Attachment) -> bool:
+        """Whether `run` passes this file on to the model.
+
+        Otherwise the engine quotes it in the prompt if it is text, saves it in the workspace, or refuses it.
+        """
+        return False
+
+    @property
+    def reads_workspace(self) -> bool:
+        """Whether the agent can open a file in `Turn.workspace` when the prompt names it."""
+        return self.has_own_tools
 
     def holds_back(self, call: ToolCall) -> bool:
         """Whether this call is certain not to begin before `Turn.approve` or `Turn.clear` allows it."""

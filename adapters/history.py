@@ -8,6 +8,7 @@ from typing import Literal
 
 import orjson
 
+from .attachments import Attachment
 from .events import Part, Text, ToolCall, ToolResult
 
 Role = Literal["user", "assistant", "system"]
@@ -31,6 +32,8 @@ class Message:
     parts: list[Part]
     #: True for a prompt whose turn failed before any output.
     unanswered: bool = field(default=False, kw_only=True)
+    #: The files that came with a prompt. An adapter is given only those that it `takes`.
+    attachments: Sequence[Attachment] = field(default=(), kw_only=True)
 
     @property
     def text(self) -> str:

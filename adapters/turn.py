@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, Protocol, get_args
 
+from .attachments import Attachment
 from .events import Usage
 from .history import Message, with_transcript
 from .resumption import Resumption
@@ -84,8 +85,11 @@ class Cancel:
 class Turn:
     """One prompt to answer. The engine fills every field; the defaults are for an adapter's tests."""
 
+    #: The prompt. It quotes or names each file that is not in `attachments`, and may otherwise be empty.
     text: str
     workspace: Path
+    #: The prompt's files that the adapter `takes`.
+    attachments: Sequence[Attachment] = ()
     #: Whose turn this is: the name of their key, or the id that the host's `authenticate` returned.
     user: str = ""
     #: The user's own home folder for this agent's process, if users must not share the server account's.
@@ -122,6 +126,8 @@ class Turn:
     history: Callable[[int | None], list[Message]] = lambda limit: []
     #: The messages that the runtime's session in `state` lacks.
     missed: Callable[[], list[Message]] = list
+    #: The bytes of an attachment, this prompt's or an earlier message's. Text comes as UTF-8 with line feeds.
+    read: Callable[[Attachment], bytes] = lambda attachment: b""
     #: Decide by the execution mode, and ask the user if the mode requires it. Blocks; False on a cancel.
     approve: Callable[[Permission], bool] = lambda permission: False
     #: Call this in place of `approve` before work that needs no approval, with the id of its call if it has
