@@ -6,6 +6,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from .attachments import Attachment
 from .contract import Adapter, AgentError, AgentSettings
 from .events import Output, Reasoning, Text, ToolCall, ToolResult, Usage
 from .turn import Permission, Question, Turn
@@ -22,7 +23,7 @@ Hello! I am the **demo** agent. There is no model behind me, so I can only show 
 | `slow` | take my time, so that you can reload or press Stop |
 | `fail` | break off with an error |
 
-Your own client needs just two requests:
+Attach a file, and I tell you what arrived. Your own client needs just two requests:
 
 ```sh
 curl localhost:5002/api/chat/prompt -d '{"text": "tool", "agent_name": "demo"}'
@@ -44,6 +45,9 @@ class Demo(Adapter):
     cannot = frozenset({"files", "handoffs", "skills"})
     has_own_tools = False
 
+    def takes(self, attachment: Attachment) -> bool:
+        return True
+
     def run(self, turn: Turn) -> Iterator[Output]:
         scenes = {
             "tool": self._tool,
@@ -54,8 +58,9 @@ class Demo(Adapter):
             "fail": self._fail,
         }
         asked = dict.fromkeys(re.findall(rf"\b({'|'.join(scenes)})", turn.text.lower()))
+        played = [*([self._files] if turn.attachments else []), *(scenes[word] for word in asked)]
         words = 0
-        for number, scene in enumerate([scenes[word] for word in asked] or [self._tour]):
+        for number, scene in enumerate(played or [self._tour]):
             if number:
                 yield Text("\n\n")
             for event in scene(turn):
@@ -74,6 +79,13 @@ class Demo(Adapter):
 
     def _tour(self, turn: Turn) -> Iterator[Output]:
         return self._say(turn, TOUR)
+
+    def _files(self, turn: Turn) -> Iterator[Output]:
+        lines = (
+            f"- `{each.name.replace('`', '')}` ({each.media_type}, {len(turn.read(each)):,} bytes)"
+            for each in turn.attachments
+        )
+        return self._say(turn, "\n".join(["You sent me:\n", *lines]))
 
     def _tool(self, turn: Turn) -> Iterator[Output]:
         yield from self._say(turn, "The notes should say what is left to do. I will read them.", Reasoning)
