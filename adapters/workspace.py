@@ -9,6 +9,7 @@ import errno
 import fcntl
 import logging
 import os
+import shutil
 import stat
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -83,6 +84,12 @@ class Workspace:
                 file.writelines(chunks)
             _leave_to_owner(parent, draft)
             os.replace(draft, name, src_dir_fd=parent, dst_dir_fd=parent)
+
+    def remove(self, folder: str) -> None:
+        """Delete a folder with all that it holds, if it is there. No link is followed."""
+        *above, name = folder.split("/")
+        with suppress(FileNotFoundError, NotADirectoryError), _descend(self.root, above) as parent:
+            shutil.rmtree(name, dir_fd=parent)
 
     @contextmanager
     def lock(self, path: str, seconds: float) -> Iterator[None]:

@@ -54,7 +54,14 @@ PROVIDER_ALIASES = {"claude": "claude_code"}
 #: The settings of an agent that only some runtimes have.
 SHAPING = {"system_prompt", "tools", "mcp_servers", "builtin_tools", "sandbox", "sandbox_hosts"}
 #: The defaults that differ with `audience = "customers"`.
-CUSTOMER_DEFAULTS = {"protocols": ["chat"], "user_rpm": 20, "max_turns_per_user": 3, "max_tool_calls": 50}
+CUSTOMER_DEFAULTS = {
+    "protocols": ["chat"],
+    "user_rpm": 20,
+    "max_turns_per_user": 3,
+    "max_tool_calls": 50,
+    "max_attachments_per_user": 500,
+    "max_attachment_bytes_per_user": 200 * MiB,
+}
 
 
 class ConfigError(Exception):
@@ -147,6 +154,8 @@ class Settings(BaseModel):
     max_turns_per_user: Quota = 0
     user_tokens_per_day: Quota = 0
     user_tokens_per_month: Quota = 0
+    max_attachments_per_user: Quota = 10_000
+    max_attachment_bytes_per_user: Quota = 2048 * MiB
     after_turn_attempts: Annotated[int, Field(ge=1, le=100)] = 8
 
     heartbeat_seconds: Seconds = 15
@@ -155,6 +164,7 @@ class Settings(BaseModel):
     reopen_wait_seconds: Seconds = 300
     idempotency_ttl_seconds: Seconds = DAY
     pending_ttl_seconds: Seconds = 30 * DAY
+    unused_attachment_ttl_seconds: Seconds = DAY
     approval_seconds: Seconds = 300
     park_seconds: Seconds = 60
     silence_seconds: Seconds = 1800
@@ -172,6 +182,8 @@ class Settings(BaseModel):
     max_json_depth: Annotated[int, Field(ge=4, le=200)] = 64
     max_json_values: PositiveInt = 100_000
     max_prompt_characters: PositiveInt = 1_000_000
+    max_attachments: NonNegativeInt = 10
+    max_attachment_bytes: PositiveInt = 20 * MiB
     max_pending_messages: PositiveInt = 100
     max_waiting_turns: NonNegativeInt = 8
     max_resumes: NonNegativeInt = 3

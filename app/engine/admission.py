@@ -1,11 +1,14 @@
 """Accepts prompts: finds or makes the session, applies `on_busy`, and stores the turn."""
 
+import time
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from itertools import chain, dropwhile
 
 import orjson
 
 from .. import store
+from ..adapters import Message, Text
 from ..adapters.contract import Refused
 from ..adapters.events import now_ms
 from ..adapters.turn import MODES, Mode
@@ -15,6 +18,7 @@ from ..store.sessions import Session, public_id
 from ..store.turns import StoredTurn
 from . import audience, history
 from .agents import Agent, Agents
+from .attachments import delivery
 from .errors import Busy, Forbidden, Invalid, QueueFull, SessionNotFound
 from .history import inbox
 from .journal.stored_events import plain
@@ -22,6 +26,7 @@ from .prompts import AcceptedPrompt, Prompt, check_length
 from .sessions import Sessions
 from .turns import lifecycle
 from .turns.control import Stopping, TurnControl
+from .turns.run import GRACE_SECONDS
 from .turns.runner import Runner
 from .users import limits
 from .users.keys import Caller, digest
@@ -29,6 +34,14 @@ from .worker import Worker
 
 #: Interrupted prompts wait only for the running turn to stop, so this many means a flood.
 MAX_INTERRUPTED = 64
+UNDER_WAY = "This session has a turn under way"
+
+
+class StillRunning(Exception):
+    """A turn has to stop before the prompt can replace its message."""
+
+    def __init__(self, session: Session) -> None:
+        self.session = session
 
 
 @dataclass(slots=True)
@@ -58,8 +71,13 @@ class Admission:
         try:
             return self._submit(caller, prompt)
         except Conflict:
-            # A concurrent request created the session or used the idempotency key, so a retry will find it.
+            pass  # a concurrent request created the session or used the idempotency key: a retry will find it
+        except StillRunning as obstacle:
+            self._wait_for_stop(obstacle.session)
+        try:
             return self._submit(caller, prompt)
+        except StillRunning:
+            raise Busy("This session has a turn that has not stopped yet. Try again") from None
 
     def is_repeat(self, caller: Caller, idempotency_key: str | None) -> bool:
         """Whether the key has been used, so that a prompt with it can start no turn."""
@@ -91,6 +109,10 @@ class Admission:
                 raise Forbidden(audience.logged("The prompt could not be checked", error, detail)) from error
         return replace(prompt, agent=agent.name)  # so that it runs on the agent that the hooks were told of
 
+    def _wait_for_stop(self, session: Session) -> None:
+        self._sessions.stop(session)
+        self._turns.wait_for_end(session, time.monotonic() + GRACE_SECONDS + 1)
+
     def _submit(self, caller: Caller, prompt: Prompt) -> Ticket:
         with ExitStack() as undo:
             with self._worker.db.transaction() as sql:
@@ -100,6 +122,12 @@ class Admission:
                 live = store.turns.live(sql, session.id) if session else []
                 agent = self._agent(caller, prompt, session, live)
                 request = self._request(prompt, agent, session)
+                delivery.check(
+                    Message("user", [Text(prompt.text)], attachments=prompt.attachments),
+                    agent,
+                    self._settings,
+                )
+                is_cut = session is not None and self._cut_back(sql, session, prompt, live)
                 if session is None:
                     assert prompt.new_session
                     session = self._sessions.insert(
@@ -124,6 +152,8 @@ class Admission:
                     self._keep_receipt(sql, _qualified(caller, prompt.idempotency_key), prompt, turn)
             undo.pop_all()
 
+        if is_cut:
+            self._runner.capacity.drop([session.id])
         if begins:
             self._runner.start(agent, session, turn)
         elif not ahead:
@@ -147,7 +177,7 @@ class Admission:
         audience.check_choices(self._settings, model=model, skill=prompt.skill)
         return AcceptedPrompt(
             text=prompt.text,
-            message_id=history.new_id(),
+            message_id=prompt.message_id or history.new_id(),
             mode=_tightened(agent, mode, prompt.strictness),
             model=model,
             skill=prompt.skill,
@@ -156,14 +186,30 @@ class Admission:
             inbox=prompt.inbox,
             creates_session=session is None,
             mints_id=session is None and prompt.session_id is None,
+            attachments=list(map(asdict, prompt.attachments)),
         )
+
+    def _cut_back(self, sql: Sql, session: Session, prompt: Prompt, live: list[StoredTurn]) -> bool:
+        """Delete the stored message that the prompt replaces, if there is one, and all that follows it."""
+        if not (prompt.message_id and (row := store.messages.get(sql, session.id, prompt.message_id))):
+            return False
+        if row.role != "user":
+            raise Invalid("The message's id belongs to a message that is not the user's")
+        if live:
+            raise Busy(UNDER_WAY) if prompt.on_busy == "reject" else StillRunning(session)
+        return bool(lifecycle.cut(sql, session, row.position, self._agents.find(session.agent)))
 
     def _make_way(self, sql: Sql, session: Session, prompt: Prompt, live: list[StoredTurn]) -> Stopping:
         """Cancel the turns that this prompt replaces, or refuse it if it cannot wait for the rest."""
-        replaced = [turn for turn in live if prompt.on_busy == "interrupt" or turn.attention == "forgotten"]
-        staying = [turn for turn in live if turn not in replaced]
+        # A waiting prompt that is edited never joins the history, and neither do those behind it.
+        edited = list(dropwhile(lambda turn: turn.request["message_id"] != prompt.message_id, live))
+        earlier = [turn for turn in live if turn not in edited]
+        replaced = [
+            turn for turn in earlier if prompt.on_busy == "interrupt" or turn.attention == "forgotten"
+        ]
+        staying = [turn for turn in earlier if turn not in replaced]
         if staying and prompt.on_busy == "reject":
-            raise Busy("This session has a turn under way")
+            raise Busy(UNDER_WAY)
         limit = self._settings.max_waiting_turns
         if (
             staying
@@ -172,7 +218,9 @@ class Admission:
             raise QueueFull(f"This session has {limit} turns waiting (max_waiting_turns)")
         if sum(turn.cancel_requested for turn in live) >= MAX_INTERRUPTED:
             raise QueueFull(f"This session has {MAX_INTERRUPTED} interrupted turns that have not stopped yet")
-        return self._turns.request_replacement(sql, session, replaced, live)
+        stopping = self._turns.request_replacement(sql, session, replaced, live)
+        stopping.endings += self._turns.request_stop(sql, session, edited).endings
+        return stopping
 
     def _keep_receipt(self, sql: Sql, key: str, prompt: Prompt, turn: StoredTurn) -> None:
         now = now_ms()
@@ -211,7 +259,13 @@ def _digest(prompt: Prompt) -> str:
     """A prompt that is not in a named session brings its history with it."""
     brought = prompt.new_session.history if prompt.new_session and not prompt.session_id else ()
     said = [(message.role, message.text) for message in brought]
-    return digest(orjson.dumps([prompt.text, prompt.mode, prompt.strictness, prompt.skill, said]).decode())
+    files = [
+        (each.name, each.size) for each in chain(prompt.attachments, *(old.attachments for old in brought))
+    ]
+    extras = filter(None, (files, prompt.message_id))  # without them, it equals an earlier release's digest
+    return digest(
+        orjson.dumps([prompt.text, prompt.mode, prompt.strictness, prompt.skill, said, *extras]).decode()
+    )
 
 
 def _qualified(caller: Caller, key: str) -> str:

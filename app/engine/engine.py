@@ -13,6 +13,7 @@ from ..store.turns import StoredTurn
 from . import audience, checkup, housekeeping
 from .admission import Admission
 from .agents import Agent, Agents
+from .attachments.uploads import Attachments
 from .errors import AlreadyRan, Overloaded
 from .history.files import Files
 from .history.inbox import Inbox
@@ -65,6 +66,7 @@ class Engine:
         deletion = Deletion(worker, runner, self.turns, index)
         self.sessions = Sessions(worker, agents, self.turns, runner.capacity, deletion)
         self.files = Files(worker.db, partial(folders.current, settings, agents))
+        self.attachments = Attachments(worker.db, settings)
         self.export = partial(export, worker)
         self.erase = partial(erase, worker, agents, deletion)
         self.session_tokens = SessionTokens(worker, self.sessions)

@@ -34,6 +34,45 @@ class AgentDisabled(UnknownAgent):
     pass
 
 
+class FileRefusal(Invalid):
+    """An attachment cannot be used. A front end can say so in its own words, by the `code`."""
+
+    code: str
+
+    def __init__(self, message: str, file_name: str | None = None) -> None:
+        super().__init__(message)
+        self.file_name = file_name
+
+
+class FileEmpty(FileRefusal):
+    code = "file_empty"
+
+
+class FileTooLarge(FileRefusal):
+    code = "file_too_large"
+
+
+class TooManyFiles(FileRefusal):
+    code = "too_many_files"
+
+
+class StorageFull(FileRefusal):
+    code = "storage_full"
+
+
+class FileNotTaken(FileRefusal):
+    code = "file_not_taken"
+
+
+class FileNotFound(FileRefusal):
+    code = "file_not_found"
+
+    def __init__(self, file_name: str | None = None) -> None:
+        super().__init__(
+            f"{file_name or 'The file'} was not found. It may have expired: upload it again", file_name
+        )
+
+
 class Busy(Refusal):
     """The session has a turn under way."""
 

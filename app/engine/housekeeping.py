@@ -6,6 +6,7 @@ from .. import store
 from ..adapters.events import now_ms
 from ..settings import Settings
 from ..store import Database
+from .attachments import delivery, uploads
 from .users.keys import MINUTE_MS
 
 #: This is small, so that each commit releases the write lock quickly.
@@ -17,8 +18,11 @@ def prune(db: Database, settings: Settings) -> None:
     while True:
         with db.transaction() as sql:
             session_ids = store.turns.prune(sql, now, TURNS_PER_COMMIT)
-            for session_id in set(session_ids):
-                store.sessions.delete_if_spent(sql, session_id)
+            spent = [found for each in set(session_ids) if (found := store.sessions.lock_if_spent(sql, each))]
+            for session in spent:
+                store.sessions.delete(sql, session.id)
+        for session in spent:
+            delivery.remove_copies(settings, session)
         if len(session_ids) < TURNS_PER_COMMIT:
             break
         time.sleep(0.005)
@@ -28,3 +32,4 @@ def prune(db: Database, settings: Settings) -> None:
         store.reports.prune(sql, now - int(settings.pending_ttl_seconds * 1000))
         store.tokens.prune(sql, now)
         store.keys.prune_requests(sql, now - MINUTE_MS)
+    uploads.prune(db)

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field
 
-from ..adapters import Message
+from ..adapters import Attachment, Message
 from ..adapters.turn import Mode
 from ..settings import Settings
 from .errors import Invalid
@@ -29,12 +29,17 @@ class NewSession:
     temporary: bool = False
     title: str = ""
     metadata: dict[str, Any] = field(default_factory=dict)
+    #: A `StoredMessage` keeps its id.
     history: Sequence[Message] = ()
 
 
 @dataclass(slots=True, kw_only=True)
 class Prompt:
     text: str
+    attachments: Sequence[Attachment] = ()
+    #: The client's own id for the message. If the session has a prompt with this id, the new one replaces it
+    #: and all that follows it.
+    message_id: str | None = None
     #: The session, by its id or by an alias of the caller's. With neither, it is a new one.
     session_id: str | None = None
     alias: str | None = None
@@ -75,6 +80,14 @@ class AcceptedPrompt:
     #: Whether this prompt created the session, and whether the server generated the session's id.
     creates_session: bool
     mints_id: bool
+    #: The fields of each `Attachment`.
+    attachments: Sequence[dict[str, Any]] = ()
+
+    def stored(self) -> dict[str, Any]:
+        """A worker of the previous release may run the turn, and fails on a field that it does not know."""
+        return {
+            name: getattr(self, name) for name in self.__slots__ if name != "attachments" or self.attachments
+        }
 
 
 def check_length(text: str, settings: Settings) -> None:

@@ -14,6 +14,7 @@ from ..store.sessions import Session
 from ..store.turns import StoredTurn
 from . import audience, history
 from .agents import Agent, Agents
+from .attachments import delivery, uploads
 from .errors import Busy, Invalid, NotFound, SessionNotFound
 from .history import StoredMessage, pages
 from .projects import adoption, folders
@@ -102,7 +103,7 @@ class Sessions:
         """The sessions that hold `words`, each with the text around them."""
         for session in self.page(caller, limit, offset, words=words):
             row = store.messages.first_match(self._db, session.id, words)
-            text = history.load(row).text if row else session.title
+            text = history.load(row).summary if row else session.title
             hit = locate(words, text)
             yield session, text[max(0, hit.start - SNIPPET_CHARACTERS) : hit.stop + SNIPPET_CHARACTERS]
 
@@ -155,6 +156,19 @@ class Sessions:
         ]
         return pages.read(self._db, session, waiting, limit, offset, instructions=instructions)
 
+    def prompt_for(self, session: Session, message_id: str) -> StoredMessage:
+        """The prompt with this id, which may still be waiting, or the prompt of the answer with this id."""
+        for turn in self._turns.live(session):
+            if message_id in (turn.request["message_id"], turn.answer_id):
+                return lifecycle.prompt_of(turn)
+        if (row := store.messages.get(self._db, session.id, message_id)) is None:
+            raise NotFound("Message not found")
+        if row.role == "system" or not (
+            row := store.messages.prompt_before(self._db, session.id, row.position)
+        ):
+            raise Invalid("message_id: that message is neither a prompt nor the answer to one")
+        return history.load(row)
+
     def inject(self, session: Session, role: Role, text: str, message_id: str | None = None) -> StoredMessage:
         """Add a message without a turn, unless one has that id. The agent is told with the next prompt."""
         check_length(text, self._worker.settings)
@@ -178,16 +192,8 @@ class Sessions:
                 if (row := store.messages.get(sql, session.id, message_id)) is None:
                     raise NotFound("Message not found")
                 position = row.position
-            if not (deleted := history.delete_from(sql, session, position)):
+            if not (deleted := lifecycle.cut(sql, session, position, self._agents.find(session.agent))):
                 return 0
-            changes = lifecycle.forgetting()
-            agent = self._agents.find(session.agent)
-            last = (
-                store.messages.last_with_state(sql, session.id) if agent and agent.adapter.rewinds else None
-            )
-            if last and last.details["agent"] == session.agent:
-                changes |= {"state": last.state, "seen": last.position + 1, "rewound": True}
-            store.sessions.update(sql, session, message_count=position, **changes)
         self._capacity.drop([session.id])
         self._worker.sessions_changed([session.id])
         return deleted
@@ -205,6 +211,7 @@ class Sessions:
         audience.check_roles(settings, (message.role for message in new.history))
         for message in new.history:
             check_length(message.text, settings)
+            delivery.check(message, agent, settings)
         stored_id = history.new_id() if session_id is None else _free_id(sql, caller, session_id)
         project, directory = folders.place(settings, caller.user, new.project, agent)
         session = Session(
@@ -214,7 +221,10 @@ class Sessions:
         session.temporary, session.title, session.metadata = new.temporary, new.title, new.metadata
         store.sessions.insert(sql, session)
         for message in new.history:
-            history.append(sql, session, StoredMessage(message.role, message.parts))
+            message_id = message.id if isinstance(message, StoredMessage) else history.new_id()
+            stored = StoredMessage(message.role, message.parts, message_id, attachments=message.attachments)
+            uploads.keep(sql, session, message_id, message.attachments)
+            history.append(sql, session, stored)
         return session
 
     def _lock(self, sql: Sql, session: Session) -> Session:

@@ -31,7 +31,7 @@ from .database import (
 from .opening import connect, vet
 from .scope import Scope
 from .signals import Signals
-from .users import ledger, reports, traces
+from .users import attachments, ledger, reports, traces
 
 __all__ = [
     "Conflict",
@@ -45,6 +45,7 @@ __all__ = [
     "Transaction",
     "Unsuitable",
     "approvals",
+    "attachments",
     "connect",
     "counters",
     "files",

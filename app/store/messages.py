@@ -67,6 +67,12 @@ def first_prompt(sql: Sql, session_id: str, start: int = 0, opening: str = "") -
     return table.one(sql, clauses, session_id, start, WHITE_SPACE, len(folded := fold(opening)), folded)
 
 
+def prompt_before(sql: Sql, session_id: str, position: int) -> MessageRow | None:
+    """The user's last message at `position` or before it."""
+    clauses = "WHERE session_id = ? AND position <= ? AND role = 'user' ORDER BY position DESC LIMIT 1"
+    return table.one(sql, clauses, session_id, position)
+
+
 def characters(sql: Sql, session_id: str, start: int, stop: int) -> int:
     """Roughly how much text the messages in a range hold, with the results of their tools."""
     size = """CASE WHEN parts LIKE '%["tool_result",%' THEN length(parts) ELSE length(search) END"""

@@ -10,6 +10,7 @@ from .database import Database, Sql
 from .scope import Scope
 from .search import MATCHES, fold, pattern
 from .table import Table
+from .users import attachments
 
 
 @dataclass(slots=True)
@@ -167,14 +168,16 @@ def lock_human(sql: Sql, owner: str, agent: str) -> list[Session]:
 
 
 def delete(sql: Sql, session_id: str) -> None:
+    attachments.release(sql, session_id)
     sql.run("DELETE FROM sessions WHERE id = ?", session_id)
 
 
-def delete_if_spent(sql: Sql, session_id: str) -> None:
-    """Remove a session with no turns left if it is temporary, or if a crash cut its deletion short."""
-    sql.run(
-        "DELETE FROM sessions WHERE id = ? AND (temporary = 1 OR deleted = 1)"
-        " AND NOT EXISTS (SELECT 1 FROM turns WHERE session_id = sessions.id)",
+def lock_if_spent(sql: Sql, session_id: str) -> Session | None:
+    """A session with no turns left is spent if it is temporary, or if a crash cut its deletion short."""
+    return table.one(
+        sql,
+        "WHERE id = ? AND (temporary = 1 OR deleted = 1)"
+        " AND NOT EXISTS (SELECT 1 FROM turns WHERE session_id = sessions.id) FOR UPDATE",
         session_id,
     )
 

@@ -1,5 +1,6 @@
 """Turns: a prompt, its status, and the worker that holds it. A row is deleted when its stream expires."""
 
+import uuid
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -44,6 +45,11 @@ class StoredTurn:
     @property
     def ended(self) -> bool:
         return self.expires_at is not None
+
+    @property
+    def answer_id(self) -> str:
+        """The id that its answer has in the history. Some protocols tell it before the answer begins."""
+        return str(uuid.uuid5(uuid.NAMESPACE_URL, self.stream_id))
 
     @property
     def public_session_id(self) -> str:

@@ -2,14 +2,14 @@
 
 import uuid
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from itertools import chain, groupby, pairwise
 from typing import Any, cast
 
 import orjson
 
 from ... import store
-from ...adapters import Message, Reasoning, Text, ToolCall, ToolResult, Usage
+from ...adapters import Attachment, Message, Reasoning, Text, ToolCall, ToolResult, Usage
 from ...adapters.events import Memo, Part, now_ms
 from ...concurrency import breathe
 from ...store import Sql
@@ -44,6 +44,11 @@ class StoredMessage(Message):
     cut_short: bool = False
     usage: Usage = field(default_factory=Usage)
 
+    @property
+    def summary(self) -> str:
+        """Its text, or the names of its files if it has none."""
+        return self.text or ", ".join(attachment.name for attachment in self.attachments)
+
 
 DETAILS = ("agent", "outcome", "error", "cut_short", "usage")
 
@@ -51,6 +56,8 @@ DETAILS = ("agent", "outcome", "error", "cut_short", "usage")
 def load(row: MessageRow, runtime: str | None = None) -> StoredMessage:
     """The message, without any memos but those that `runtime` wrote."""
     details: dict[str, Any] = row.details | {"usage": Usage(**row.details.get("usage", {}))}
+    if "attachments" in details:
+        details["attachments"] = [Attachment(**each) for each in details["attachments"]]
     stored = cast(list[Part], unpack(row.parts))
     parts = [part for part in stored if not isinstance(part, Memo) or part.runtime == runtime]
     return StoredMessage(row.role, parts, row.id, row.created_at, row.serial, row.turn_id, **details)
@@ -75,7 +82,7 @@ def for_runtime(sql: Sql, session_id: str, span: range, runtime: str, *, instruc
     messages = list(between(sql, session_id, span, runtime))
     for prompt, answer in pairwise(messages):
         prompt.unanswered = prompt.turn_id is not None and answer.outcome == "failed" and not answer.parts
-    return [message for message in opening + messages if message.parts]
+    return [message for message in opening + messages if message.parts or message.attachments]
 
 
 def append(
@@ -86,7 +93,7 @@ def append(
     **changes: Any,
 ) -> None:
     """Add a message to a locked session, and make any other `changes` to it in the same statement."""
-    text, now = message.text, max(now_ms(), session.updated_at)
+    text, now = message.summary, max(now_ms(), session.updated_at)
     if message.turn_id is not None:  # a prompt that was queued is dated after the answer before it
         message.created_at = now
     row = MessageRow(
@@ -97,7 +104,7 @@ def append(
         role=message.role,
         turn_id=message.turn_id,
         created_at=message.created_at,
-        details={name: getattr(message, name) for name in DETAILS} if message.outcome else {},
+        details=_details(message),
         state=checkpoint or {},
         parts=[pack(part) for part in message.parts],
         search=fold_case(text),
@@ -108,16 +115,23 @@ def append(
     store.sessions.update(sql, session, message_count=row.position + 1, updated_at=now, **changes)
 
 
+def _details(message: StoredMessage) -> dict[str, Any]:
+    if message.attachments:
+        return {"attachments": list(map(asdict, message.attachments))}
+    return {name: getattr(message, name) for name in DETAILS} if message.outcome else {}
+
+
 def delete_from(sql: Sql, session: Session, position: int) -> int:
     """Delete a locked session's messages from `position` on, and all that was made from them."""
     retitle = _gave_title(sql, session, position)
     store.inbox.delete_from(sql, session.owner, session.id, position)
     store.files.delete_from(sql, session.id, position)
+    store.attachments.release(sql, session.id, position)
     store.turns.delete_from(sql, session.id, position)
     deleted = store.messages.delete_from(sql, session.id, position)
     if retitle:
         first = store.messages.first_prompt(sql, session.id)
-        store.sessions.update(sql, session, title=_title(load(first).text) if first else "")
+        store.sessions.update(sql, session, title=_title(load(first).summary) if first else "")
     return deleted
 
 
@@ -128,7 +142,7 @@ def _title(text: str) -> str:
 def _gave_title(sql: Sql, session: Session, start: int) -> bool:
     """Whether the session's title was taken from a message at or after `start`."""
     while session.title and (row := store.messages.first_prompt(sql, session.id, start, session.title)):
-        if _title(load(row).text) == session.title:
+        if _title(load(row).summary) == session.title:
             return True
         start = row.position + 1
     return False

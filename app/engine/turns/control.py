@@ -1,5 +1,6 @@
 """What a client can do to a turn, from any worker: find it, open it, cancel it, answer it."""
 
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -53,6 +54,11 @@ class TurnControl:
     def live(self, session: Session) -> list[StoredTurn]:
         """The session's running or paused turn, then its waiting ones."""
         return store.turns.live(self._db, session.id)
+
+    def wait_for_end(self, session: Session, deadline: float) -> None:
+        """Wait until the session has no live turn, or until the monotonic clock reaches `deadline`."""
+        while self.live(session) and time.monotonic() < deadline:
+            time.sleep(0.02)
 
     def active(self, caller: Caller) -> list[tuple[str, str, bool]]:
         return store.turns.active(self._db, caller.scope)

@@ -20,7 +20,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from ... import store
-from ...adapters import Message, Text, Usage
+from ...adapters import Attachment, Message, Text, Usage
 from ...adapters.events import now_ms
 from ...settings import Settings
 from ...store import Sql
@@ -29,6 +29,7 @@ from ...store.turns import StoredTurn
 from ...store.users.reports import Report
 from .. import history
 from ..agents import Agent
+from ..attachments import uploads
 from ..history import StoredMessage, inbox
 from ..host import Answer
 from ..journal.batches import LOST, Batch, append_now
@@ -75,11 +76,12 @@ def accept(
         position=session.message_count if worker else None,
         created_at=now_ms(),
         expires_at=None,
-        request={name: getattr(request, name) for name in AcceptedPrompt.__slots__},
+        request=request.stored(),
         reported=reported,
         continues=agent.continues and prompt.outlives_client,
     )
     store.turns.insert(sql, turn)
+    uploads.keep(sql, session, request.message_id, prompt.attachments)
     if request.creates_session:
         append_now(sql, turn.id, 1, SessionCreated())
     if worker:
@@ -131,7 +133,12 @@ def pass_over(sql: Sql, settings: Settings, session: Session, turn: StoredTurn) 
 def prompt_of(turn: StoredTurn) -> StoredMessage:
     request = turn.request
     return StoredMessage(
-        "user", [Text(request["text"])], request["message_id"], turn.created_at, turn_id=turn.id
+        "user",
+        [Text(request["text"])] if request["text"] else [],
+        request["message_id"],
+        turn.created_at,
+        turn_id=turn.id,
+        attachments=[Attachment(**each) for each in request.get("attachments", ())],
     )
 
 
@@ -148,6 +155,17 @@ def _add_prompt(sql: Sql, session: Session, turn: StoredTurn) -> None:
 def forgetting() -> dict[str, Any]:
     """The changes to a session that make its next turn open a new runtime session."""
     return {"state": {}, "seen": 0, "rewound": False, "warm_turn": None, "warm_worker": None}
+
+
+def cut(sql: Sql, session: Session, position: int, agent: Agent | None) -> int:
+    """Delete the messages from `position` on, and make the agent forget them. No turn may be live."""
+    if deleted := history.delete_from(sql, session, position):
+        changes = forgetting()
+        last = store.messages.last_with_state(sql, session.id) if agent and agent.adapter.rewinds else None
+        if last and last.details["agent"] == session.agent:
+            changes |= {"state": last.state, "seen": last.position + 1, "rewound": True}
+        store.sessions.update(sql, session, message_count=position, **changes)
+    return deleted
 
 
 def lock(sql: Sql, turn: StoredTurn) -> tuple[Session, StoredTurn] | None:
@@ -189,7 +207,7 @@ def end(
         store.files.expose_others(sql, turn.owner)
     joined: list[str] = []
     if turn.position is not None:
-        answer = StoredMessage("assistant", parts, turn_id=turn.id, agent=turn.agent)
+        answer = StoredMessage("assistant", parts, turn.answer_id, turn_id=turn.id, agent=turn.agent)
         answer.outcome, answer.error = ended.outcome, ended.error
         answer.usage, answer.cut_short = ended.usage, ended.cut_short
         ended = replace(ended, message_id=answer.id)
@@ -243,7 +261,9 @@ def answer_to(turn: StoredTurn, text: str, ended: Ended) -> Answer:
 
 def is_stored(sql: Sql, ending: Ending) -> bool:
     """Whether the commit of a begun turn's ending worked, though it seemed to fail."""
-    return store.messages.get(sql, ending.session.id, ending.ended.message_id or "") is not None
+    # Another worker may have ended the turn instead. Its answer would have the same id, but not the same date.
+    answer = store.messages.get(sql, ending.session.id, ending.turn.answer_id)
+    return answer is not None and answer.created_at == ending.session.updated_at
 
 
 def _inbox_text(answer: StoredMessage, *, unprompted: bool) -> str:

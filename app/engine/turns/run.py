@@ -79,7 +79,7 @@ class Run:
         self._log = Log(journal, stored, progress.last, progress.size, self._lose_events)
         self._calls = CallLog(self._log, progress.calls, continues=stored.continues)
         self.approvals = Approvals(worker, stored, self._calls, request, workspace, self._moot)
-        self._storage = Storage(worker, stored, agent.runtime, cancel := Cancel())
+        self._storage = Storage(worker, session, stored, agent, cancel := Cancel())
         is_counted_on = settings.has_budget or stored.reported or stored.continues
         self._spending = Spending(
             self._storage, Tally.stored_with(stored), self._refuse, is_saved=is_counted_on
@@ -100,6 +100,7 @@ class Run:
             max_line_bytes=settings.max_line_bytes,
             continues=stored.continues,
             cancel=cancel,
+            read=self._storage.read,
             history=self._storage.history,
             missed=lambda: self._storage.messages(session.seen),
             approve=self.approvals.approve,
@@ -201,6 +202,8 @@ class Run:
             raise AgentError(
                 f"Cannot create the workspace {self.turn.workspace}: {error.strerror}"
             ) from error
+        prompt = self._storage.prompt(is_new=not self._is_resumed)
+        self.turn.text, self.turn.attachments = prompt.text, prompt.attachments
         if self._is_resumed:
             self.approvals.resume(self._storage.approvals())
             self._log.flush()

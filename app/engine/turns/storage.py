@@ -6,20 +6,26 @@ from pathlib import Path
 from typing import TypeVar
 
 from ... import store
-from ...adapters import AgentError, Message, Usage
+from ...adapters import AgentError, Attachment, Message, Usage
 from ...adapters.events import now_ms
 from ...adapters.turn import Cancel
+from ...concurrency import offload
 from ...store import Sql, StoreFull, StoreUnavailable
 from ...store.approvals import Standing
 from ...store.files import Announced
+from ...store.sessions import Session
 from ...store.turns import StoredTurn
 from .. import history
-from ..errors import RateLimited
+from ..agents import Agent
+from ..attachments import media, uploads
+from ..attachments.delivery import Delivery
+from ..errors import FileNotFound, RateLimited
 from ..history import files
 from ..journal.batches import NOT_STORED
 from ..journal.stored_events import plain
 from ..users import limits
 from ..worker import Worker
+from . import lifecycle
 from .estimates import Tally
 from .progress import Progress
 
@@ -27,12 +33,26 @@ T = TypeVar("T")
 
 
 class Storage:
-    def __init__(self, worker: Worker, turn: StoredTurn, runtime: str, cancel: Cancel) -> None:
+    def __init__(
+        self, worker: Worker, session: Session, turn: StoredTurn, agent: Agent, cancel: Cancel
+    ) -> None:
         self._db = worker.db
         self._settings = worker.settings
         self._turn = turn
-        self._runtime = runtime
+        self._runtime = agent.runtime
         self._cancel = cancel
+        self._session = session
+        self._adapter = agent.adapter
+
+    def prompt(self, *, is_new: bool) -> Message:
+        return self._delivery().prepared(lifecycle.prompt_of(self._turn), is_new=is_new)
+
+    def read(self, attachment: Attachment) -> bytes:
+        try:
+            data = self._patiently(lambda: b"".join(uploads.chunks(self._db, attachment)))
+        except FileNotFound as error:
+            raise AgentError(str(error)) from error
+        return offload(lambda: media.as_text(data).encode()) if attachment.kind == "text" else data
 
     def history(self, limit: int | None) -> list[Message]:
         return self.messages(0 if limit is None else (self._turn.position or 0) - limit, instructions=True)
@@ -44,7 +64,8 @@ class Storage:
             lambda: history.for_runtime(self._db, session_id, span, self._runtime, instructions=instructions)
         )
         # A client may have written a system message while the audience was a team.
-        return [each for each in messages if each.role != "system" or not self._settings.for_customers]
+        allowed = (each for each in messages if each.role != "system" or not self._settings.for_customers)
+        return list(map(self._delivery().prepared, allowed))
 
     def text_so_far(self) -> str:
         return Message("assistant", self.progress().parts).text
@@ -79,6 +100,9 @@ class Storage:
             return limits.overspending(self._db, self._settings, owner, tokens + others)
 
         return self._patiently(check) if self._settings.has_budget else None
+
+    def _delivery(self) -> Delivery:
+        return Delivery(self._settings, self._adapter, self._session, self.read)
 
     def _write(self, change: Callable[[Sql], None]) -> None:
         def commit() -> None:

@@ -8,6 +8,7 @@ from ... import store
 from ...concurrency import breathe
 from ...store import Conflict, Sql
 from ...store.sessions import Session
+from ..attachments import delivery
 from ..journal.stored_events import Ended
 from ..projects.index import ProjectIndex
 from ..turns import lifecycle
@@ -30,11 +31,11 @@ class Deletion:
         found = [session for each in sessions if (session := self._retire(each))]
         deadline = time.monotonic() + GRACE_SECONDS + 1
         for session in found:
-            while self._turns.live(session) and time.monotonic() < deadline:
-                time.sleep(0.02)
+            self._turns.wait_for_end(session, deadline)
             while not self._remove(session):
                 time.sleep(0.02)
             self._runner.capacity.drop([session.id])
+            delivery.remove_copies(self._worker.settings, session)
             self._index.write(session)
             self._worker.sessions_changed([session.id])
             breathe()

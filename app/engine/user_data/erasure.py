@@ -12,6 +12,7 @@ from ...adapters.process.orphans import end_processes_of
 from ...adapters.workspace import walk
 from ...concurrency import offload
 from ..agents import Agents
+from ..attachments import uploads
 from ..projects import folders
 from ..worker import Worker
 from .deletion import Deletion
@@ -32,6 +33,8 @@ def erase(worker: Worker, agents: Agents, deletion: Deletion, user: str) -> int:
     with db.transaction() as sql:
         for table in store.inbox, store.receipts, store.reports, store.ledger:
             table.delete_of(sql, user)
+        store.attachments.expire_all_of(sql, user)
+    uploads.prune(db)
 
     # A process that is only now being closed could still write to its transcript.
     end_processes_of(worker.tag, user)

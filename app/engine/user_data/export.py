@@ -12,13 +12,14 @@ from typing import Any
 import orjson
 
 from ... import store
-from ...adapters.events import Memo, Part
+from ...adapters.events import Memo, Part, now_ms
 from ...adapters.workspace import Entry, walk
 from ...concurrency import offload
 from ...settings import Settings
 from ...store import Database
 from ...store.sessions import Session
 from .. import history
+from ..attachments import uploads
 from ..history import StoredMessage
 from ..journal.stored_events import NAMES, plain
 from ..projects import folders
@@ -26,7 +27,8 @@ from ..worker import Worker
 
 Json = dict[str, Any]
 
-#: The export is built in memory. Once its files add up to this, the others are listed without their content.
+#: The export is built in memory. Once the attachments, or the workspaces' files, add up to this, the others
+#: are listed without their content.
 FILE_BYTES = 64 * 2**20
 #: A longer path, which Linux could not open, loses its beginning.
 PATH_CHARACTERS = 4096
@@ -48,6 +50,7 @@ def export(worker: Worker, user: str) -> Json:
             {"id": key.id, "created_at": _time(key.created_at), "revoked": key.revoked_at is not None}
             for key in store.keys.of_user(db, user)
         ],
+        "attachments": list(_attachments(db, user)),
         "files": offload(lambda: list(_files(worker.settings, user))),
     }
 
@@ -82,9 +85,20 @@ def _message(message: StoredMessage) -> Json:
         "created_at": _time(message.created_at),
         "text": message.text,
         "parts": list(map(_part, message.parts)),
+        "attachments": [attachment.id for attachment in message.attachments],
         "outcome": message.outcome,
         "error": message.error,
     }
+
+
+def _attachments(db: Database, user: str) -> Iterator[Json]:
+    room = FILE_BYTES
+    for attachment in map(uploads.described, store.attachments.all_of(db, user, now_ms())):
+        content = {}
+        if attachment.size <= room:
+            content = _content(b"".join(uploads.chunks(db, attachment)))
+            room -= attachment.size
+        yield asdict(attachment) | content
 
 
 def _files(settings: Settings, user: str) -> Iterator[Json]:

@@ -1,0 +1,99 @@
+"""Attachments: the files that users send. One is kept while a message uses it, and else until it expires."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from ..database import Sql
+from ..table import Table
+
+
+@dataclass(slots=True)
+class Upload:
+    id: str
+    owner: str
+    name: str
+    media_type: str
+    size: int
+    #: The hash of its bytes. It is empty until the last of them is stored.
+    digest: str
+    #: When to look whether any message uses it. None if one is known to.
+    expires_at: int | None
+
+
+table = Table("attachments", Upload)
+insert = table.insert
+update = table.update
+
+USED = "EXISTS (SELECT 1 FROM attachment_uses WHERE attachment_id = attachments.id)"
+#: An owner's attachments at some time, without those that only wait to be deleted.
+KEPT = f"WHERE owner = ? AND (expires_at IS NULL OR expires_at > ? OR {USED})"
+
+
+def get(sql: Sql, owner: str, attachment_id: str, now: int) -> Upload | None:
+    return table.one(sql, f"{KEPT} AND id = ?", owner, now, attachment_id)
+
+
+def lock_same(sql: Sql, owner: str, name: str, digest: str, now: int) -> Upload | None:
+    return table.one(sql, f"{KEPT} AND digest = ? AND name = ? FOR UPDATE", owner, now, digest, name)
+
+
+def all_of(sql: Sql, owner: str, now: int) -> list[Upload]:
+    return table.all(sql, f"{KEPT} AND digest != '' ORDER BY name, id", owner, now)
+
+
+def totals(sql: Sql, owner: str, now: int) -> tuple[int, int]:
+    """How many attachments a user has, and their size in bytes."""
+    [(count, size)] = sql.run(f"SELECT count(*), sum(size) FROM attachments {KEPT}", owner, now)
+    return count, int(size or 0)
+
+
+def add_chunk(sql: Sql, attachment_id: str, number: int, data: bytes) -> None:
+    statement = "INSERT INTO attachment_chunks (attachment_id, number, data) VALUES (?, ?, ?)"
+    sql.run(statement, attachment_id, number, data)
+
+
+def chunk(sql: Sql, attachment_id: str, number: int) -> bytes | None:
+    statement = "SELECT data FROM attachment_chunks WHERE attachment_id = ? AND number = ?"
+    return next((bytes(data) for (data,) in sql.run(statement, attachment_id, number)), None)
+
+
+def use(sql: Sql, owner: str, attachment_id: str, session_id: str, message_id: str) -> bool:
+    """Keep an attachment for a message. False if the owner has no such attachment."""
+    statement = "UPDATE attachments SET expires_at = NULL WHERE id = ? AND owner = ? RETURNING 1"
+    if found := bool(sql.run(statement, attachment_id, owner)):
+        sql.run(
+            "INSERT INTO attachment_uses (session_id, message_id, attachment_id) VALUES (?, ?, ?)"
+            " ON CONFLICT DO NOTHING",
+            *(session_id, message_id, attachment_id),
+        )
+    return found
+
+
+def release(sql: Sql, session_id: str, position: int = 0) -> None:
+    """Call this before a session's messages are deleted from `position` on."""
+    staying = "SELECT id FROM messages WHERE session_id = ? AND position < ?"
+    rows = sql.run(
+        f"DELETE FROM attachment_uses WHERE session_id = ? AND message_id NOT IN ({staying})"
+        " RETURNING attachment_id",
+        *(session_id, session_id, position),
+    )
+    expire(sql, (attachment_id for (attachment_id,) in rows))
+
+
+def expire(sql: Sql, ids: Iterable[str]) -> None:
+    """Have these deleted, but for those that a message uses."""
+    for attachment_id in sorted(set(ids)):  # in one order, so that two transactions cannot deadlock
+        sql.run("UPDATE attachments SET expires_at = 0 WHERE id = ?", attachment_id)
+
+
+def expire_all_of(sql: Sql, owner: str) -> None:
+    sql.run("UPDATE attachments SET expires_at = 0 WHERE owner = ?", owner)
+
+
+def prune_one(sql: Sql, now: int) -> bool:
+    """Delete one attachment that has expired, unless it is used. False if none has expired."""
+    # The row is locked first, so that the next statements see every use that was added or removed meanwhile.
+    if upload := table.one(sql, "WHERE expires_at <= ? LIMIT 1 FOR UPDATE", now):
+        sql.run(f"DELETE FROM attachments WHERE id = ? AND NOT {USED}", upload.id)
+        update(sql, upload, expires_at=None)
+    return upload is not None
