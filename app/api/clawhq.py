@@ -269,7 +269,7 @@ def list_messages(call: Call, conversation_id: str, query: Paging) -> ClawMessag
     sessions = call.engine.sessions
     page = sessions.history(sessions.get(call.caller, conversation_id), query.limit, query.offset)
     messages: list[ClawMessage] = [
-        {"id": each.id, "role": each.role, "content": each.text, "created_at": iso(each.created_at)}
+        {"id": each.id, "role": each.role, "content": each.summary, "created_at": iso(each.created_at)}
         for each in page.messages
     ]
     return {"messages": messages, **_page(query, page.total)}

@@ -160,7 +160,7 @@ def get_history(call: Call, conversation_id: str, query: Paging) -> TalkHistory:
 def _show(message: StoredMessage) -> TalkMessage:
     return {
         "role": "user" if message.role == "user" else "assistant",
-        "content": message.text,
+        "content": message.summary,
         "timestamp": iso(message.created_at),
         "token_count": message.usage.output if message.outcome else None,
     }

@@ -33,11 +33,23 @@ WITHIN_TEXT = ("text-delta", "text-reset", "reasoning-delta", "heartbeat", "resu
 @click.option("--session", "session_id", help="Continue the session with this id.")
 @click.option("--project", "agent_id", help="The project folder for a new session.")
 @click.option("--mode", "execution_mode", type=click.Choice(MODES), help="What the agent may do unasked.")
+@click.option(
+    "--attach",
+    "files",
+    multiple=True,
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="Send this file with the first message. Repeat it for more.",
+)
 @click.option("--url", envvar="TURNWIRE_URL", show_envvar=True, help="The server.  [default: this machine's]")
 @click.option("--key", envvar="TURNWIRE_KEY", show_envvar=True, help="An API key, if the server has keys.")
 @config_option
 def chat(
-    words: tuple[str, ...], url: str | None, key: str | None, config: Path | None, **fields: Any
+    words: tuple[str, ...],
+    files: tuple[Path, ...],
+    url: str | None,
+    key: str | None,
+    config: Path | None,
+    **fields: Any,
 ) -> None:
     """Talk to an agent. Ctrl-C stops its turn.
 
@@ -55,6 +67,8 @@ def chat(
             remote.call("GET", f"sessions/{quote(session_id, safe='')}")
         elif not (fields["agent_name"] or configured):
             fields["agent_name"] = stand_in(remote, terminal)
+        if files:
+            fields["attachments"] = [{"file_id": remote.upload(file)} for file in files]
         if words or not terminal.interactive:
             text = f"{' '.join(words)}\n\n{terminal.piped(wait=not words)}"
             status = Exchange(remote, terminal, fields, text).watch()
@@ -89,11 +103,12 @@ def _converse(remote: Remote, terminal: Terminal, fields: dict[str, Any]) -> int
 
 
 class Exchange:
-    """One message and its answer. The session's id is saved in `fields` for the next exchange."""
+    """One message and its answer. It leaves `fields` as the next exchange needs them."""
 
     def __init__(self, remote: Remote, terminal: Terminal, fields: dict[str, Any], text: str) -> None:
         ids = remote.call("POST", "chat/prompt", {"text": text, **fields})
         fields["session_id"] = ids["session_id"]
+        fields.pop("attachments", None)
         self._remote = remote
         self._terminal = terminal
         self._stream_id = ids["stream_id"]

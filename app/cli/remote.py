@@ -5,6 +5,7 @@ import re
 import time
 import uuid
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import click
@@ -60,12 +61,12 @@ class Remote:
             raise Refused(response)
         return response
 
-    def call(self, method: str, path: str, body: dict[str, Any] | None = None) -> Any:
+    def call(self, method: str, path: str, body: dict[str, Any] | None = None, **options: Any) -> Any:
         """Send a request, and retry once, because a server restart breaks a kept-alive connection.
 
         The idempotency key keeps a prompt from running twice.
         """
-        options = {"json": body, "headers": {"Idempotency-Key": str(uuid.uuid4())}}
+        options |= {"json": body, "headers": {"Idempotency-Key": str(uuid.uuid4())}}
         try:
             try:
                 return self.request(method, path, **options).json()
@@ -76,6 +77,17 @@ class Remote:
             raise click.ClickException(
                 f"No Turnwire server answers at {self.url}. Start one with `turnwire serve`, or give --url"
             ) from error
+
+    def upload(self, file: Path) -> str:
+        """Returns the id that a prompt names the file by."""
+        try:
+            form = {"file": (click.format_filename(file.name), file.read_bytes())}
+        except OSError as error:
+            raise click.FileError(str(file), error.strerror) from error
+        try:
+            return str(self.call("POST", "files/upload", files=form)["file_id"])
+        except Refused as refusal:
+            raise click.ClickException(f"Cannot attach {harmless(str(file))}: {refusal.message}") from refusal
 
     def delivered(self, path: str, body: dict[str, Any]) -> bool:
         """Post something that is safe to repeat. False means that it is worth trying again."""

@@ -19,7 +19,7 @@ from ..store.turns import StoredTurn
 from . import audience, history
 from .agents import Agent, Agents
 from .attachments import delivery
-from .errors import Busy, Forbidden, Invalid, QueueFull, SessionNotFound
+from .errors import Busy, Forbidden, Invalid, NotFound, QueueFull, SessionNotFound
 from .history import inbox
 from .journal.stored_events import plain
 from .prompts import AcceptedPrompt, Prompt, check_length
@@ -82,6 +82,18 @@ class Admission:
     def is_repeat(self, caller: Caller, idempotency_key: str | None) -> bool:
         """Whether the key has been used, so that a prompt with it can start no turn."""
         return _receipt(self._worker.db, caller, idempotency_key) is not None
+
+    def prompt_to_edit(
+        self, caller: Caller, session: Session, message_id: str, idempotency_key: str | None
+    ) -> history.StoredMessage:
+        """A repeated edit may name an answer that it deleted the first time. It gets that edit's prompt."""
+        try:
+            return self._sessions.prompt_for(session, message_id)
+        except NotFound:
+            receipt = _receipt(self._worker.db, caller, idempotency_key)
+            if not (first := receipt and store.turns.by_stream(self._worker.db, receipt.stream_id)):
+                raise
+            return self._sessions.prompt_for(session, first.request["message_id"])
 
     def _screened(self, caller: Caller, prompt: Prompt) -> Prompt:
         """Put the prompt to the user's limits, then to the host. No lock is held, as a hook may be slow."""

@@ -73,6 +73,7 @@ class Engine:
         self.watches = Watches(worker, self.viewers, self.keys)
         admission = Admission(worker, agents, runner, self.sessions, self.turns)
         self.submit, self.is_repeat = admission.submit, admission.is_repeat
+        self.prompt_to_edit = admission.prompt_to_edit
 
         try:
             worker.signals.start()

@@ -42,6 +42,15 @@ def latest(sql: Sql, owner: str, agent: str, path: str) -> Announced | None:
     return table.one(sql, clauses, path, agent, owner)
 
 
+def in_session(sql: Sql, session_id: str) -> list[Announced]:
+    return table.all(sql, "WHERE session_id = ? ORDER BY at, path", session_id)
+
+
+def reread(sql: Sql, file: Announced) -> Announced | None:
+    clauses = "WHERE session_id = ? AND agent = ? AND path = ?"
+    return table.one(sql, clauses, file.session_id, file.agent, file.path)
+
+
 def expose_others(sql: Sql, owner: str) -> None:
     """Note that a turn of this user ran, and may have written any other user's file."""
     # Unlike `!=`, two ranges can use the index.

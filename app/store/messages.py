@@ -73,6 +73,12 @@ def prompt_before(sql: Sql, session_id: str, position: int) -> MessageRow | None
     return table.one(sql, clauses, session_id, position)
 
 
+def answer_ids(sql: Sql, session_id: str) -> dict[int, str]:
+    """The id of each turn's answer, by the turn's."""
+    statement = "SELECT turn_id, id FROM messages WHERE session_id = ? AND role = 'assistant' AND turn_id > 0"
+    return dict(sql.run(statement, session_id))
+
+
 def characters(sql: Sql, session_id: str, start: int, stop: int) -> int:
     """Roughly how much text the messages in a range hold, with the results of their tools."""
     size = """CASE WHEN parts LIKE '%["tool_result",%' THEN length(parts) ELSE length(search) END"""

@@ -30,6 +30,11 @@ ALLOWANCE = {
     "X-RateLimit-Remaining": "How many of them are left",
     "X-RateLimit-Reset": "When the oldest stops counting, in Unix seconds",
 }
+FORM = {
+    "type": "object",
+    "properties": {"file": {"type": "string", "format": "binary", "minLength": 1}},
+    "required": ["file"],
+}
 RETRY = {"Retry-After": "Seconds to wait"}
 #: Why the engine may refuse any prompt.
 PROMPT_REFUSALS = (
@@ -109,9 +114,11 @@ def _parameters(operation: Operation) -> list[Json]:
 
 
 def _body(operation: Operation, schemas: Schemas) -> Json | None:
+    if operation.takes_upload:
+        return {"required": True, "content": {"multipart/form-data": {"schema": FORM}}}
     if operation.body is None:
         return None
-    required = "required" in operation.body.model_json_schema()
+    required = not {"required", "anyOf"}.isdisjoint(operation.body.model_json_schema())
     return {
         "required": required,
         "content": {"application/json": {"schema": schemas.request(operation.body)}},
@@ -125,9 +132,9 @@ def _error_statuses(protocol: Protocol, operation: Operation) -> list[int]:
         statuses.add(401)
     if VARIABLE.search(operation.rule):
         statuses.add(404)
-    if operation.body or operation.query:
+    if operation.body or operation.query or operation.takes_upload:
         statuses.add(status_of(errors.Invalid, protocol.statuses))
-    if operation.body:
+    if operation.body or operation.takes_upload:
         statuses.add(413)
     if operation.starts_turn:
         statuses |= {429, *(status_of(kind, protocol.statuses) for kind in PROMPT_REFUSALS)}

@@ -1,6 +1,7 @@
 """Reads a request's body and query into models, forgiving what real clients send."""
 
 import json
+import re
 from typing import Annotated, Any, ClassVar, TypeVar
 
 import orjson
@@ -8,6 +9,7 @@ from flask import request
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from werkzeug.exceptions import RequestEntityTooLarge
 
+from ..engine.attachments.uploads import amount
 from ..engine.journal.stored_events import plain
 from ..settings import Settings
 from .connection import Connection
@@ -35,6 +37,8 @@ class Body(BaseModel):
     model_config = ConfigDict(strict=True)
     #: The fields in which `null` has a meaning of its own.
     nullable: ClassVar[tuple[str, ...]] = ()
+    #: The keys, at any depth, whose values are inline files. These do not count against `max_body_bytes`.
+    file_fields: ClassVar[tuple[str, ...]] = ()
 
 
 class Query(BaseModel):
@@ -48,24 +52,33 @@ def read_query(model: type[M]) -> M:
 
 def read_body(model: type[B], settings: Settings, connection: Connection) -> B:
     """Parse the body as JSON whatever its `Content-Type`, since `curl -d` and `sendBeacon` set another."""
-    value = _parse(_receive(settings.max_body_bytes, connection), settings)
+    value = _parse(_receive(model.file_fields, settings, connection), settings)
     if isinstance(value, dict):
         value = {name: item for name, item in value.items() if item is not None or name in model.nullable}
     return _validate(model, value, "body")
 
 
-def _receive(limit: int, connection: Connection) -> bytes:
+def _receive(file_fields: tuple[str, ...], settings: Settings, connection: Connection) -> bytes:
+    limit = settings.max_body_bytes
+    for_files = settings.max_attachment_bytes * 4 // 3 if file_fields and settings.max_attachments else 0
     # Allow one extra byte to detect a body that is too large: Werkzeug silently truncates a chunked body at
     # its limit.
-    request.max_content_length = limit + 1
+    request.max_content_length = limit + for_files + 1
     try:
         with connection.impatient():
             data = request.get_data()
-        if len(data) <= limit:
+        if len(data) <= limit or len(data) <= limit + min(for_files, _bytes_in(file_fields, data)):
             return data
     except RequestEntityTooLarge:
         pass
-    raise Problem(413, f"The body is larger than {limit} bytes (max_body_bytes)")
+    files = f", beside {amount(settings.max_attachment_bytes)} for all its files (max_attachment_bytes)"
+    raise Problem(413, f"The body is larger than {limit} bytes (max_body_bytes){files if for_files else ''}")
+
+
+def _bytes_in(fields: tuple[str, ...], data: bytes) -> int:
+    """The size of the strings under these keys, found without parsing a body that may be too large."""
+    pattern = rf'"(?:{"|".join(fields)})"\s*:\s*"[^"]{{100,}}'.encode()
+    return sum(found.end() - found.start() for found in re.finditer(pattern, data))
 
 
 def _parse(data: bytes, settings: Settings) -> Any:

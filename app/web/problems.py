@@ -20,6 +20,7 @@ STATUSES: Statuses = {
     errors.Busy: 409,
     errors.AlreadyRan: 409,
     errors.AlreadySettled: 409,
+    errors.FileTooLarge: 413,
     errors.QueueFull: 429,
     errors.RateLimited: 429,
     errors.Overloaded: 503,

@@ -83,7 +83,7 @@ def _render(batch: Batch, render: Render, ids: bool) -> bytes:
 
 def event_stream(connection: Connection, chunks: Iterable[bytes]) -> Response:
     """`chunks` runs after the request context is gone. The first chunk, even if empty, sends the headers."""
-    body = _written(connection, chunks)
+    body = written(connection, chunks)
     return Response(body, headers=STREAM_HEADERS, mimetype="text/event-stream", direct_passthrough=True)
 
 
@@ -94,7 +94,7 @@ def json_response(connection: Connection, value: Any, status: int) -> Response:
     if second is None and len(first) <= WRITE_BYTES:
         return Response(first, status, content_type="application/json")
     headers = {"Content-Length": str(len(first))} if second is None else {}
-    body = _written(connection, chain(filter(None, (first, second)), chunks))
+    body = written(connection, chain(filter(None, (first, second)), chunks))
     return Response(body, status, headers, content_type="application/json")
 
 
@@ -124,7 +124,8 @@ def _gathered(pieces: Iterator[bytes]) -> Iterator[bytes]:
         yield bytes(chunk)
 
 
-def _written(connection: Connection, chunks: Iterable[bytes]) -> Iterator[bytes]:
+def written(connection: Connection, chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """A response's body, which gives up on a client that has stalled or left."""
     try:
         with connection.impatient():
             begun = False

@@ -12,7 +12,7 @@ from flask import Blueprint, Flask, Response, current_app, request
 from werkzeug.exceptions import MethodNotAllowed
 from werkzeug.routing import Rule
 
-from . import access, parsing, responses
+from . import access, files, parsing, responses
 from .call import Call
 from .deferred import defer
 from .problems import Problem, Statuses, diagnose
@@ -49,6 +49,7 @@ class Operation:
     def __post_init__(self) -> None:
         hints = get_type_hints(self.view)
         self.body, self.query, self.returns = hints.get("body"), hints.get("query"), hints["return"]
+        self.takes_upload = "upload" in hints
 
     def run(self, call: Call, arguments: dict[str, Any]) -> Response:
         result = self.view(call, **arguments)
@@ -90,7 +91,7 @@ class Protocol(Blueprint):
         return list(self._by_name.values())
 
     def operation(self, methods: str, rule: str, **options: Any) -> Callable[[View], View]:
-        """The view takes the `Call`, the rule's variables, and a `body` and a `query` if it annotates them.
+        """The view takes the `Call`, the rule's variables, and any `query`, `body` or `upload` it declares.
 
         It returns a `Response`, JSON, or None for no content. `options` are fields of `Operation`.
         """
@@ -148,6 +149,8 @@ class Protocol(Blueprint):
             arguments["query"] = parsing.read_query(operation.query)
         if operation.body:
             arguments["body"] = parsing.read_body(operation.body, call.settings, call.connection)
+        if operation.takes_upload:
+            arguments["upload"] = files.read_upload(call.settings, call.connection)
         run = partial(operation.run, call, arguments)
         return defer(partial(self._finish, call, run)) if operation.waits else run()
 

@@ -8,6 +8,7 @@ from ...adapters import Reasoning, Text, ToolCall, ToolResult, Usage
 from ...adapters.history import Role
 from ...engine.history import StoredMessage
 from ...web.responses import iso
+from . import files
 
 
 class Tokens(TypedDict):
@@ -50,12 +51,16 @@ class ToolPart(TypedDict):
     state: ToolState
 
 
+class FilePart(files.AttachedFile):
+    type: Literal["file"]
+
+
 class Part(TypedDict):
     id: str
     message_id: str
     session_id: str
     time_created: str
-    data: TextPart | ToolPart
+    data: TextPart | ToolPart | FilePart
 
 
 class ChatMessage(TypedDict):
@@ -121,9 +126,9 @@ def _tokens(usage: Usage) -> Tokens:
     return tokens
 
 
-def _parts(message: StoredMessage) -> list[TextPart | ToolPart]:
+def _parts(message: StoredMessage) -> list[TextPart | ToolPart | FilePart]:
     results = {part.call_id: part for part in message.parts if isinstance(part, ToolResult)}
-    parts: list[TextPart | ToolPart] = []
+    parts: list[TextPart | ToolPart | FilePart] = []
     for part in message.parts:
         match part:
             case Text(text):
@@ -133,6 +138,7 @@ def _parts(message: StoredMessage) -> list[TextPart | ToolPart]:
             case ToolCall(call_id, tool):
                 state = _state(part, results[call_id])
                 parts.append({"type": "tool", "tool": tool, "call_id": call_id, "state": state})
+    parts += [{"type": "file", **files.show(attachment)} for attachment in message.attachments]
     return parts
 
 

@@ -4,7 +4,7 @@ from typing import Literal, NotRequired
 
 from typing_extensions import TypedDict
 
-from ...engine.errors import Invalid, UnknownAgent
+from ...engine.errors import FileRefusal, Invalid, UnknownAgent
 from ...web.problems import Problem
 from ...web.routing import Protocol
 
@@ -20,11 +20,16 @@ class NearMiss(Invalid):
 class ChatError(TypedDict):
     detail: str
     hint: NotRequired[str]
+    #: Why a file was refused, and which one, for a front end that has its own words.
+    code: NotRequired[str]
+    file_name: NotRequired[str | None]
 
 
 def envelope(problem: Problem) -> ChatError:
     if isinstance(problem.cause, NearMiss) and problem.cause.hint:
         return {"detail": problem.message, "hint": problem.cause.hint}
+    if isinstance(problem.cause, FileRefusal):
+        return {"detail": problem.message, "code": problem.cause.code, "file_name": problem.cause.file_name}
     return {"detail": problem.message}
 
 
@@ -33,7 +38,7 @@ blueprint = Protocol(
     __name__,
     envelope=envelope,
     statuses={UnknownAgent: 400},
-    territory=["/api/chat/", "/api/messages", "/api/sessions"],
+    territory=["/api/chat/", "/api/files/", "/api/messages", "/api/sessions"],
 )
 
 

@@ -1,102 +1,23 @@
-"""Starting a turn, stopping it, answering it, and what there is to choose from."""
+"""Stopping a turn, answering it, and what there is to choose from."""
 
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any
 
-from pydantic import BeforeValidator, ConfigDict, Field, StringConstraints, model_validator
+from pydantic import BeforeValidator, ConfigDict, model_validator
 from typing_extensions import TypedDict
 
 from ...adapters.turn import Mode
 from ...engine.errors import Invalid, NotFound
 from ...engine.projects import folders
-from ...engine.prompts import NewSession, OnBusy, Prompt, Skill
 from ...web.access import STOPPER, USER
 from ...web.call import Call
-from ...web.parsing import LONGEST_NAME, Body, Name, Prose
-from .protocol import OK, NearMiss, Ok, blueprint
+from ...web.parsing import LONGEST_NAME, Body, Name
+from .prompts import Accepted
+from .protocol import OK, Ok, blueprint
 
-LONGEST_PATH = 4096
-#: What other chat APIs call the prompt.
-NOT_TEXT = ("message", "messages", "prompt", "content", "question", "input", "query")
-
-Trimmed = Annotated[str, StringConstraints(strip_whitespace=True, max_length=LONGEST_NAME)]
 Id = Annotated[
     Name | None,
     BeforeValidator(lambda value: value if isinstance(value, str) and len(value) <= LONGEST_NAME else None),
 ]
-
-
-class PromptBody(Body):
-    # A missing `text` must get the same error as an empty one, so the model gives it a default.
-    model_config = ConfigDict(extra="allow", json_schema_extra={"required": ["text"]})
-    nullable: ClassVar = ("permission_presets",)
-
-    text: Prose = ""
-    session_id: Trimmed | None = None
-    agent_name: Trimmed | None = None
-    agent_id: Name | None = None
-    workspace: Annotated[str, Field(max_length=LONGEST_PATH)] | None = None
-    agent_type: Skill = None
-    model: Trimmed | None = None
-    execution_mode: Mode | None = None
-    on_busy: OnBusy = "enqueue"
-
-    @property
-    def strictness(self) -> Mode | None:
-        """The mode that the Plan and Ask switches of the chat API's own front end stand for."""
-        others = self.model_extra or {}
-        match others.get("agent"), others.get("permission_presets", {}):
-            case "plan", _:
-                return "plan"
-            case _, None | {"file_changes": False}:
-                return "approval"
-            case _:
-                return None
-
-    @property
-    def hint(self) -> str | None:
-        names = (name for name in self.model_extra or {} if name.lower() in ("text", *NOT_TEXT))
-        return next((f'Send the message as a string in "text", not in "{name}"' for name in names), None)
-
-
-class Accepted(TypedDict):
-    stream_id: str
-    session_id: str
-
-
-@blueprint.operation("POST", "/api/chat/prompt", starts_turn=True)
-def prompt(call: Call, body: PromptBody) -> Accepted:
-    """Start a turn, in a new session or an existing one."""
-    if not (text := body.text.strip()):
-        raise NearMiss("Empty message", body.hint)
-    ticket = call.submit(
-        Prompt(
-            text=text,
-            session_id=body.session_id or None,
-            new_session=_new_session(call, body),
-            agent=body.agent_name or None,
-            model=body.model,
-            skill=body.agent_type,
-            mode=body.execution_mode,
-            strictness=body.strictness,
-            on_busy=body.on_busy,
-            can_approve=True,
-            can_answer=True,
-            opened=False,
-        ),
-    )
-    return {"stream_id": ticket.stream_id, "session_id": ticket.public_session_id}
-
-
-def _new_session(call: Call, body: PromptBody) -> NewSession | None:
-    if body.session_id:
-        if call.engine.sessions.find(call.caller, body.session_id):
-            return None
-        agent = call.agents.get(call.caller, body.agent_name or call.agents.default)
-        if not agent.conventions.starts_unknown_sessions:
-            return None
-    if body.agent_id and not body.agent_id.isspace():
-        return NewSession(project=folders.named(call.settings, body.agent_id), indexed=True)
-    return NewSession(project=folders.hinted(call.settings, body.workspace or ""), indexed=True)
 
 
 class AnyBody(Body):
@@ -160,17 +81,24 @@ def active(call: Call) -> list[ActiveTurn]:
     ]
 
 
+class AttachmentLimits(TypedDict):
+    max_bytes: int
+    max_count: int
+
+
 class AgentChoice(TypedDict):
     name: str
     id: str
     runtime: str
     description: str
+    greeting: str | None
     is_default: bool
     ready: bool
     detail: str
     version: str | None
     execution_modes: list[Mode]
     default_execution_mode: Mode
+    attachments: AttachmentLimits
 
 
 @blueprint.operation("GET", "/api/chat/agents", waits=True)
@@ -184,12 +112,17 @@ def agents(call: Call) -> list[AgentChoice]:
             "id": agent.id,
             "runtime": agent.runtime,
             "description": agent.settings.description,
+            "greeting": agent.settings.greeting,
             "is_default": agent.name == call.agents.default,
             "ready": checks[agent.name].ready,
             "detail": checks[agent.name].detail,
             "version": checks[agent.name].version,
             "execution_modes": agent.modes,
             "default_execution_mode": agent.default_mode,
+            "attachments": {
+                "max_bytes": call.settings.max_attachment_bytes,
+                "max_count": call.settings.max_attachments,
+            },
         }
         for agent in enabled
     ]

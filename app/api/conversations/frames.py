@@ -32,7 +32,7 @@ def show(message: StoredMessage, conversation_id: str) -> ConversationMessage:
         "id": message.id,
         "conversation_id": conversation_id,
         "role": message.role,
-        "content": message.text,
+        "content": message.summary,
         "created_at": iso(message.created_at),
     }
 

@@ -112,7 +112,7 @@ def history(call: Call, agent_id: str) -> LiberHistory:
     """Every message, oldest first."""
     session = _session(call, any_agent(call, agent_id))
     messages = call.engine.sessions.history(session).messages if session else []
-    return {"messages": ({"role": message.role, "content": message.text} for message in messages)}
+    return {"messages": ({"role": message.role, "content": message.summary} for message in messages)}
 
 
 @blueprint.operation("DELETE", CHAT, waits=True, status=204, errors=[404])

@@ -1,21 +1,17 @@
 """What an agent leaves for its user to collect: pending messages, and files."""
 
-import re
-from collections.abc import Iterator
-from typing import Annotated, BinaryIO, Literal, Self
+from typing import Annotated, Literal, Self
 
-from flask import Response, request, send_file
+from flask import Response, request
 from pydantic import Field, model_validator
 from typing_extensions import TypedDict
 
+from ...engine.attachments.media import UNKNOWN
 from ...engine.prompts import NewSession, Prompt
 from ...web.call import IDEMPOTENCY, Call
-from ...web.connection import Connection
+from ...web.files import send_written
 from ...web.parsing import Body
-from ...web.responses import WRITE_BYTES
 from .protocol import CHAT, FILES, Message, any_agent, blueprint, running_agent
-
-ATTACHMENT = "application/octet-stream"
 
 
 class PendingMessage(TypedDict):
@@ -66,20 +62,8 @@ def leave_pending(call: Call, agent_id: str, body: NewPending) -> PendingAccepte
     return {"status": "started"}
 
 
-@blueprint.operation("GET", f"{FILES}/<agent_id>/<path:path>", errors=[404], media_type=ATTACHMENT)
+@blueprint.operation("GET", f"{FILES}/<agent_id>/<path:path>", errors=[404], media_type=UNKNOWN)
 def download(call: Call, agent_id: str, path: str) -> Response:
     """A file that one of the caller's turns wrote."""
     file = call.engine.files.open(call.caller, any_agent(call, agent_id).name, path)
-    name = re.sub(r"[\x00-\x1f\x7f]", "_", path.rpartition("/")[2])
-    response = send_file(file, ATTACHMENT, as_attachment=True, download_name=name)
-    response.headers["X-Content-Type-Options"] = "nosniff"
-    # The WSGI server's own file wrapper would wait for a stalled reader for ever.
-    response.response, response.direct_passthrough = _pieces(file, call.connection), False
-    response.call_on_close(file.close)
-    return response
-
-
-def _pieces(file: BinaryIO, connection: Connection) -> Iterator[bytes]:
-    with connection.impatient():
-        while piece := file.read(WRITE_BYTES):
-            yield piece
+    return send_written(call.connection, path, file)

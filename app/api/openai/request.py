@@ -1,10 +1,11 @@
 """A chat-completions request, and what in it an agent cannot honour."""
 
-from typing import Annotated, Any, Literal
+from collections.abc import Callable
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from ...adapters import Message, Text
+from ...adapters import Attachment, Message, Text
 from ...web.parsing import Body, Name, Prose
 
 #: The number is limited because a request's messages are all stored in one transaction.
@@ -29,15 +30,49 @@ class TextContent(Body):
     text: Prose
 
 
-Parts = Annotated[list[TextContent], Field(max_length=MAX_PARTS, fail_fast=True)]
+Inline = Annotated[str, Field(max_length=10**9, description="A `data:` URL. No other URL is fetched.")]
+
+
+class ImageUrl(Body):
+    url: Inline
+
+
+def _as_image_url(given: Any) -> Any:
+    return {"url": given} if isinstance(given, str) else given
+
+
+class ImageContent(Body):
+    type: Literal["image_url"]
+    image_url: Annotated[ImageUrl, BeforeValidator(_as_image_url, json_schema_input_type=ImageUrl | Inline)]
+
+
+class GivenFile(Body):
+    file_data: Inline | None = None
+    filename: Name | None = None
+    file_id: Annotated[Name | None, Field(description="From `POST /api/files/upload`")] = None
+
+    @model_validator(mode="after")
+    def _has_content(self) -> Self:
+        if self.file_data is None and self.file_id is None:
+            raise ValueError("Give file_data or file_id")
+        return self
+
+
+class FileContent(Body):
+    type: Literal["file"]
+    file: GivenFile
+
+
+Content = Annotated[TextContent | ImageContent | FileContent, Field(discriminator="type")]
+Parts = Annotated[list[Content], Field(max_length=MAX_PARTS, fail_fast=True)]
 
 
 def _as_parts(content: Any) -> Any:
     if isinstance(content, str):
         return [{"type": "text", "text": content}]
     for part in content if isinstance(content, list) else ():
-        if isinstance(part, dict) and part.get("type", "text") != "text":
-            raise ValueError(f"{str(part['type'])[:40]} is not supported, because agents here take only text")
+        if isinstance(part, dict) and part.get("type", "text") not in ("text", "image_url", "file"):
+            raise ValueError(f"{str(part['type'])[:40]} is not supported: send text, image_url or file")
     return [] if content is None else content
 
 
@@ -50,12 +85,25 @@ class RequestMessage(Body):
 
     @property
     def text(self) -> str:
-        return "\n".join(part.text for part in self.content)
+        return "\n".join(part.text for part in self.content if isinstance(part, TextContent))
 
-    def stored(self) -> Message:
-        return Message(
-            "system" if self.role == "developer" else self.role, [Text(self.text)] if self.text else []
-        )
+    @property
+    def files(self) -> list[GivenFile]:
+        return [
+            part.file if isinstance(part, FileContent) else GivenFile(file_data=part.image_url.url)
+            for part in self.content
+            if not isinstance(part, TextContent)
+        ]
+
+    @model_validator(mode="after")
+    def _only_users_attach(self) -> Self:
+        if self.role != "user" and self.files:
+            raise ValueError("Only a user's message can have images and files")
+        return self
+
+    def stored(self, store: Callable[[list[GivenFile]], list[Attachment]]) -> Message:
+        role = "system" if self.role == "developer" else self.role
+        return Message(role, [Text(self.text)] if self.text else [], attachments=store(self.files))
 
 
 class StreamOptions(Body):
@@ -64,6 +112,8 @@ class StreamOptions(Body):
 
 class CompletionRequest(Body):
     """Sampling parameters, such as `temperature` and `max_tokens`, are the agent's own and are ignored."""
+
+    file_fields: ClassVar = ("url", "image_url", "file_data")
 
     model: Name
     messages: Annotated[list[RequestMessage], Field(min_length=1, max_length=MAX_MESSAGES, fail_fast=True)]
@@ -81,6 +131,6 @@ class CompletionRequest(Body):
     @field_validator("messages")
     @classmethod
     def _ends_with_a_prompt(cls, messages: list[RequestMessage]) -> list[RequestMessage]:
-        if messages[-1].role != "user" or not messages[-1].text.strip():
+        if (last := messages[-1]).role != "user" or not (last.text.strip() or last.files):
             raise ValueError("The last message must be the user's, and not empty")
         return messages

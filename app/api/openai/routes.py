@@ -3,22 +3,26 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Literal
 
 from flask import Response, request
 from typing_extensions import TypedDict
 
+from ...adapters import Attachment
 from ...engine.agents import Agent
+from ...engine.attachments.uploads import check_count
 from ...engine.errors import Refusal
 from ...engine.journal.answers import Overflowed, await_output, completed
 from ...engine.journal.viewers import Viewer
 from ...engine.prompts import NewSession, Prompt
 from ...engine.records import StoredTurn
 from ...web.call import Call
+from ...web.files import inline
 from ...web.narration import narrate
 from ...web.routing import Protocol
 from .completion import EVENTS, STATUSES, ChatCompletion, Completion, envelope
-from .request import CompletionRequest
+from .request import CompletionRequest, GivenFile
 
 #: How long a stream's headers wait for the first output, in case the prompt overflows the model's context.
 OVERFLOW_SECONDS = 2
@@ -82,11 +86,14 @@ def complete(call: Call, body: CompletionRequest) -> ChatCompletion | Response:
     With `X-Session-Id` or `Idempotency-Key`, the client can come back for the answer.
     """
     session_id = request.headers.get("X-Session-Id", "").strip() or None
+    agent, store = call.agents.get(call.caller, body.model).name, partial(_store, call)
     *context, last = body.messages
-    new = NewSession(temporary=session_id is None, history=[message.stored() for message in context])
-    stored = session_id and call.engine.sessions.find(call.caller, session_id)
-    agent = call.agents.get(call.caller, body.model).name
-    prompt = Prompt(text=last.text, session_id=session_id, new_session=None if stored else new, agent=agent)
+    prompt = Prompt(text=last.text, attachments=store(last.files), session_id=session_id, agent=agent)
+    if session_id and call.engine.sessions.find(call.caller, session_id):
+        prompt.new_session = None
+    else:
+        history = [message.stored(store) for message in context]
+        prompt.new_session = NewSession(temporary=session_id is None, history=history)
     prompt.outlives_client = bool(session_id or call.idempotency_key)
     turn = call.ask(prompt)
 
@@ -106,6 +113,16 @@ def complete(call: Call, body: CompletionRequest) -> ChatCompletion | Response:
         return call.stream(chunks())
     with viewing as viewer:
         return completion.whole(completed(viewer))
+
+
+def _store(call: Call, files: list[GivenFile]) -> list[Attachment]:
+    check_count(len(files), call.settings)
+    return [
+        call.engine.attachments.get(call.caller, file.file_id or "")
+        if file.file_data is None
+        else inline(call.caller, file.file_data, file.filename or "")
+        for file in files
+    ]
 
 
 def _refuse_overflow(call: Call, turn: StoredTurn) -> None:

@@ -102,7 +102,7 @@ class Delivery:
         return replace(message, parts=[Text(text)] if text else [], attachments=native)
 
     def _save(self, attachment: Attachment, *, afresh: bool) -> Path:
-        """A copy that is there already stays, since the agent may have changed it, unless it is sent again."""
+        """An existing copy stays, since the agent may have changed it, unless the file is sent again."""
         path = f"{self._folder}/{attachment.id[:8]}-{attachment.name}"
         if afresh or not self._workspace.size(path):
             data = self._read(attachment)

@@ -19,7 +19,7 @@ from ..errors import FileEmpty, FileNotFound, FileTooLarge, StorageFull, TooMany
 from ..users.keys import Caller
 from . import media
 
-#: A file is written and read in pieces of this size, so that it never holds the database or a worker for long.
+#: A file is written and read in pieces of this size, so it never holds the database or a worker for long.
 CHUNK_BYTES = MiB
 #: How long a file counts against its user's limits if its worker dies while storing it.
 UNFINISHED_MS = 600_000

@@ -45,8 +45,26 @@ class Files:
         session = store.sessions.get(self._db, file.session_id) if file else None
         if file is None or session is None or session.deleted:
             raise NotFound("File not found: none of your turns with this agent wrote it")
+        return self._open(caller, session, file)
+
+    def open_in(self, caller: Caller, session: Session, path: str) -> BinaryIO:
+        if (file := self._by_path(caller, session).get(path)) is None:
+            raise NotFound("File not found: none of this session's turns wrote it")
+        return self._open(caller, session, file)
+
+    def written_in(self, caller: Caller, session: Session) -> dict[str, str | None]:
+        """The path of each file, with the id of the answer that last wrote it if that is stored."""
+        files = self._by_path(caller, session)
+        answers = store.messages.answer_ids(self._db, session.id) if files else {}
+        return {path: answers.get(file.turn_id or 0) for path, file in files.items()}
+
+    def _by_path(self, caller: Caller, session: Session) -> dict[str, Announced]:
+        files = store.files.in_session(self._db, session.id)
+        return {file.path: file for file in files if caller.may_use(file.agent)}
+
+    def _open(self, caller: Caller, session: Session, file: Announced) -> BinaryIO:
         try:
-            descriptor = open_beneath(self._workspace_of(session, agent), path)
+            descriptor = open_beneath(self._workspace_of(session, file.agent), file.path)
         except (OSError, ValueError):
             raise NotFound("File not found: it is gone, unreadable, or no longer a regular file") from None
         with ExitStack() as undo:
@@ -62,8 +80,7 @@ class Files:
         # A turn exposes files as it ends, so the row is read again after looking for running turns.
         if store.turns.others_running(self._db, file.owner):
             return True
-        current = store.files.latest(self._db, file.owner, file.agent, file.path)
-        return current != file or file.exposed
+        return store.files.reread(self._db, file) != file or file.exposed
 
 
 def _has_changed(file: Announced, status: os.stat_result) -> bool:

@@ -261,7 +261,7 @@ def answer_to(turn: StoredTurn, text: str, ended: Ended) -> Answer:
 
 def is_stored(sql: Sql, ending: Ending) -> bool:
     """Whether the commit of a begun turn's ending worked, though it seemed to fail."""
-    # Another worker may have ended the turn instead. Its answer would have the same id, but not the same date.
+    # If another worker ended the turn instead, its answer has the same id, but not the same date.
     answer = store.messages.get(sql, ending.session.id, ending.turn.answer_id)
     return answer is not None and answer.created_at == ending.session.updated_at
 
