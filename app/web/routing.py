@@ -4,13 +4,14 @@ origin, credential, rate limit, query, body, the route itself, and any error int
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar, get_type_hints
+from typing import Any, Literal, TypeVar, get_type_hints
 
 from flask import Blueprint, Flask, Response, current_app, request
-from werkzeug.exceptions import MethodNotAllowed
-from werkzeug.routing import Rule
+from werkzeug.exceptions import HTTPException, MethodNotAllowed
+from werkzeug.routing import Map, Rule
 
 from . import access, files, parsing, responses
 from .call import Call
@@ -29,8 +30,8 @@ class Operation:
     rule: str
     view: Callable[..., Any]
     access: access.Access
-    #: Whether a request counts against the key's rate limit.
-    starts_turn: bool = False
+    #: Whether a request counts against the key's rate limit. With "sometimes", the view calls `claim_turn`.
+    starts_turn: bool | Literal["sometimes"] = False
     #: Whether the view waits, as for a turn's end. It then runs outside the host's context.
     waits: bool = False
     status: int = 200
@@ -142,9 +143,8 @@ class Protocol(Blueprint):
         if request.method == "OPTIONS":
             return Response(status=204, headers=access.preflight(_allowed_methods()))
         call.caller = operation.access.identify(call.service)
-        if operation.starts_turn:
-            call.engine.succession.refuse_if_last()
-            call.spend_allowance()
+        if operation.starts_turn is True:
+            call.claim_turn()
         if operation.query:
             arguments["query"] = parsing.read_query(operation.query)
         if operation.body:
@@ -172,22 +172,24 @@ def view(**path: Any) -> Response:
 def defer_to_host(app: Flask, **signal: Any) -> None:
     """Let the host's route win over an equal one of ours, such as `/health`, whichever was added first.
 
-    Werkzeug would pick the first. Call this on `request_started`, so that the hooks of the host's blueprint
-    still run.
+    Many hosts have an `/api/files/` of their own, where any of their routes that matches wins. Call this
+    on `request_started`, so that the hooks of the host's blueprint still run.
     """
-    if (ours := request.url_rule) and isinstance(app.blueprints.get(request.blueprint or ""), Protocol):
-        for rule in app.url_map.iter_rules():
-            same_place = rule.rule == ours.rule and (rule.host, rule.subdomain) == (ours.host, ours.subdomain)
-            if same_place and not rule.endpoint.startswith("turnwire_") and _takes_method(rule):
-                request.url_rule, request.view_args = (
-                    rule,
-                    {**(rule.defaults or {}), **(request.view_args or {})},
-                )
+    if not ((ours := request.url_rule) and isinstance(app.blueprints.get(request.blueprint or ""), Protocol)):
+        return
+    folder = f"{current_service().url_prefix}{files.FILES}/"
+    in_folder = ours.rule.startswith(folder)
+    for rule in app.url_map.iter_rules():
+        if (
+            (rule.rule.startswith(folder) if in_folder else rule.rule == ours.rule)
+            and (rule.host, rule.subdomain) == (ours.host, ours.subdomain)
+            and not rule.endpoint.startswith("turnwire_")
+        ):
+            alone = Map([Rule(rule.rule, methods=rule.methods)], converters=app.url_map.converters)
+            with suppress(HTTPException):
+                _, variables = alone.bind("").match(request.path, request.method)
+                request.url_rule, request.view_args = rule, {**(rule.defaults or {}), **variables}
                 return
-
-
-def _takes_method(rule: Rule) -> bool:
-    return rule.methods is None or request.method in rule.methods
 
 
 def refuse_unrouted(protocols: Sequence[Protocol], *, alone: bool) -> Response | None:

@@ -134,6 +134,12 @@ class Client:
         assert response.status_code == 200, response.text
         return response.json()
 
+    def upload(self, name, data):
+        """Returns what a prompt's `attachments` takes."""
+        response = self.post("/api/files/upload", files={"file": (name, data)})
+        assert response.status_code == 200, response.text
+        return response.json()
+
     def stream(self, ids, cursor=None):
         headers = {} if cursor is None else {"Last-Event-ID": str(cursor)}
         stream = self.sse("GET", f"/api/chat/stream/{ids['stream_id']}", headers=headers)

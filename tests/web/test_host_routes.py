@@ -11,6 +11,7 @@ app.add_url_rule("/openapi.json", "before", lambda: "the host's document")
 Turnwire(app)
 app.add_url_rule("/sessions", "after", lambda kind: f"the host's {kind}", defaults={"kind": "sessions"})
 app.add_url_rule("/api/sessions", "create", lambda: "created", methods=["POST"])
+app.add_url_rule("/api/files/<path:name>", "file", lambda name: f"the host's {name}")
 app.add_url_rule("/<path:page>", "page", lambda page: "the host's page")
 
 admin = Blueprint("admin", __name__)
@@ -30,4 +31,6 @@ def test_a_hosts_route_wins_whenever_it_was_added_and_keeps_its_guard(serve, tmp
 
     assert server.post("/api/sessions").text == "created"
     assert server.get("/api/sessions").json() == []
+    assert server.get("/api/files/logo.png").text == "the host's logo.png"
+    assert server.upload("note.txt", b"The host has no POST there.")["size"] == 27
     assert server.turn("past the host's catch-all").text == "past the host's catch-all"
