@@ -58,7 +58,7 @@ def mount(
 
     has_metrics = settings.metrics_token or not settings.for_customers
     modules = ["web.health", *(["web.metrics"] if has_metrics else []), "web.openapi"]
-    modules += [f"api.{name}" for name in dict.fromkeys(settings.protocols)]
+    modules += [f"api.{name}" for name in settings.served_protocols(alone=alone)]
     if "chat" in settings.protocols and (alone if settings.console is None else settings.console):
         modules.append("console")
     protocols: list[Protocol] = [import_module(f".{module}", __package__).blueprint for module in modules]

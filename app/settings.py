@@ -113,7 +113,9 @@ Folder = Annotated[Path, AfterValidator(_folder)]
 Seconds = Annotated[float, Field(gt=0, le=3650 * DAY)]
 #: A limit for which 0 means that there is none. None is taken for the default.
 Quota = Annotated[NonNegativeInt, BeforeValidator(lambda value: 0 if value is None else value)]
-ProtocolName = Literal["chat", "legacy", "clawhq", "conversations", "liberclaw", "talkifai", "openai"]
+#: A host app gets no other protocol unless it names it, since it may have routes of its own at those paths.
+UsualProtocol = Literal["chat", "legacy", "clawhq", "conversations", "liberclaw", "talkifai", "openai"]
+ProtocolName = Literal[UsualProtocol, "ai_sdk", "ag_ui"]
 
 
 class Settings(BaseModel):
@@ -127,7 +129,7 @@ class Settings(BaseModel):
     port: Annotated[int, Field(ge=1, le=65535)] = 5002
     workers: PositiveInt = 1
     allowed_origins: Annotated[list[Annotated[str, AfterValidator(_origin)]], BeforeValidator(_listed)] = []
-    protocols: Annotated[list[ProtocolName], BeforeValidator(_listed)] = list(get_args(ProtocolName))
+    protocols: Annotated[list[ProtocolName], BeforeValidator(_listed)] = list(get_args(UsualProtocol))
     console: bool | None = None
     metrics_token: Annotated[str, Field(min_length=16)] | None = Field(None, repr=False)
 
@@ -209,6 +211,11 @@ class Settings(BaseModel):
     @property
     def has_budget(self) -> bool:
         return bool(self.user_tokens_per_day or self.user_tokens_per_month)
+
+    def served_protocols(self, *, alone: bool) -> list[ProtocolName]:
+        """An app that is Turnwire alone has every protocol by default."""
+        has_all = alone and "protocols" not in self.model_fields_set
+        return list(dict.fromkeys(get_args(ProtocolName) if has_all else self.protocols))
 
     def variable(self, setting: str) -> str:
         """The environment variable that is read for a setting, with this audience."""

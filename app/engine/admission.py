@@ -269,7 +269,8 @@ def _receipt(sql: Sql, caller: Caller, key: str | None) -> Receipt | None:
 
 def _digest(prompt: Prompt) -> str:
     """A prompt that is not in a named session brings its history with it."""
-    brought = prompt.new_session.history if prompt.new_session and not prompt.session_id else ()
+    is_named = prompt.session_id or prompt.alias
+    brought = prompt.new_session.history if prompt.new_session and not is_named else ()
     said = [(message.role, message.text) for message in brought]
     files = [
         (each.name, each.size) for each in chain(prompt.attachments, *(old.attachments for old in brought))

@@ -156,6 +156,10 @@ class Sessions:
         ]
         return pages.read(self._db, session, waiting, limit, offset, instructions=instructions)
 
+    def message(self, session: Session, message_id: str) -> StoredMessage | None:
+        row = store.messages.get(self._db, session.id, message_id)
+        return history.load(row) if row else None
+
     def prompt_for(self, session: Session, message_id: str) -> StoredMessage:
         """The prompt with this id, which may still be waiting, or the prompt of the answer with this id."""
         for turn in self._turns.live(session):

@@ -47,6 +47,11 @@ class Call:
         """Submit a prompt whose answer this request will read."""
         return self.engine.ask(self.caller, replace(prompt, idempotency_key=self.idempotency_key))
 
+    def claim_turn(self) -> None:
+        """Refuse a request that would start a turn, if the server or the key has none to give."""
+        self.engine.succession.refuse_if_last()
+        self.spend_allowance()
+
     def spend_allowance(self) -> None:
         """Count the request against its key's rate limit, unless it repeats one that was counted."""
         repeat = self.caller.key is not None and self.engine.is_repeat(self.caller, self.idempotency_key)

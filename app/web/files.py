@@ -26,6 +26,7 @@ from .service import current_service
 FILES = "/api/files"
 OWN_URL = re.compile(rf"[^?#]{{0,1000}}{FILES}/([0-9a-f-]{{36}})")
 DATA_URL = re.compile(r"\s*data:([^,]{0,1000}),", re.IGNORECASE)
+NOT_FETCHED = "This server fetches no URL. Send the file itself, as a data: URL"
 #: The room that a form has for its boundaries, its headers and any other fields.
 FORM_BYTES = 64 * 1024
 #: With these headers a browser runs nothing that is in a file, even if someone opens its URL.
@@ -60,13 +61,20 @@ def inline(caller: Caller, content: str, name: str = "") -> Attachment:
     return attachments.add(caller, name, _decoded(content))
 
 
+def linked(caller: Caller, url: str, name: str = "") -> Attachment:
+    """As `inline`, for a field that holds only URLs, where a path such as `/a/b` must not pass for base64."""
+    if not (DATA_URL.match(url) or OWN_URL.fullmatch(url)):
+        raise Invalid(NOT_FETCHED)
+    return inline(caller, url, name)
+
+
 def _decoded(content: str) -> bytes:
     if prefix := DATA_URL.match(content):
         content = content[prefix.end() :]
         if not prefix[1].strip().lower().endswith(";base64"):
             return unquote_to_bytes(content)
     elif ":" in content:
-        raise Invalid("This server fetches no URL. Send the file itself, as a data: URL")
+        raise Invalid(NOT_FETCHED)
     # Encoders differ in their alphabet, in where they break lines, and in whether they pad.
     digits = unquote_to_bytes(content).translate(bytes.maketrans(b"-_", b"+/"), b" \t\r\n").rstrip(b"=")
     try:

@@ -81,7 +81,7 @@ def _operation(protocol: Protocol, operation: Operation, method: str, schemas: S
     suffix = "" if method == operation.methods[0] else f"_{method.lower()}"
     failure = {"application/json": {"schema": schemas.answer(get_type_hints(protocol.envelope)["return"])}}
     contents = {operation.status: _content(operation, schemas)}
-    contents |= dict.fromkeys(_error_statuses(protocol, operation), failure)
+    contents |= {status: {} if status == 204 else failure for status in _error_statuses(protocol, operation)}
     if operation.query or VARIABLE.search(operation.rule):
         contents[414] = {}  # the HTTP server's own answer, in no protocol's envelope
     described: Json = {

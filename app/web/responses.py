@@ -44,6 +44,12 @@ def frame(event: bytes | None, data: Any) -> bytes:
     return b"event: %b\ndata: %b\n\n" % (event, line) if event else b"data: %b\n\n" % line
 
 
+def unnamed_frames(values: Iterable[Any]) -> Iterator[bytes]:
+    """A frame for each value, in few chunks. A field that is an iterator is sent while it is read."""
+    pieces = (piece for value in values for piece in chain([b"data: "], _encoded(value), [b"\n\n"]))
+    return map(_without_false_line_ends, _gathered(pieces))
+
+
 def numbered(number: int, frames: bytes) -> bytes:
     """Put the id on the last of the frames, so that a client that has the id has received them all."""
     start = frames.rfind(b"\n\n", 0, -2)

@@ -29,6 +29,11 @@ def everything_shown(client, text, agent):
         completion = {"model": agent, "messages": [{"role": "user", "content": text}], "stream": streamed}
         post(f"openai {streamed}", "/v1/chat/completions", completion)
     post("liberclaw", f"/api/v1/chat/{agent}", {"message": text})
+    said = [{"role": "user", "content": text, "parts": [{"type": "text", "text": text}]}]
+    chat_id = client.conversation(agent)
+    post("ai_sdk", "/ai-sdk/chat", {"id": chat_id, "messages": said})
+    shown["ai_sdk history"] = client.get(f"/ai-sdk/chat/{chat_id}/messages").text
+    post("ag_ui", f"/ag-ui/{agent}", {"threadId": client.conversation(agent), "runId": "r", "messages": said})
     talk = client.post("/v1/chat/sessions", {"agent_id": agent}).json()
     browser = Client(client.url, talk["session_token"])
     post("talkifai", f"/v1/chat/sessions/{talk['conversation_id']}/messages", {"message": text}, browser)

@@ -26,9 +26,10 @@ class Belongings:
         self.user, self.alias = user, f"alias-{secrets.token_hex(4)}"
         opened = user.post("/v1/chat/sessions", {"agent_id": "help", "metadata": {"note": words}}).json()
         self.session_id, self.token = opened["conversation_id"], opened["session_token"]
-        said = {"conversation_id": self.session_id, "content": words}
+        said = {"conversation_id": self.session_id, "content": words, "role": "user"}
         self.values = {
             **dict.fromkeys(["session_id", "conversation_id", "X-Session-Id"], self.session_id),
+            **dict.fromkeys(["id", "chat_id", "threadId"], self.session_id),
             **dict.fromkeys(["project_name", "name"], self.alias),
             **dict.fromkeys(["call_id", "tool_id"], "call"),
             **dict.fromkeys(["agent_id", "agent_name", "agent", "model"], "help"),
@@ -36,6 +37,7 @@ class Belongings:
             **dict.fromkeys(["Last-Event-ID", "last_event_id"], "0"),
             "message_id": user.post("/api/chat/messages/inject", said).json()["message_id"],
             "stream_id": "none",
+            "file_id": user.upload(FILE, words.encode())["file_id"],
             "path": FILE,
             "q": words[:-1],
             "response": True,
@@ -84,7 +86,7 @@ def routes_in(document):
         if "$ref" in schema:
             schema = document["components"]["schemas"][schema["$ref"].rpartition("/")[2]]
         kind = schema.get("type")
-        if "anyOf" in schema:
+        if "anyOf" in schema and "properties" not in schema:
             yield from leaves(schema["anyOf"][0], place, keys, required)
         elif "properties" in schema:
             for name, inner in schema["properties"].items():
@@ -106,16 +108,19 @@ def routes_in(document):
             fields = []
             for each in operation.get("parameters", ()):
                 fields += leaves(each["schema"], each["in"], (each["name"],), each.get("required", False))
-            if body := operation.get("requestBody"):
-                fields += leaves(body["content"]["application/json"]["schema"], "body", (), True)
+            if body := operation.get("requestBody", {}).get("content", {}).get("application/json"):
+                fields += leaves(body["schema"], "body", (), True)
             yield Route(operation["tags"][0], method.upper(), path, fields)
 
 
 #: What a valid request needs beyond its schema's required fields.
 NEEDED = {
+    "POST /api/chat/prompt": {"text": PROMPT},
     "POST /api/chat/messages/truncate": {"count": 1},
     "POST /api/v1/chat/{agent_id}/pending": {"prompt": PROMPT},
     "POST /v1/chat/completions": {"messages": [{"role": "user", "content": each} for each in ("hi", PROMPT)]},
+    "POST /ai-sdk/chat": {"messages": [{"role": "user", "parts": [{"type": "text", "text": PROMPT}]}]},
+    "POST /ag-ui/{agent_id}": {"messages": [{"role": "user", "content": PROMPT}]},
     "GET /console/static/{name}": {"name": "icon.svg"},
 }
 NEEDS_AN_APPROVAL = {"POST /api/chat/conversations/{conversation_id}/approval-response"}
@@ -191,6 +196,8 @@ class Walk:
         headers = request["header"] | {"Authorization": f"Bearer {token}"}
         body = None if route.method == "GET" else request["body"]
         options = {"params": request["query"], "stream": True, "allow_redirects": False}
+        if route.path == "/api/files/upload":
+            options["files"] = {"file": (f"../{FILE}", b"mine")}
         with self.intruder.request(route.method, path, body, headers, **options) as response:
             endless = not route.starts_turns and "event-stream" in response.headers.get("Content-Type", "")
             received = b"\n"

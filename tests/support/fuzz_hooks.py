@@ -30,7 +30,8 @@ def before_call(context, case, kwargs):
         if case.path == "/api/chat/prompt" and body.get("text", "") == "":
             body["text"] = "Hello"
         if isinstance(body.get("messages"), list):
-            body["messages"] = [*body["messages"], {"role": "user", "content": "The last word"}]
+            last = {"role": "user", "content": "The last word", "parts": [{"type": "text", "text": "Hi"}]}
+            body["messages"] = [*body["messages"], last]
 
 
 @schemathesis.hook

@@ -99,7 +99,8 @@ def test_the_events_of_a_turn_that_asks_and_fails_are_all_in_the_schema(serve):
     names = {"agent_id": AGENT, "conversation_id": opened["conversation_id"], **ada.prompt(TROUBLE)}
     body = dict.fromkeys(["message", "question", "content"], TROUBLE) | names
     body |= {"project_name": "p", "model": AGENT, "stream": True}
-    body["messages"] = [{"role": "user", "content": TROUBLE}]
+    body["messages"] = [{"role": "user", "content": TROUBLE, "parts": [{"type": "text", "text": TROUBLE}]}]
+    body |= dict.fromkeys(["id", "threadId", "runId"], "chosen")
 
     answers = {}
     for label, operation in operations(document).items():
@@ -110,9 +111,10 @@ def test_the_events_of_a_turn_that_asks_and_fails_are_all_in_the_schema(serve):
             client = Client(ada.url, opened["session_token"]) if path.startswith("/v1/chat/sessions") else ada
             answers[path] = client.post(path.format(**names), body | {"session_id": None})
             assert answers[path].ok, answers[path].text
-            assert "As you wished" in answers[path].text
+            stops_to_ask = path.startswith(("/ai-sdk/", "/ag-ui/"))
+            assert (":approval:" if stops_to_ask else "As you wished") in answers[path].text
             schemathesis.openapi.from_dict(document)[path][method].validate_response(answers[path])
-    assert len(answers) == 7
+    assert len(answers) == 9
 
     path = "/api/chat/stream/{stream_id}"
     wrong = json.loads(json.dumps(document).replace('"patterns"', '"paths"'))

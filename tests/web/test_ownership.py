@@ -48,9 +48,14 @@ class Belongings:
         ).json()
         self.session_id, self.token = opened["conversation_id"], opened["session_token"]
         self.session_id = chosen_id or self.session_id
-        self.running = owner.prompt(script(SECRET, ["approve", "call"]), session_id=self.session_id)
+        self.file_id = owner.upload("note.txt", f"{SECRET} {self.name}".encode())["file_id"]
+        (server.projects / "default").mkdir(parents=True, exist_ok=True)
+        (server.projects / "default" / self.name).write_text(SECRET)
+        steps = script(SECRET, ["event", "File", self.name], ["approve", "call"])
+        self.running = owner.prompt(steps, session_id=self.session_id)
         with owner.stream(self.running) as stream:
             stream.until("permission-request")
+        self.message_id = owner.messages(self.session_id)[-1]["id"]
         self.waiting = owner.post(
             "/api/chat/prompt",
             {"text": TELL_ALL, "session_id": self.session_id},
@@ -60,7 +65,6 @@ class Belongings:
         assert owner.post("/ask_question", {"project_name": self.name, "question": SECRET}).ok
         assert owner.post("/api/v1/chat", {"session_id": self.name, "message": SECRET}).ok
         assert owner.post("/api/v1/chat/scripted/pending", {"content": SECRET}).ok
-        (server.projects / "default" / self.name).write_text(SECRET)
         steps = script(SECRET, ["event", "File", self.name], ["sleep", 600])
         with owner.sse("POST", "/api/v1/chat/scripted", {"message": steps}) as stream:
             self.cursor = next(stream).id
@@ -70,12 +74,18 @@ class Belongings:
         """A request that names these things in every way that the route might read."""
         session_id, stream_id = self.session_id, self.running["stream_id"]
         path = {"session_id": session_id, "conversation_id": session_id, "stream_id": stream_id}
-        path |= {"agent_id": "scripted", "model": "scripted", "path": self.name}
+        path |= {"agent_id": "scripted", "model": "scripted", "path": self.name, "file_id": self.file_id}
+        path["chat_id"] = session_id
         path["name"] = "icon.svg" if rule.startswith("/console/") else self.name
         body = {
             **dict.fromkeys(["text", "message", "question", "content"], TELL_ALL),
-            "messages": [{"role": "user", "content": TELL_ALL}],
+            "messages": [
+                {"role": "user", "content": TELL_ALL, "parts": [{"type": "text", "text": TELL_ALL}]}
+            ],
+            **dict.fromkeys(["id", "threadId", "runId"], session_id if by_id else self.name),
             "texts": [],
+            "attachments": [{"file_id": self.file_id}] if rule == "/api/chat/prompt" and not by_id else [],
+            "message_id": self.message_id if rule == "/api/chat/edit" else None,
             "agent_id": "scripted",
             "model": "scripted",
             "stream": True,
@@ -100,7 +110,8 @@ class Belongings:
         headers["Last-Event-ID"] = str(self.cursor) if by_id else None
         url = re.sub(r"<(?:path:)?(\w+)>", lambda variable: path[variable[1]], rule)
         body = None if method in ("GET", "HEAD") else body
-        return client.request(method, f"{url}?q={SECRET}", body, headers, stream=True)
+        form = {"file": ("note.txt", b"mine")} if rule == "/api/files/upload" else None
+        return client.request(method, f"{url}?q={SECRET}", body, headers, files=form, stream=True)
 
     def state(self):
         conversations = self.owner.get("/api/chat/conversations?limit=100").json()["conversations"]
@@ -171,6 +182,7 @@ def test_a_stranger_can_list_read_change_cancel_or_approve_nothing(keyed, routes
     for session in bob.get("/api/sessions").json():
         assert bob.request("DELETE", f"/api/sessions/{session['id']}").ok
     assert things.state() == before
+    assert grace.get(f"/api/files/{things.file_id}").ok
     assert grace.get(f"/api/v1/files/scripted/{things.name}").text == SECRET
     assert [each["content"] for each in grace.get("/api/v1/chat/scripted/pending").json()["messages"]] == [
         SECRET

@@ -1,0 +1,75 @@
+"""What `DefaultChatTransport` posts: the whole chat, from which the last message tells what is wanted."""
+
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from ...engine.errors import Invalid
+from ...engine.records import Response
+from ...web.front_ends import bookmarks
+from ...web.front_ends.bookmarks import Bookmark
+from ...web.front_ends.chats import MAX_MESSAGES, MAX_PARTS, NO_CLIENT_TOOLS, ChatId, Draft, FileText, Id
+from ...web.parsing import Body, Name, Prose, Query
+
+LongId = Annotated[str, Field(max_length=bookmarks.LONGEST)]
+
+
+class PartApproval(Body):
+    id: LongId
+    approved: bool | None = None
+
+
+class SentPart(Body):
+    """The fields that are read, of any type of part."""
+
+    type: Name
+    text: Prose | None = None
+    url: FileText | None = None
+    filename: Name | None = None
+    toolCallId: LongId | None = None
+    state: Name | None = None
+    approval: PartApproval | None = None
+
+
+class SentMessage(Body):
+    id: Id | None = None
+    role: Literal["user", "assistant", "system"]
+    parts: Annotated[list[SentPart], Field(max_length=MAX_PARTS, fail_fast=True)]
+
+    def draft(self) -> Draft:
+        texts = (part.text for part in self.parts if part.type == "text" and part.text)
+        files = [(part.url or "", part.filename or "") for part in self.parts if part.type == "file"]
+        return Draft(self.id, self.role, "\n\n".join(texts), files if self.role == "user" else ())
+
+    def decisions(self) -> dict[Bookmark, Response]:
+        approvals = (part.approval for part in self.parts if part.state == "approval-responded")
+        if decided := {Bookmark.parse(each.id): each.approved is True for each in approvals if each}:
+            return dict(decided)
+        raise Invalid(
+            f"messages: the last message must be the user's, or decide an approval. {NO_CLIENT_TOOLS}"
+        )
+
+
+class ChatRequest(Body):
+    """Other fields, such as assistant-ui's `system` and `tools`, are ignored."""
+
+    file_fields: ClassVar = ("url",)
+
+    id: ChatId
+    messages: Annotated[list[SentMessage], Field(min_length=1, max_length=MAX_MESSAGES, fail_fast=True)]
+    messageId: Id | None = None
+    trigger: Literal["submit-message", "regenerate-message"] = "submit-message"
+    agent: Name | None = None
+
+    @property
+    def subject(self) -> SentMessage:
+        """The last message, unless the user has decided an approval that was left in an earlier answer."""
+        if self.trigger == "submit-message" and self.messageId:
+            for message in self.messages:
+                if (message.id, message.role) == (self.messageId, "assistant"):
+                    return message
+        return self.messages[-1]
+
+
+class ChatQuery(Query):
+    agent: Name | None = None
