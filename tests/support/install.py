@@ -1,6 +1,6 @@
-"""Installs the pinned agent binaries into `.tools/`, and finds the programs that tests need.
+"""Installs the pinned agent binaries and clients into `.tools/`, and finds the programs that tests need.
 
-python -m tests.support.install [claude codex opencode openclaw | all]
+python -m tests.support.install [claude codex opencode openclaw ai use-chat ag-ui | all]
 """
 
 import argparse
@@ -23,7 +23,12 @@ VERSIONS = {
     "opencode": "1.19.5",
     "node": "24.21.0",
     "openclaw": "2026.9.6",
+    "ai": "7.1.5",
+    "use-chat": "4.0.192",
+    "ag-ui": "1.0.5",
 }
+#: What it takes to build a page with `useChat`.
+PAGE_TOOLS = ["react@19.3.1", "react-dom@19.3.1", "esbuild@0.28.2"]
 MACHINE = {"x86_64": "x64", "aarch64": "arm64"}.get(platform.machine(), platform.machine())
 PROGRAMS = {
     "claude": "claude_agent_sdk/_bundled/claude",
@@ -31,6 +36,9 @@ PROGRAMS = {
     "opencode": f"node_modules/opencode-{sys.platform}-{MACHINE}/bin/opencode",
     "node": "node_modules/node/bin/node",
     "openclaw": "node_modules/openclaw/openclaw.mjs",
+    "ai": "node_modules/ai",
+    "use-chat": "node_modules/@ai-sdk/react",
+    "ag-ui": "node_modules/@ag-ui/client",
 }
 DEBIAN_PACKAGES = {
     "postgres": "postgresql",
@@ -82,7 +90,7 @@ def _is_installed(name):
 
 
 def install(name):
-    if name == "openclaw":
+    if name in ("openclaw", "ai", "ag-ui"):
         install("node")
     folder, version = _folder(name), VERSIONS[name]
     TOOLS.mkdir(exist_ok=True)
@@ -104,6 +112,12 @@ def install(name):
             case "openclaw":
                 _npm(folder, f"openclaw@{version}", "--ignore-scripts")
                 _finish_openclaw(folder)
+            case "ai":
+                _npm(folder, f"ai@{version}", "--ignore-scripts")
+            case "use-chat":
+                _npm(folder, f"@ai-sdk/react@{version}", *PAGE_TOOLS, "--ignore-scripts")
+            case "ag-ui":
+                _npm(folder, f"@ag-ui/client@{version}", "--ignore-scripts")
         if not (folder / PROGRAMS[name]).exists():
             sys.exit(f"{name} {version} has no {PROGRAMS[name]} on this platform")
         (folder / "installed").touch()

@@ -12,6 +12,7 @@ SLOW_SUITES = {
     "model": "runs a real model on llama.cpp",
     "fuzz": "sends generated requests to every route",
     "browser": "drives Chromium",
+    "clients": "drives a stock client on Node",
     "faults": "breaks workers, databases or connections",
     "deploy": "installs the package, or tries the files in deploy/",
     "bench": "runs a benchmark at a tiny size",
