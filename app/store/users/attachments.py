@@ -69,6 +69,11 @@ def use(sql: Sql, owner: str, attachment_id: str, session_id: str, message_id: s
     return found
 
 
+def ids_in(sql: Sql, session_id: str) -> set[str]:
+    statement = "SELECT attachment_id FROM attachment_uses WHERE session_id = ?"
+    return {attachment_id for (attachment_id,) in sql.run(statement, session_id)}
+
+
 def release(sql: Sql, session_id: str, position: int = 0) -> None:
     """Call this before a session's messages are deleted from `position` on."""
     staying = "SELECT id FROM messages WHERE session_id = ? AND position < ?"
