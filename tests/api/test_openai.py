@@ -152,7 +152,7 @@ def test_a_failed_turn_raises_and_is_not_run_again(client, model):
     assert raised.value.code == "agent_error"
 
 
-IMAGE = {"type": "image_url", "image_url": {"url": "data:image/png;base64,AA=="}}
+AUDIO = {"type": "input_audio", "input_audio": {"data": "AA==", "format": "wav"}}
 
 
 @pytest.mark.parametrize(
@@ -165,7 +165,7 @@ IMAGE = {"type": "image_url", "image_url": {"url": "data:image/png;base64,AA=="}
         ({"modalities": ["text", "audio"]}, "modalities", "in text"),
         ({"stop": ["\n"]}, "stop", "ends"),
         ({"logprobs": True}, "logprobs", "report"),
-        ({"messages": [{"role": "user", "content": [IMAGE]}]}, "messages.0.content", "image_url"),
+        ({"messages": [{"role": "user", "content": [AUDIO]}]}, "messages.0.content", "input_audio"),
         ({"messages": [{"role": "tool", "content": "a"}, *HI]}, "messages.0.role", "'user'"),
         (
             {"messages": [{"role": "assistant", "tool_calls": [{}]}, *HI]},

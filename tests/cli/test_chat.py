@@ -6,6 +6,7 @@ import pytest
 
 from tests.cli.screen import on_a_terminal
 from tests.support.client import wait_for
+from tests.support.files import png
 from tests.support.scripted import counted, script
 from tests.support.server import BIN, GUNICORN, Server
 
@@ -42,6 +43,23 @@ def test_the_message_can_come_on_stdin(server):
 
 def test_stdin_follows_the_message(server):
     assert chat(server, "sum up", text="the data\n").stdout == "sum up\n\nthe data\n"
+
+
+def test_attached_files_go_with_the_message_or_alone(server, tmp_path):
+    (photo := tmp_path / "my photo.png").write_bytes(png())
+    (notes := tmp_path / "größe.txt").write_text("five\r\n", "utf-16")
+    for words in (["look"], []):
+        done = chat(server, "--agent", "demo", "--attach", photo, "--attach", notes, *words)
+        assert "`my photo.png` (image/png," in done.stdout, done.stderr
+        assert "`größe.txt` (text/plain, 5 bytes)" in done.stdout
+
+
+def test_a_file_that_cannot_be_attached_is_named_and_no_turn_runs(server, tmp_path):
+    (tmp_path / "empty.txt").touch()
+    for name, reason in [("empty.txt", "is empty"), ("absent.txt", "does not exist"), ("", "is a directory")]:
+        done = chat(server, "--attach", tmp_path / name, "look")
+        assert (done.returncode > 0, done.stdout) == (True, "")
+        assert str(tmp_path / name) in done.stderr and reason in done.stderr
 
 
 def test_a_stdin_that_stays_open_and_silent_is_not_waited_for(server):

@@ -31,6 +31,7 @@ def leave_words(client, word):
     client.stream(ids).finish()
     stateless = {"model": "scripted", "messages": [{"role": "user", "content": f"stateless {word}"}]}
     assert client.post("/v1/chat/completions", stateless).ok
+    client.upload(f"{word}.txt", f"uploaded {word}".encode())
     assert client.post("/api/v1/chat/scripted/pending", {"content": f"pending {word}"}).ok
     assert client.post("/v1/chat/sessions", {"agent_id": "scripted", "metadata": {"email": word}}).ok
     assert client.request("DELETE", f"/api/sessions/{client.turn(f'deleted {word}').session_id}").ok
@@ -71,6 +72,9 @@ def test_an_export_has_all_of_one_users_data_and_no_credential(serve, database_u
     assert data["files"] == [
         {"path": "note.txt", "size": 9, "text": "anns-word"},
         {"path": "picture", "size": 2, "base64": base64.b64encode(b"\xff\x00").decode()},
+    ]
+    assert [(each["name"], each["text"]) for each in data["attachments"]] == [
+        ("anns-word.txt", "uploaded anns-word")
     ]
     assert [key["id"] for key in data["keys"]] == [ann.key[:12]]
     assert ("bobs-word" in json.dumps(data), ann.key in json.dumps(data)) == (False, False)

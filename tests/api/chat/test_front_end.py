@@ -51,3 +51,15 @@ def test_its_answers_reach_the_agent_as_text_and_other_json_as_it_was_typed(serv
 def test_several_answers_become_a_line_each_in_the_order_of_the_questions():
     question = Question("call", "ask", [{"question": text} for text in ("a?", "b?", "c?")])
     assert answer_in(json.dumps({"c?": "two\nlines", "a?": [1, 2]}), question) == "1, 2\n\ntwo lines"
+
+
+def test_it_sends_an_upload_back_whole_in_a_prompt_and_in_an_edit(server):
+    form = {"files": {"file": ("notes.txt", b"tomatoes")}, "data": {"workspace": "/elsewhere"}}
+    uploaded = server.post("/api/files/upload", **form).json()
+    fields = {"model": None, "provider_id": None, "reasoning": True, "workspace": "/elsewhere", **ASK}
+    first = server.turn("", attachments=[uploaded | {"path": "/etc/hostname"}], **fields)
+    assert "\ntomatoes\n" in first.text
+
+    edit = {"session_id": first.session_id, "message_id": server.messages(first.session_id)[0]["id"]}
+    ids = server.post("/api/chat/edit", edit | {"text": "Hi", "attachments": []} | fields).json()
+    assert server.stream(ids).finish().text == "Hi"
