@@ -1,7 +1,7 @@
 """The interface between the engine and a runtime."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Literal
@@ -21,6 +21,18 @@ class AgentError(Exception):
 
 class ContextOverflow(AgentError):
     """The prompt does not fit into the model's context, even with as little history as can be sent."""
+
+
+class Unreadable(AgentError):
+    """The model takes no files of some kind that the conversation holds, or one of them is damaged."""
+
+    def naming(self, files: Sequence[Attachment]) -> "Unreadable":
+        if not files:
+            return self
+        return Unreadable(
+            f"The model could not read {' or '.join(each.name for each in files)}. The file may be damaged,"
+            f" or the model may not take such files (model_inputs). {self}"
+        )
 
 
 class Refused(Exception):
@@ -115,6 +127,13 @@ class Adapter(ABC):
         Otherwise the engine quotes it in the prompt if it is text, saves it in the workspace, or refuses it.
         """
         return False
+
+    def takes_together(self, attachments: Sequence[Attachment]) -> bool:
+        """Whether one request has room for all these files. The newest files get the room first.
+
+        As base64, the default leaves a little of Anthropic's 32 MB and of `max_line_bytes` for text.
+        """
+        return len(attachments) <= 20 and sum(each.size for each in attachments) <= 20 * 2**20
 
     @property
     def reads_workspace(self) -> bool:

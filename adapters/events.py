@@ -10,6 +10,8 @@ from typing import Any
 
 #: For estimates, where a model's server has not counted.
 CHARACTERS_PER_TOKEN = 4
+#: An image costs about as much as this, however long its encoding is.
+IMAGE_CHARACTERS = 1_500 * CHARACTERS_PER_TOKEN
 #: The fields of `Usage` that count tokens.
 TOKEN_KINDS = ("input", "output", "reasoning", "cache_read", "cache_write")
 

@@ -1,8 +1,8 @@
 """A session's stored messages, and how to pass them to a runtime that has not seen them."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from typing import Literal
 
@@ -45,6 +45,24 @@ def instructions_in(messages: Sequence[Message]) -> list[Message]:
     return list(takewhile(lambda message: message.role == "system", messages))
 
 
+def without_files(message: Message, *, but: Collection[str] = ()) -> Message:
+    """The message with a note in place of each attachment, `but` those of these kinds."""
+    notes = [
+        f"[The user attached {name_of(each)}, which cannot be shown to you.]"
+        for each in message.attachments
+        if each.kind not in but
+    ]
+    if not notes:
+        return message
+    kept = [each for each in message.attachments if each.kind in but]
+    return replace(message, parts=[Text("\n".join([*notes, message.text]).strip())], attachments=kept)
+
+
+def name_of(attachment: Attachment) -> str:
+    """In quotes, and unable to pass for a transcript's tag."""
+    return TAG.sub("&lt;", orjson.dumps(attachment.name).decode())
+
+
 def with_transcript(messages: Sequence[Message], text: str, *, what: str = "The user's new message") -> str:
     """`text`, preceded by `messages` if they hold anything."""
     instructions = instructions_in(messages)
@@ -75,7 +93,7 @@ def _latest(messages: Sequence[Message]) -> list[str]:
 
 
 def body_of(message: Message) -> str:
-    lines = []
+    lines = [f"[attached {name_of(each)}]" for each in message.attachments]
     for part in message.parts:
         match part:
             case Text(text):

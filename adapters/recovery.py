@@ -3,21 +3,23 @@
 A runtime keeps a failed prompt in its own session, and sends it again with every later one. So after a
 rejection that session is given up. The next one starts from a transcript, which leaves the rejected prompts
 out and is shortened until it fits. If that is refused too, the cause may be in the transcript itself, so the
-turn is tried without it.
+turn is tried without it. A file that the model cannot read is got past in the same way, and is only named.
 """
 
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from .contract import AgentError, ContextOverflow
+from .contract import AgentError, ContextOverflow, Unreadable
 from .events import Output, Retraction, State, Text, ToolCall
-from .history import Message, instructions_in, with_transcript
+from .history import Message, instructions_in, with_transcript, without_files
 from .turn import Turn
-from .upstream.providers import says_overflow, says_refusal
+from .upstream.providers import may_blame_request, says_overflow, says_refusal, says_unreadable
 
 #: The sizes of transcript to try after an overflow, in characters. Each try may have to start a process.
+#: Only the first has the earlier messages' files.
 SHORTER = (100_000, 25_000, 6_000, 1_500, 0)
 MAX_REJECTED = 32
 
@@ -31,11 +33,19 @@ class Refusal(AgentError):
     """The model, or a filter in front of it, will not answer what the conversation holds."""
 
 
+class Unexplained(AgentError):
+    """The model's server failed, for a reason that may lie in the request."""
+
+
 def failure(message: str) -> AgentError:
     """The kind of error that a model's server describes with this message."""
     if says_overflow(message):
         return ContextOverflow(message)
-    return Refusal(message) if says_refusal(message) else AgentError(message)
+    if says_refusal(message):
+        return Refusal(message)
+    if says_unreadable(message):
+        return Unreadable(message)
+    return Unexplained(message) if may_blame_request(200, message) else AgentError(message)
 
 
 class Recovery:
@@ -57,7 +67,9 @@ class Recovery:
         notes = self._notes
         try:
             try:
-                yield from self._fit()
+                yield from self._fit(self._turn.state if "session" in self._turn.state else {}, self._earlier)
+            except (Unreadable, Unexplained) as error:
+                yield from self._shed_files(error)
             except Refusal:
                 if not self._suspects_history():
                     raise
@@ -77,17 +89,39 @@ class Recovery:
         if "session" in self._turn.state or not self._notes:
             return False
         earlier = self._earlier()
-        return earlier != instructions_in(earlier) and not (self._called_tool or self._turn.cancel.requested)
+        return earlier != instructions_in(earlier) and self._may_try_again
 
-    def _fit(self) -> Iterator[Output]:
+    @property
+    def _may_try_again(self) -> bool:
+        return not (self._called_tool or self._turn.cancel.requested)
+
+    def _shed_files(self, error: AgentError) -> Iterator[Output]:
+        """Try without the files of the prompts that failed, and then without any earlier file.
+
+        An error that does not mention a file is put down to one only if the last turn failed too.
+        """
+        tried = earlier = self._earlier()
+        if isinstance(error, Unreadable) or any(message.unanswered for message in earlier[-1:]):
+            answered = [without_files(message) if message.unanswered else message for message in earlier]
+            for fewer in answered, list(map(without_files, earlier)):
+                if fewer != tried and self._may_try_again:
+                    try:
+                        yield from self._fit({}, (tried := fewer).copy)
+                        return
+                    except (Unreadable, Unexplained) as again:
+                        error = again
+        if isinstance(error, Unreadable) or tried is not earlier:
+            yield State(self._notes)  # the runtime's session holds a bad file, or lacks good ones
+        raise error.naming(self._turn.attachments) if isinstance(error, Unreadable) else error
+
+    def _fit(self, state: Mapping[str, Any], told: Earlier) -> Iterator[Output]:
         """Try with less and less history, for as long as it overflows the context."""
-        state = self._turn.state if "session" in self._turn.state else {}
         try:
-            yield from self._relay(state, self._earlier)
+            yield from self._relay(state, told)
             return
         except ContextOverflow as error:
             overflow = error
-        earlier = self._earlier()
+        earlier = told()
         tried = None if state else earlier
         for characters in SHORTER:
             if (shorter := _shortened(earlier, characters)) == tried:
@@ -141,8 +175,10 @@ def _shortened(messages: list[Message], characters: int) -> list[Message]:
     latest: list[Message] = []
     room, share = characters, characters // 4
     for message in reversed(messages[len(opening) :]):
+        if characters < SHORTER[0]:
+            message = without_files(message)
         if (size := len(with_transcript([message], ""))) > share:
-            message = Message(message.role, [Text(f"{message.text[:share]}\n[the rest is left out]")])
+            message = replace(message, parts=[Text(f"{message.text[:share]}\n[the rest is left out]")])
             size = len(message.text)
         if (room := room - size) < 0:
             break

@@ -92,6 +92,8 @@ OR_A_FUNCTION = WrapValidator(_unless_callable)
 
 class PromptSettings(AgentSettings):
     system_prompt: Annotated[str, OR_A_FUNCTION] = ""
+    #: The kinds of file that the model takes besides text. No runtime can be asked beforehand.
+    model_inputs: tuple[Literal["image", "pdf"], ...] = ("image", "pdf")
 
     def prompt_for(self, turn: Turn) -> str:
         return mend(_resolve("system_prompt", self.system_prompt, _TEXT, turn))

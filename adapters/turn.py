@@ -128,6 +128,8 @@ class Turn:
     missed: Callable[[], list[Message]] = list
     #: The bytes of an attachment, this prompt's or an earlier message's. Text comes as UTF-8 with line feeds.
     read: Callable[[Attachment], bytes] = lambda attachment: b""
+    #: Write an attachment to the workspace and return its path, if the runtime turns out not to take it.
+    save: Callable[[Attachment], Path] = lambda attachment: Path(attachment.name)
     #: Decide by the execution mode, and ask the user if the mode requires it. Blocks; False on a cancel.
     approve: Callable[[Permission], bool] = lambda permission: False
     #: Call this in place of `approve` before work that needs no approval, with the id of its call if it has

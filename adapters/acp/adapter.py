@@ -7,6 +7,7 @@ from typing import Any
 
 from pydantic import Field, field_validator
 
+from ..attachments import Attachment
 from ..contract import AgentError
 from ..process.adapter import Invocation, ProcessAdapter, ProcessSettings
 from ..process.interpreter import own_python, system_python
@@ -59,6 +60,10 @@ class Acp(ProcessAdapter[AcpDriver]):
     @property
     def can_drop_tools(self) -> bool:
         return self._is_opencode
+
+    def takes(self, attachment: Attachment) -> bool:
+        """No capability says whether a PDF would reach the model, and only opencode's are known to."""
+        return (attachment.kind == "image" or self._is_opencode) and super().takes(attachment)
 
     def own_variables(self) -> Sequence[str]:
         return ("OPENCODE_*",)

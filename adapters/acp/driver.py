@@ -5,7 +5,11 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from hashlib import sha256
+from urllib.parse import quote
 
+from ..attachments import Attachment
+from ..blocks import in_base64, text_blocks
+from ..contract import Unreadable
 from ..events import Output, State, ToolCall, ToolResult
 from ..process.jsonrpc import RpcError
 from ..process.permissions import edit_permission
@@ -34,6 +38,7 @@ class AcpDriver(SessionDriver):
         self._translator: AcpTranslator | None = None
         self._prompt_is_open = False
         self._prompt_request: int | None = None
+        self._has_files = False
         #: Messages that were read while a function call waited for its approval.
         self._read_ahead: deque[Json] = deque()
         #: Requests for permission whose call's arguments have yet to come.
@@ -47,6 +52,9 @@ class AcpDriver(SessionDriver):
             yield from self._prompt()
         except RpcError as error:
             self._prompt_is_open = False
+            # This is all that opencode says of an image that it cannot decode.
+            if self._has_files and "service failure" in str(error):
+                raise Unreadable(str(error)) from error
             raise self._explained(error) from error
         finally:
             self._read_ahead.clear()
@@ -136,7 +144,8 @@ class AcpDriver(SessionDriver):
         # Agents would read a leading "/" as one of their own commands.
         if re.match(r"[\s\ufeff]*/", texts[0]):
             texts.insert(0, "The user writes:\n")
-        blocks = [{"type": "text", "text": text} for text in [*lead, *texts]]
+        files = self.files(self._file_block)
+        blocks, self._has_files = [*text_blocks(*lead), *files, *text_blocks(*texts)], bool(files)
         calls = None
         if server := self.setup.functions:
             server.begin_turn(MEETING_SECONDS if self.is_opencode else 0)
@@ -174,6 +183,17 @@ class AcpDriver(SessionDriver):
                 # opencode saves a session as it goes. Another agent may save it only after the prompt.
                 if self.is_opencode and (is_first or isinstance(event, ToolResult)):
                     yield from self.checkpoint()
+
+    def _file_block(self, attachment: Attachment) -> Json:
+        """What an agent accepts is known only once it has started."""
+        media = {"mimeType": attachment.media_type}
+        if attachment.kind == "image" and self.accepts.get("image"):
+            return {"type": "image", **media, "data": in_base64(self.turn, attachment)}
+        if attachment.kind == "pdf" and self.accepts.get("embeddedContext"):
+            # opencode takes the file's name from the URI, and would open one that began with "file:".
+            uri, blob = f"attachment:///{quote(attachment.name)}", in_base64(self.turn, attachment)
+            return {"type": "resource", "resource": {"uri": uri, **media, "blob": blob}}
+        return {"type": "text", "text": f"[It is saved at {self.turn.save(attachment)}]"}
 
     def _system_block(self) -> tuple[list[str], Json]:
         """ACP has no system prompt. Gives the text that stands in for one, and what the state keeps of it."""

@@ -12,7 +12,7 @@ from ..process.driver import SessionLost
 from ..process.jsonrpc import CLIENT_INFO, RpcDriver, RpcError
 from ..process.pipes import AgentProcess
 from ..process.versions import require_version
-from ..reading.json_values import Json, first_text
+from ..reading.json_values import Json, first_text, table
 from ..recovery import failure
 from ..shaping import OWN_SERVER, McpServer
 from . import opencode
@@ -57,6 +57,8 @@ class SessionDriver(RpcDriver):
         self.setup = setup
         #: Whether the agent has introduced itself as opencode.
         self.is_opencode = False
+        #: Its `promptCapabilities`.
+        self.accepts: Json = {}
         #: The name of each way to log in that the agent offers, by its id.
         self._logins: dict[str, str] = {}
         self._meter = Meter()
@@ -113,6 +115,7 @@ class SessionDriver(RpcDriver):
                 f"{self.process.name} did not introduce itself as {opencode.NAME}, so it may ignore the"
                 " settings that shape and restrain it. Correct the agent's `command`."
             )
+        self.accepts = table(table(result, "agentCapabilities"), "promptCapabilities")
         self._log_in(result.get("authMethods"))
         return result
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import NamedTuple
 
+from ..attachments import Attachment
+from ..blocks import in_base64, text_blocks
 from ..contract import AgentError, Readiness
 from ..events import Output
 from ..process.driver import Driver, SessionLost, Stopped
@@ -125,12 +127,17 @@ class ClaudeDriver(Driver):
                 texts = [texts[0].removesuffix(text), f"{call} {text}"]
             else:
                 texts.append(call)
-        content = [{"type": "text", "text": text} for text in texts if text]
+        content = [*self.files(self._file_block), *text_blocks(*texts)]
         # `client_composed` keeps "/clear" from being a command and "@path" from reading a file.
         # Without it, only the last block is searched for those.
         self.process.send(
             {"type": "user", "client_composed": not skill, "message": {"role": "user", "content": content}}
         )
+
+    def _file_block(self, attachment: Attachment) -> Json:
+        data = in_base64(self.turn, attachment)
+        source = {"type": "base64", "media_type": attachment.media_type, "data": data}
+        return {"type": "image" if attachment.kind == "image" else "document", "source": source}
 
     def _find_skill(self, name: str) -> str | None:
         """The skill's full name. Claude Code's own commands, such as `clear`, are not skills."""

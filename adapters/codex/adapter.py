@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..attachments import Attachment
 from ..contract import AgentError, Readiness
 from ..process.adapter import CHECK_SECONDS, Invocation, ProcessAdapter
 from ..process.driver import TICK_SECONDS, Stopped
@@ -42,6 +43,9 @@ class Codex(ProcessAdapter[CodexDriver]):
     @property
     def program(self) -> str:
         return self.settings.cli_path
+
+    def takes(self, attachment: Attachment) -> bool:
+        return attachment.kind == "image" and super().takes(attachment)
 
     def own_variables(self) -> Sequence[str]:
         return "CODEX_*", "OPENAI_BASE_URL", *self._key_variable()

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
+from ..blocks import data_url, text_blocks
 from ..contract import AgentError, ContextOverflow
 from ..events import Output
 from ..process.driver import SessionLost
@@ -186,7 +187,8 @@ class CodexDriver(AppServer):
 
     def _could_load_new_skill(self) -> bool:
         """Whether the prompt may name a skill that has appeared since the thread's were disabled."""
-        may_name_one = self.skill or "$" in self.prompt()
+        names = [each.name for each in self.turn.attachments]
+        may_name_one = self.skill or any("$" in text for text in (self.prompt(), *names))
         return bool(may_name_one) and not self._disabled_skills.issuperset(self._skills(reload=True))
 
     def _find_skill(self, called: str) -> str:
@@ -197,9 +199,10 @@ class CodexDriver(AppServer):
 
     def _input(self) -> list[Json]:
         skill = [f"${self._find_skill(self.skill)}"] if self.skill else []
-        prompt = self.prompt()
-        if prompt != self.turn.text and sum(map(len, [*skill, prompt])) > MAX_INPUT_CHARACTERS:
+        images = self.files(lambda image: {"type": "image", "url": data_url(self.turn, image)})
+        prompt, labels = self.prompt(), [first_text(block, "text") for block in images]
+        if prompt != self.turn.text and sum(map(len, [*labels, *skill, prompt])) > MAX_INPUT_CHARACTERS:
             last = GO_ON if self.turn.resumption else self.turn.text
             self._inject(prompt.removesuffix(last))
             prompt = last
-        return [{"type": "text", "text": text} for text in (*skill, prompt)]
+        return [*images, *text_blocks(*skill, prompt)]

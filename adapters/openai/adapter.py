@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import Field
 
+from ..attachments import Attachment
 from ..contract import Adapter, Readiness
 from ..events import Output, ToolCall
 from ..functions import Toolbox, declare
@@ -91,6 +92,9 @@ class OpenAI(Adapter):
     def check(self) -> Readiness:
         return self.server.check()
 
+    def takes(self, attachment: Attachment) -> bool:
+        return attachment.kind in self.settings.model_inputs
+
     def holds_back(self, call: ToolCall) -> bool:
         return True
 
@@ -106,7 +110,7 @@ class OpenAI(Adapter):
             fields["tools"] = list(self._declarations.values())
         system_prompt = settings.prompt_for(turn)
         turn.preamble = len(system_prompt) + self.toolbox.characters
-        return Model(self.server, fields, system_prompt, settings.history_limit)
+        return Model(self.server, fields, system_prompt, settings.history_limit, settings.model_inputs)
 
     def _offer(self, name: str, declaration: Json) -> None:
         if name in self._declarations:

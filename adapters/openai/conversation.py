@@ -7,6 +7,8 @@ The result is a conversation that the strictest servers accept:
   joined to the next one.
 - A reply's calls are followed by their results, and the results by another reply, never by the user.
 - No two calls share an id. A server gets its own ids and fields back, and never those of another.
+
+A prompt's files are under its key `attachments`, for the caller to read and encode.
 """
 
 import hashlib
@@ -19,7 +21,7 @@ from itertools import chain
 import orjson
 
 from ..events import Part, ToolResult
-from ..history import Message, instructions_in
+from ..history import Message, instructions_in, without_files
 from ..reading.json_values import Json
 from ..resumption import GO_ON
 from .fitting import Steps, size, within_items, within_size
@@ -38,10 +40,12 @@ class Caution(IntEnum):
     """How much history to leave out, in case the server objects to something in it."""
 
     NONE = 0
-    WITHOUT_UNFINISHED_TURNS = 1
-    ONLY_SINCE_UNFINISHED_TURNS = 2
+    WITHOUT_UNANSWERED_FILES = 1
+    WITHOUT_UNFINISHED_TURNS = 2
+    WITHOUT_FILES = 3
+    ONLY_SINCE_UNFINISHED_TURNS = 4
     #: As before, and without the system messages that were injected until then.
-    NOTHING_BEFORE_UNFINISHED_TURNS = 3
+    NOTHING_BEFORE_UNFINISHED_TURNS = 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,7 +78,7 @@ class _Exchange:
 
 def conversation(
     history: Sequence[Message],
-    prompt: str,
+    prompt: Message,
     answer: Sequence[Part],
     *,
     system_prompt: str,
@@ -85,8 +89,9 @@ def conversation(
     opening = instructions_in(history)
     instructions = [_said("system", text) for text in (system_prompt, *(each.text for each in opening))]
     ids: set[str] = set()
-    current = _steps(_Exchange(_said("user", prompt), list(replies_in(answer, source))), ids)
-    exchanges = _trusted(_exchanges(history[len(opening) :], source), window.caution)
+    current = _steps(_Exchange(_opening(prompt), list(replies_in(answer, source))), ids)
+    messages = [_with_trusted_files(message, window.caution) for message in history[len(opening) :]]
+    exchanges = _trusted(_exchanges(messages, source), window.caution)
     earlier = within_items([_finished_steps(exchange, ids) for exchange in exchanges], window.items)
     if window.size is not None:
         current, earlier = within_size(current, earlier, window.size - size(instructions))
@@ -108,8 +113,8 @@ def _exchanges(history: Sequence[Message], source: str) -> list[_Exchange]:
     latest: _Exchange | None = None
     for message in history:
         if message.role != "assistant":
-            if message.text.strip():
-                exchanges.append(_Exchange(_said(message.role, message.text), ended=message.unanswered))
+            if message.text.strip() or message.attachments:
+                exchanges.append(_Exchange(_opening(message), ended=message.unanswered))
                 latest = exchanges[-1] if message.role == "user" else latest
             continue
         replies = list(replies_in(message.parts, source))
@@ -123,10 +128,17 @@ def _exchanges(history: Sequence[Message], source: str) -> list[_Exchange]:
     return exchanges
 
 
+def _with_trusted_files(message: Message, caution: Caution) -> Message:
+    limit = Caution.WITHOUT_UNANSWERED_FILES if message.unanswered else Caution.WITHOUT_FILES
+    return without_files(message) if caution >= limit else message
+
+
 def _trusted(exchanges: list[_Exchange], caution: Caution) -> list[_Exchange]:
     kept: list[_Exchange] = []
     for exchange in exchanges:
-        if not (exchange.filtered or (caution and exchange.is_unfinished)):
+        if not (
+            exchange.filtered or (caution >= Caution.WITHOUT_UNFINISHED_TURNS and exchange.is_unfinished)
+        ):
             kept.append(exchange)
         elif caution is Caution.ONLY_SINCE_UNFINISHED_TURNS:
             kept = [each for each in kept if each.opening["role"] == "system"]
@@ -185,7 +197,14 @@ def _well_formed(items: list[Json]) -> list[Json]:
 
 
 def _joined(before: Json, item: Json) -> Json:
-    return before | item | {"content": PARAGRAPH.join(filter(None, (before["content"], item["content"])))}
+    both = before | item | {"content": PARAGRAPH.join(filter(None, (before["content"], item["content"])))}
+    files = [*before.get("attachments", ()), *item.get("attachments", ())]
+    return both | {"attachments": files} if files else both
+
+
+def _opening(message: Message) -> Json:
+    item = _said(message.role, message.text)
+    return item | {"attachments": message.attachments} if message.attachments else item
 
 
 def _said(role: str, text: str) -> Json:

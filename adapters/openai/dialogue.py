@@ -1,21 +1,25 @@
 """One turn's requests to the model. When a server refuses the history, less of it is sent."""
 
 import secrets
-from collections.abc import Generator
+from collections.abc import Collection, Generator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import orjson
 
-from ..contract import ContextOverflow
+from ..blocks import file_blocks
+from ..contract import ContextOverflow, Unreadable
 from ..events import Output, Part, Text, ToolCall, ToolResult
+from ..history import Message, without_files
 from ..reading.json_values import Json
+from ..recovery import Unexplained
 from ..turn import Turn
 from ..upstream.completions import Completion
+from ..upstream.parts import content, file_part
 from .conversation import Caution, Window, conversation, holds_failed_turn
 from .fitting import size
-from .model_server import Filtered, ModelServer, Rejected, TooLong, Unexplained
+from .model_server import Filtered, ModelServer, Rejected, TooLong
 from .replies import filter_memo, reply_memo
 from .reply_text import ReplyText
 
@@ -34,6 +38,8 @@ class Model:
     fields: Json
     system_prompt: str
     history_limit: int
+    #: The kinds of file that it takes. After a handoff, the turn may have others.
+    inputs: Collection[str]
 
     @property
     def source(self) -> str:
@@ -51,6 +57,7 @@ class Dialogue:
     def __init__(self, turn: Turn) -> None:
         self._turn = turn
         self._history = cache(turn.history)
+        self._file_part = cache(partial(file_part, turn))
         #: The answer so far. Unlike the stored one, it includes the calls that hand off or end the chat.
         self._parts: list[Part] = []
         self._windows: dict[ModelServer, Window] = {}
@@ -97,35 +104,58 @@ class Dialogue:
         while True:
             messages = self._messages(model, window)
             try:
-                events = model.server.stream({**model.fields, "messages": messages}, self._turn)
-                return (yield from text.read(events))
+                request = {**model.fields, "messages": list(map(self._encoded, messages))}
+                return (yield from text.read(model.server.stream(request, self._turn)))
             except TooLong as error:
-                share = error.share * SHARE_OF_CONTEXT if error.share else SHARE_OF_REQUEST
-                window = replace(window, size=int(size(messages) * share))
-                if size(self._messages(model, window)) >= size(messages):
-                    raise ContextOverflow(
-                        f"The prompt does not fit into the model's context, even without the history. {error}"
-                    ) from error
+                # A file that overflowed one turn must not push the rest of the history out of all later ones.
+                warier = self._warier(model, window, Caution.WITHOUT_UNANSWERED_FILES)
+                window = warier or self._smaller(model, window, error)
+            except Unreadable as error:
+                if not (warier := self._warier(model, window, Caution.WITHOUT_FILES)):
+                    raise error.naming(self._turn.attachments) from error
+                window = warier
             except (Rejected, Unexplained) as error:
                 # What made one turn fail is sent again with each later one, whatever the server calls it.
                 history = self._history(model.history_limit)
                 if isinstance(error, Unexplained) and not holds_failed_turn(history):
                     raise
-                warier = (replace(window, caution=caution) for caution in Caution if caution > window.caution)
-                if not (found := next((w for w in warier if self._messages(model, w) != messages), None)):
+                if not (warier := self._warier(model, window, max(Caution))):
                     raise
-                window = found
+                window = warier
             self._windows[model.server] = window
 
+    def _warier(self, model: Model, window: Window, most: Caution) -> Window | None:
+        """The next window that leaves out more than this one."""
+        refused = self._messages(model, window)
+        windows = (replace(window, caution=each) for each in Caution if window.caution < each <= most)
+        return next((each for each in windows if self._messages(model, each) != refused), None)
+
+    def _smaller(self, model: Model, window: Window, error: TooLong) -> Window:
+        refused = size(self._messages(model, window))
+        share = error.share * SHARE_OF_CONTEXT if error.share else SHARE_OF_REQUEST
+        window = replace(window, size=int(refused * share))
+        if size(self._messages(model, window)) >= refused:
+            raise ContextOverflow(
+                f"The prompt does not fit into the model's context, even without the history. {error}"
+            ) from error
+        return window
+
     def _messages(self, model: Model, window: Window) -> list[Json]:
+        prompt = Message("user", [Text(self._turn.text)], attachments=self._turn.attachments)
         return conversation(
-            self._history(model.history_limit),
-            self._turn.text,
+            [without_files(message, but=model.inputs) for message in self._history(model.history_limit)],
+            without_files(prompt, but=model.inputs),
             self._parts,
             system_prompt=model.system_prompt,
             source=model.source,
             window=window,
         )
+
+    def _encoded(self, item: Json) -> Json:
+        if "attachments" not in item:
+            return item
+        files = file_blocks(self._file_part, item["attachments"])
+        return {"role": item["role"], "content": content(files, item["content"])}
 
     def _unique(self, call_id: str) -> str:
         """Approvals need a unique id, but some servers omit ids or reuse them in each reply."""

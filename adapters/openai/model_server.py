@@ -9,10 +9,11 @@ from email.utils import mktime_tz, parsedate_tz
 
 from pydantic import AnyHttpUrl
 
-from ..contract import AgentError, ContextOverflow, Readiness
+from ..contract import AgentError, ContextOverflow, Readiness, Unreadable
 from ..events import Output, Retrying
 from ..interruptible import Cancelled
 from ..reading.json_values import Json, parse
+from ..recovery import Unexplained
 from ..turn import Turn
 from ..upstream import providers
 from ..upstream.completions import Completion, ReportedError
@@ -37,10 +38,6 @@ class TooLong(ContextOverflow):
 
 class Rejected(AgentError):
     """The server objects to something in the request."""
-
-
-class Unexplained(AgentError):
-    """The server failed before its reply began, for a reason that may lie in the request."""
 
 
 class Filtered(AgentError):
@@ -125,6 +122,8 @@ class ModelServer:
             return Filtered(message) if filtered else AgentError(message)
         if providers.means_overflow(status, report):
             return TooLong(message, providers.share_that_fits(report))
+        if providers.says_unreadable(report) and not filtered:
+            return Unreadable(message)
         if filtered or providers.means_invalid(status, report):
             return Rejected(message)
         return Unexplained(message) if providers.may_blame_request(status, report) else AgentError(message)
@@ -148,7 +147,7 @@ class ModelServer:
             hint = f" (check the key in {self._api_key_env})"
         elif status in (401, 403):
             hint = " (set api_key_env to the name of the variable that holds the key)"
-        elif status == 404:
+        elif status == 404 and not providers.says_unreadable(report):
             hint = " (check model, and base_url, which usually ends in /v1)"
         return _Refusal(f"answered {status}: {providers.explain(report)}{hint}", report, status)
 

@@ -2,16 +2,19 @@
 
 import re
 import secrets
-from collections.abc import Collection, Generator, Iterator, Mapping
+from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import takewhile
 from typing import Any
 
 from pydantic import AnyHttpUrl, SecretStr
 
-from ..contract import Adapter, AgentError, ContextOverflow, Readiness
+from ..attachments import Attachment
+from ..blocks import file_blocks
+from ..contract import Adapter, AgentError, Readiness, Unreadable
 from ..events import Output, State
-from ..history import with_transcript
+from ..history import Message, with_transcript
 from ..interruptible import Cancelled
 from ..reading.json_values import content_text
 from ..recovery import Earlier, Recovery, Refusal, failure
@@ -19,6 +22,8 @@ from ..shaping import PromptSettings
 from ..turn import Turn
 from ..upstream.completions import Completion
 from ..upstream.connections import ServerUrl
+from ..upstream.parts import Content, content, file_part
+from ..upstream.providers import says_unreadable
 from ..upstream.response import CutShort, UpstreamError
 from .conventions import OpenClawConventions
 from .erasure import erase
@@ -26,6 +31,10 @@ from .gateway import DEFAULT, ENDPOINT, MAIN, Gateway, UnknownAgent
 
 #: How far back to look for the start of a turn that failed.
 TURN_MESSAGES = 20
+#: The endpoint's limits. A request may have 20 MiB, so as base64 the images leave over 1 MiB for text.
+MAX_IMAGES = 8
+MAX_IMAGE_BYTES = 10 * 2**20
+MAX_TOTAL_BYTES = 14 * 2**20
 
 _NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
 _SESSION_KEY = re.compile(r"agent:(?P<agent>[a-z0-9_-]+):[\w:.@+-]+", re.ASCII)
@@ -46,6 +55,8 @@ class OpenClaw(Adapter):
     modes = ("autonomous",)
     cannot = frozenset({"tools", "approvals", "questions", "reasoning", "files", "handoffs", "skills"})
     conventions = OpenClawConventions()
+    # The gateway's agent has a workspace of its own, perhaps on another machine.
+    reads_workspace = False
 
     def __init__(self, settings: OpenClawSettings | None = None) -> None:
         super().__init__(settings)
@@ -60,6 +71,14 @@ class OpenClaw(Adapter):
         if model.startswith("openclaw/") and model != "openclaw/":
             raise ValueError("model must be openclaw/<agent>, a name of letters, digits, _ and -")
         return None
+
+    def takes(self, attachment: Attachment) -> bool:
+        """The endpoint ignores any other file."""
+        is_wanted = attachment.kind == "image" and "image" in self.settings.model_inputs
+        return is_wanted and attachment.size <= MAX_IMAGE_BYTES
+
+    def takes_together(self, attachments: Sequence[Attachment]) -> bool:
+        return len(attachments) <= MAX_IMAGES and sum(each.size for each in attachments) <= MAX_TOTAL_BYTES
 
     def run(self, turn: Turn) -> Iterator[Output]:
         with suppress(Cancelled):
@@ -93,9 +112,9 @@ class _Exchange:
         try:
             agent = self._agent()
             if state and (key := self._resumable(agent)):
-                yield from self._answer(agent, key, self._turn.prompt(resumed=True))
+                yield from self._answer(agent, key, self._prompt_after(self._turn.missed()))
                 return
-            name, prompt = self._new_name(), with_transcript(earlier(), self._turn.text)
+            name, prompt = self._new_name(), self._prompt_after(earlier())
             try:
                 yield from self._answer(agent, f"agent:{agent}:web:{name}", prompt)
             except UnknownAgent:
@@ -105,7 +124,12 @@ class _Exchange:
                 agent = self._gateway.default_agent(self._turn.cancel)
                 yield from self._answer(agent, f"agent:{agent}:web:{name}", prompt)
         except UpstreamError as error:
-            raise AgentError(self._gateway.describe(error)) from error
+            kind = Unreadable if says_unreadable(message := self._gateway.describe(error)) else AgentError
+            raise kind(message) from error
+
+    def _prompt_after(self, earlier: list[Message]) -> Content:
+        files = file_blocks(partial(file_part, self._turn), self._turn.attachments, earlier)
+        return content(files, with_transcript(earlier, self._turn.text))
 
     def _agent(self) -> str:
         asked = (self._turn.model or "").removeprefix("openclaw/")
@@ -126,7 +150,7 @@ class _Exchange:
         is_free, self._name_is_free = self._name_is_free, False
         return self._name if is_free else f"{self._name}-{secrets.token_hex(6)}"
 
-    def _answer(self, agent: str, key: str, prompt: str) -> Iterator[Output]:
+    def _answer(self, agent: str, key: str, prompt: Content) -> Iterator[Output]:
         self._turn.note_session(key)  # first, since the gateway keeps a prompt even if the request breaks
         with self._gateway.prompt(agent, key, self._system_prompt, prompt, self._turn.cancel) as response:
             events = Completion(self._turn.max_line_bytes).events(response)
@@ -159,5 +183,5 @@ class _Exchange:
                 message += f": {content_text(reason)}"
         error = failure(message)
         may_have_run_tool = not answer or any(said.get("role") == "toolResult" for said in answer)
-        # An overflow is tried again, which would run that tool twice.
-        return AgentError(message) if isinstance(error, ContextOverflow) and may_have_run_tool else error
+        # The other kinds of error may be tried again at once, which would run that tool twice.
+        return AgentError(message) if may_have_run_tool and not isinstance(error, Refusal) else error

@@ -9,6 +9,7 @@ from ..reading.json_values import Json, first_text, parse
 from ..turn import Cancel
 from ..upstream.connections import Upstream
 from ..upstream.dialer import Unreachable
+from ..upstream.parts import Content
 from ..upstream.providers import explain
 from ..upstream.response import Response, UpstreamError
 
@@ -28,14 +29,14 @@ class Gateway:
         self._login = {"Authorization": f"Bearer {token}"} if token else {}
 
     @contextmanager
-    def prompt(self, agent: str, key: str, system: str, text: str, cancel: Cancel) -> Iterator[Response]:
+    def prompt(self, agent: str, key: str, system: str, said: Content, cancel: Cancel) -> Iterator[Response]:
         """The gateway adds `system` to its own system prompt, for this request only."""
         opening = [{"role": "system", "content": system}] if system else []
         body = {
             "model": f"openclaw/{agent}",
             "stream": True,
             "stream_options": {"include_usage": True},
-            "messages": [*opening, {"role": "user", "content": text}],
+            "messages": [*opening, {"role": "user", "content": said}],
         }
         headers = {**self._login, "x-openclaw-session-key": key}
         with self._upstream.request(ENDPOINT, headers, cancel, body) as response:

@@ -14,6 +14,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
+from ..attachments import Attachment
 from ..contract import Adapter, AgentError, Readiness
 from ..events import Output, ToolCall
 from ..functions import Toolbox
@@ -98,6 +99,9 @@ class ProcessAdapter(Adapter, Generic[D]):
     @property
     def is_sandboxed(self) -> bool:
         return self.settings.sandbox
+
+    def takes(self, attachment: Attachment) -> bool:
+        return attachment.kind in self.settings.model_inputs
 
     def holds_back(self, call: ToolCall) -> bool:
         """A runtime's own settings and hooks can let its own tools run unasked."""

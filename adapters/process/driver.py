@@ -2,9 +2,12 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
+from functools import cache
 from typing import Any
 
+from ..attachments import Attachment
+from ..blocks import file_blocks
 from ..contract import AgentError, Readiness
 from ..events import Output, State, Text
 from ..functions import FunctionResult
@@ -60,7 +63,7 @@ class Driver(ABC):
 
     @abstractmethod
     def converse(self) -> Iterator[Output]:
-        """Send `prompt()` and yield the events of the answer."""
+        """Send `files()` and `prompt()`, and yield the events of the answer."""
 
     @abstractmethod
     def interrupt(self) -> bool:
@@ -72,21 +75,31 @@ class Driver(ABC):
 
     def begin(self, turn: Turn, shape: Shape, state: Mapping[str, Any], earlier: Earlier) -> None:
         self.turn, self.shape, self.state, self._earlier = turn, shape, state, earlier
-        self.answer, self.position = AnswerText(), None
+        self.answer, self.position, self._missed = AnswerText(), None, cache(turn.missed)
 
     def prompt(self) -> str:
         """The user's text, preceded by any messages that the runtime's session lacks."""
+        return self.turn.prompt_after(self._lacked, resumed=bool(self.state))
+
+    def files(self, block: Callable[[Attachment], Json]) -> list[Json]:
+        """The blocks that go before `prompt()`: the files of the user's text and of those messages."""
+        return [] if self._has_prompt else file_blocks(block, self.turn.attachments, self._lacked())
+
+    def _lacked(self) -> list[Message]:
         if not self.state:
-            return self.turn.prompt_after(self._earlier, resumed=False)
+            return self._earlier()
         # Runtimes forget an answer that was cut short, though the user has read it.
-        cut_short = Message("assistant", [Text(self.state.get("unsettled", ""))])
-        return self.turn.prompt_after(lambda: [cut_short, *self.turn.missed()], resumed=True)
+        return [Message("assistant", [Text(self.state.get("unsettled", ""))]), *self._missed()]
+
+    @property
+    def _has_prompt(self) -> bool:
+        """Whether the runtime's session was given this turn's prompt before the turn paused."""
+        resumption = self.turn.resumption
+        return bool(self.state and resumption and resumption.known is not None)
 
     @property
     def skill(self) -> str | None:
-        """The skill to call, unless the runtime's session had that call before the turn paused."""
-        resumption = self.turn.resumption
-        return None if self.state and resumption and resumption.known is not None else self.turn.skill
+        return None if self._has_prompt else self.turn.skill
 
     def call_function(
         self, call_id: str, name: str, arguments: object

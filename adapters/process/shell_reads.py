@@ -36,6 +36,8 @@ def operands_if_read_only(script: str) -> list[str] | None:
         match shlex.split(command):
             case ["sed", "-n", lines, *words] if re.fullmatch(r"\d+(,(\d+|\$))?p", lines):
                 options = "-n"
+            case ["pdftotext", *flags, file, "-"] if flags in ([], ["-layout"]):  # "-" is standard output
+                words, options = [file], "-layout"
             case [program, *words] if program in _OPTIONS:
                 options = _OPTIONS[program]
             case _:

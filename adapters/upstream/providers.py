@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..reading.json_values import Json, mend
+from .parts import joined
 
 EXCERPT_CHARACTERS = 1_000
 
@@ -121,6 +122,14 @@ _REFUSAL = re.compile(
     r"|prohibited_content|new_sensitive",  # Gemini and MiniMax
     re.IGNORECASE,
 )
+_UNREADABLE = re.compile(
+    r"image[ _](input|url)|multi-?modal"  # llama.cpp, Ollama, OpenRouter, OpenAI and vLLM
+    r"|(process|decode|load|invalid|unsupported|valid|many) (the |input )?(image|pdf)"
+    r"|\.(image|pdf)\.source\."  # Anthropic
+    r"|unsupported content(\[\]\.| part )type"  # llama.cpp, of a PDF
+    r"|(payload|entity) too large",
+    re.IGNORECASE,
+)
 _OUTAGE = re.compile(r"overloaded|unavailable|timed? ?out|network.error|insufficient", re.IGNORECASE)
 _STATUS = re.compile(r'"(?:code|status)":\s*"?([45]\d\d)\b')
 _LOADING = re.compile(r"loading model|model .{0,100}\bloading", re.IGNORECASE)
@@ -166,6 +175,11 @@ def says_refusal(report: str) -> bool:
     return bool(_REFUSAL.search(report))
 
 
+def says_unreadable(report: str) -> bool:
+    """Whether a file is to blame. The status tells nothing: llama.cpp's is 500, and OpenRouter's is 404."""
+    return bool(_UNREADABLE.search(report))
+
+
 def _meant(status: int, report: str) -> int:
     """A server that has already answered 200 can give another status only inside its error."""
     return int(found[1]) if status == 200 and (found := _STATUS.search(report)) else status
@@ -192,7 +206,7 @@ def means_invalid(status: int, report: str) -> bool:
 
 def means_busy(status: int, report: str) -> bool:
     """Whether the same request may succeed after a wait."""
-    is_lasting = means_overflow(status, report) or means_filtered(status, report)
+    is_lasting = means_overflow(status, report) or means_filtered(status, report) or says_unreadable(report)
     return (status >= 500 or _meant(status, report) == 429) and not is_lasting
 
 
@@ -259,7 +273,7 @@ def _without_tool_role(request: Json) -> Json:
         if item["role"] == "tool":
             item = {"role": "user", "content": f"[{names[item['tool_call_id']]} returned: {item['content']}]"}
         if said and said[-1]["role"] == item["role"] and item["content"]:
-            item = item | {"content": f"{said.pop()['content']}\n\n{item['content']}"}
+            item = item | {"content": joined(said.pop()["content"], item["content"])}
         if item["content"]:
             said.append(_without(item, "tool_calls"))
     return {**request, "messages": said}

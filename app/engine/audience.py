@@ -8,7 +8,7 @@ import secrets
 from collections.abc import Iterable
 from functools import lru_cache
 
-from ..adapters.contract import AgentError, ContextOverflow, Readiness, Refused
+from ..adapters.contract import AgentError, ContextOverflow, Readiness, Refused, Unreadable
 from ..adapters.history import Role
 from ..adapters.shaping import SettingFailed
 from ..settings import Settings
@@ -36,6 +36,8 @@ def failure(settings: Settings, detail: str, cause: BaseException | None) -> str
             return detail
         case ContextOverflow():
             return told(settings, "The message is too long for the agent", detail)
+        case Unreadable():
+            return told(settings, "The agent could not read an attached file", detail)
         case SettingFailed():
             return told(settings, NO_ANSWER, detail, cause.__cause__)
         case AgentError() | None:

@@ -4,9 +4,13 @@ from pathlib import Path
 
 import pytest
 
-from turnwire.adapters import AgentError, Message, Retraction, State, Text, ToolCall, Turn
-from turnwire.adapters.contract import ContextOverflow
-from turnwire.adapters.recovery import Recovery, Refusal, failure
+from turnwire.adapters import AgentError, Attachment, Message, Retraction, State, Text, ToolCall, Turn
+from turnwire.adapters.contract import ContextOverflow, Unreadable
+from turnwire.adapters.recovery import Recovery, Refusal, Unexplained, failure
+
+
+PHOTO = Attachment("id", "a.png", "image/png", 1)
+NAMED = '[The user attached "a.png", which cannot be shown to you.]\n'
 
 
 def said(role, text, **flags):
@@ -50,6 +54,31 @@ def test_a_shortened_transcript_keeps_the_instructions_and_the_latest_messages()
 
     assert [text.split()[0] for text in tries[-1]] == ["rules", "195", "196", "197", "198", "199"]
     assert events == [Text("summary"), Retraction(7)] * 3 + [Text("summary")]
+
+
+def test_an_overflow_is_tried_without_the_earlier_files_before_it_is_tried_without_their_text():
+    _, tries = run(failing(ContextOverflow), [said("user", "look", attachments=[PHOTO])])
+
+    assert tries == [["look"], [NAMED + "look"], []]
+
+
+def test_an_error_that_names_no_file_is_put_down_to_one_only_after_a_failed_turn():
+    history = [said("user", "one", attachments=[PHOTO]), said("assistant", "OK")]
+    assert run(failing(Unexplained), history, {"session": "kept"}) == ([Unexplained], ["resumed"])
+
+    history.append(said("user", "two", attachments=[PHOTO], unanswered=True))
+    events, tries = run(failing(Unexplained), history, {"session": "kept"})
+
+    assert tries == ["resumed", ["one", "OK", NAMED + "two"], [NAMED + "one", "OK", NAMED + "two"]]
+    assert events == [State({}), Unexplained]
+
+
+def test_a_turn_that_has_called_a_tool_is_not_tried_without_files():
+    call = ToolCall("a", "ls", {})
+
+    events, tries = run(failing(Unreadable, call), [said("user", "look", attachments=[PHOTO])])
+
+    assert (events, tries) == ([call, State({}), Unreadable], [["look"]])
 
 
 def test_the_same_request_is_never_sent_twice():
@@ -132,8 +161,12 @@ def test_two_turns_that_are_refused_for_what_they_hold_cost_no_history(events, c
         ("input new_sensitive (1026)", Refusal),
         ("Your prompt was flagged as potentially violating our usage policy.", Refusal),
         ("The response was filtered by the content management policy.", Refusal),
-        ("context deadline exceeded", AgentError),
-        ("out of credit", AgentError),
+        ("image input is not supported - hint: you may need to provide the mmproj", Unreadable),
+        ("Could not process image", Unreadable),
+        ("messages.0.content.0.pdf.source.base64.data: The PDF specified was not valid.", Unreadable),
+        ("unexpected status 413 Payload Too Large", Unreadable),
+        ("context deadline exceeded", Unexplained),
+        ("out of credit", Unexplained),
     ],
 )
 def test_an_errors_kind_is_told_from_its_wording(message, kind):

@@ -7,6 +7,7 @@ import pytest
 from tests.contract.rig import read_until
 from tests.support.client import wait_for
 from tests.support.continuing import follow, parked
+from tests.support.files import png
 from tests.support.mock_model import Call, Pause, Tokens
 from tests.support.server import alive
 
@@ -71,6 +72,20 @@ def test_an_answer_that_was_whole_when_its_worker_was_killed_needs_no_more_words
     crash(chat)
 
     assert (stream.finish().last.event, stream.text) == ("done", "There are twelve.")
+
+
+@pytest.mark.unsandboxed
+def test_the_model_still_has_the_prompts_image_once_after_a_kill(rig, continuing, model):
+    chat = continuing()
+    model.reply(rig.runtime.shell(COUNT))
+    model.reply("So", Pause())
+    sheep = chat.server.upload("sheep.png", png())
+    stream = start(chat, PROMPT, attachments=[sheep], execution_mode="autonomous")
+    read_until(stream, "So")
+
+    crash(chat)
+
+    assert (stream.finish().last.event, model.requests[-1].files) == ("done", [png()])
 
 
 @pytest.mark.needs("spawns_process")

@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 
 from tests.support.client import wait_for
-from turnwire.adapters import AgentError, Message, Retraction, State, Text, Turn
+from turnwire.adapters import AgentError, Attachment, Message, Retraction, State, Text, Turn
 from turnwire.adapters.acp import Acp
 from turnwire.adapters.process.orphans import WORKER_VARIABLE
 
@@ -106,6 +106,11 @@ class Chat:
 
 def fake_agent(*on_start, **settings):
     return Acp(Acp.Settings(command=[sys.executable, FAKE_AGENT, *on_start], **settings))
+
+
+def with_image(data, name="photo.png"):
+    """The fields of a turn that has this PNG."""
+    return {"attachments": [Attachment("id", name, "image/png", len(data))], "read": lambda attachment: data}
 
 
 def put(path, text):

@@ -111,7 +111,7 @@ def main():
                     code = -32002 if isinstance(error, FileNotFoundError) else -32603
                     send(id=message["id"], error={"code": code, "message": error.strerror})
             case "session/prompt":
-                *lead, prompt = [block["text"] for block in message["params"]["prompt"]]
+                *lead, prompt = [block.get("text", block) for block in message["params"]["prompt"]]
                 names = {**globals(), "prompt": prompt, "lead": lead}
                 exec(prompt.rpartition("</transcript>\n\n")[2], names)
                 send(id=message["id"], result={"stopReason": "end_turn"})

@@ -5,6 +5,7 @@ with MockModel() as model:
     model.reply("Done.")
 """
 
+import base64
 import itertools
 import json
 import select
@@ -115,6 +116,11 @@ class Request:
         return "\n".join(self.said())
 
     @property
+    def files(self):
+        """The bytes of each image and PDF in the messages, in order."""
+        return list(_files(self.body.get("messages") or self.body.get("input")))
+
+    @property
     def tools(self):
         return [tool.get("function", tool).get("name") for tool in self.body.get("tools") or []]
 
@@ -137,6 +143,17 @@ def _texts(value):
             yield from _texts(value.get(key))
         if "input" in value:
             yield json.dumps(value["input"])
+
+
+def _files(value):
+    match value:
+        case {"source": {"type": "base64", "data": data}}:
+            yield base64.b64decode(data, validate=True)
+        case {"image_url": {"url": url} | url} | {"file": {"file_data": url}}:
+            yield base64.b64decode(url.partition(";base64,")[2], validate=True)
+        case {"content": list(items)} | list(items):
+            for item in items:
+                yield from _files(item)
 
 
 class MockModel:

@@ -112,10 +112,11 @@ def codex(model, folder, retries=0):
 
 def opencode(model, folder):
     home, env = _scratch(folder)
+    modalities = {"input": ["text", "image", "pdf"], "output": ["text"]}
     provider = {
         "npm": "@ai-sdk/openai-compatible",
         "options": {"baseURL": f"{model.url}/v1", "apiKey": "dummy"},
-        "models": {"m1": {"limit": {"context": 128000, "output": 4096}}},
+        "models": {"m1": {"limit": {"context": 128000, "output": 4096}, "modalities": modalities}},
     }
     config = {
         "model": "mock/m1",
@@ -230,11 +231,12 @@ class Gateway:
 
 
 def _gateway_config(model, folder, port, agents):
+    limits = {"contextWindow": 2_000_000, "maxTokens": 4096}
     provider = {
         "baseUrl": f"{model.url}/v1",
         "apiKey": "dummy",
         "api": "openai-completions",
-        "models": [{"id": "m1", "name": "m1", "contextWindow": 2_000_000, "maxTokens": 4096}],
+        "models": [{"id": "m1", "name": "m1", "input": ["text", "image"], **limits}],
     }
     off = {"enabled": False}
     return {

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 
-from ...events import CHARACTERS_PER_TOKEN, Usage
+from ...events import CHARACTERS_PER_TOKEN, IMAGE_CHARACTERS, Usage
 from ...reading.json_values import Json, parse, token_count
 from ...upstream import sse
 from ...upstream.completions import usage_in
 
-#: An image costs about as much as this, however long its encoding is.
-IMAGE_CHARACTERS = 1_500 * CHARACTERS_PER_TOKEN
+#: A PDF costs by its pages, which are not counted here. Anthropic takes up to 100.
+PDF_CHARACTERS = 100 * IMAGE_CHARACTERS
 #: The fields of a delta that hold what the model has written, or more such fields.
 _WRITTEN = (
     *("choices", "delta", "message", "tool_calls", "function"),
@@ -54,8 +54,8 @@ class Meter:
 
     @cached_property
     def _read(self) -> int:
-        images = _images(parse(self._request)) if b"base64" in self._request else ()
-        spared = sum(max(0, len(image) - IMAGE_CHARACTERS) for image in images)
+        files = _files(parse(self._request)) if b"base64" in self._request else ()
+        spared = sum(max(0, len(encoded) - cost) for encoded, cost in files)
         return (len(self._request) - spared) // CHARACTERS_PER_TOKEN
 
     def _take(self, message: Json) -> None:
@@ -69,8 +69,8 @@ class Meter:
                 self._is_current = any(counts.values())
 
 
-def _images(request: Json | None) -> Iterator[str]:
-    """Only those where a provider takes them for images. Anywhere else, the model would read them as text."""
+def _files(request: Json | None) -> Iterator[tuple[str, int]]:
+    """Each with its cost in characters. In any other place, the model would read a file as text."""
     pending: list[object] = [request]
     while pending:
         match pending.pop():
@@ -79,7 +79,13 @@ def _images(request: Json | None) -> Iterator[str]:
                 | {"type": "image_url", "image_url": {"url": str(image)}}
                 | {"type": "input_image", "image_url": str(image)}
             ):
-                yield image
+                yield image, IMAGE_CHARACTERS
+            case (
+                {"type": "document", "source": {"type": "base64", "data": str(pdf)}}
+                | {"type": "file", "file": {"file_data": str(pdf)}}
+                | {"type": "input_file", "file_data": str(pdf)}
+            ):
+                yield pdf, PDF_CHARACTERS
             case {"type": "tool_use"}:
                 pass
             case dict() as parent:

@@ -9,7 +9,7 @@ A prompt with a file that has no way is refused. In an earlier message, such a f
 
 import logging
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
@@ -44,12 +44,17 @@ def check(message: Message, agent: Agent, settings: Settings) -> None:
             raise FileNotTaken(_refusal(attachment, settings), attachment.name)
 
 
-def _ways(message: Message, adapter: Adapter, settings: Settings) -> Iterator[tuple[Attachment, Way | None]]:
+def _ways(
+    message: Message, adapter: Adapter, settings: Settings, newer: Sequence[Attachment] = ()
+) -> Iterator[tuple[Attachment, Way | None]]:
+    """`newer` has the native files of later messages, which share the request with this one's."""
+    native = list(newer)
     room = settings.max_prompt_characters - len(message.text)
     if adapter.reads_workspace:
         room = min(room, QUOTED_BYTES)
     for attachment in message.attachments:
-        if adapter.takes(attachment):
+        if adapter.takes(attachment) and adapter.takes_together([*native, attachment]):
+            native.append(attachment)
             yield attachment, "native"
         elif attachment.kind == "text" and attachment.size <= room:
             room -= attachment.size
@@ -61,8 +66,8 @@ def _ways(message: Message, adapter: Adapter, settings: Settings) -> Iterator[tu
 def _refusal(attachment: Attachment, settings: Settings) -> str:
     limit = settings.max_prompt_characters
     reason = {
-        "image": "it takes no images, or none of this size",
-        "pdf": "it takes no PDFs, or none of this size",
+        "image": "it takes no images, or not so many or so large",
+        "pdf": "it takes no PDFs, or not so many or so large",
         "text": f"the message would be longer than {limit} characters (max_prompt_characters)",
         "other": "the file is not text, a PDF, or a PNG, JPEG, GIF or WebP image",
     }[attachment.kind]
@@ -81,29 +86,40 @@ class Delivery:
         self._folder = _folder_of(session)
         self._read = read
 
-    def prepared(self, message: Message, *, is_new: bool = False) -> Message:
+    def earlier(self, messages: Sequence[Message], prompt: Message) -> list[Message]:
+        """The messages before `prompt`. If one request cannot hold all files, the newest stay native."""
+        newer = [each for each, way in _ways(prompt, self._adapter, self._settings) if way == "native"]
+        prepared = []
+        for message in reversed(messages):
+            prepared.append(self.prepared(message, newer=newer))
+            newer += prepared[-1].attachments
+        return prepared[::-1]
+
+    def prepared(
+        self, message: Message, *, is_new: bool = False, newer: Sequence[Attachment] = ()
+    ) -> Message:
         """The message with only its native attachments, and with text that quotes or names the others."""
         if not message.attachments:
             return message
         native, passages = [], [message.text]
-        for attachment, way in _ways(message, self._adapter, self._settings):
+        for attachment, way in _ways(message, self._adapter, self._settings, newer):
             opening = f"The user attached the file {orjson.dumps(attachment.name).decode()}"
             if way == "native":
                 native.append(attachment)
             elif way == "quoted":
                 passages.append(f"{opening}:\n{_fenced(self._read(attachment).decode())}")
             elif way == "saved":
-                passages.append(f"{opening}. It is saved at {self._save(attachment, afresh=is_new)}")
+                passages.append(f"{opening}. It is saved at {self.save(attachment, afresh=is_new)}")
             elif is_new:  # the agent's settings have changed since the prompt was accepted
                 raise AgentError(_refusal(attachment, self._settings))
             else:
                 passages.append(f"{opening}, which cannot be shown to you.")
-        text = "\n\n".join(filter(None, passages))
+        text = "\n\n".join(filter(str.strip, passages))
         return replace(message, parts=[Text(text)] if text else [], attachments=native)
 
-    def _save(self, attachment: Attachment, *, afresh: bool) -> Path:
+    def save(self, attachment: Attachment, *, afresh: bool = False) -> Path:
         """An existing copy stays, since the agent may have changed it, unless the file is sent again."""
-        path = f"{self._folder}/{attachment.id[:8]}-{attachment.name}"
+        path = f"{self._folder}/{attachment.id[:8]}/{attachment.name}"
         if afresh or not self._workspace.size(path):
             data = self._read(attachment)
             try:
@@ -127,8 +143,9 @@ def _folder_of(session: Session) -> str:
     return f"{FOLDER}/{digest(session.id)[:16]}"
 
 
-def remove_copies(settings: Settings, session: Session) -> None:
-    """Delete what was saved for a session, in each workspace that its agents may have had."""
+def remove_copies(settings: Settings, session: Session, only: Sequence[str] = ()) -> None:
+    """Delete a session's copies, or `only` those with these ids, in each workspace that it may have had."""
+    folder = _folder_of(session)
     own = [folders.workspace_of(settings, session.owner, sandboxed=each) for each in (False, True)]
     for root in {
         Path(session.directory),
@@ -136,6 +153,7 @@ def remove_copies(settings: Settings, session: Session) -> None:
         *own,
     }:
         try:
-            Workspace(root).remove(_folder_of(session))
+            for each in [f"{folder}/{attachment_id[:8]}" for attachment_id in only] or [folder]:
+                Workspace(root).remove(each)
         except (OSError, RecursionError) as error:
             log.warning("the attachments of session %s remain in %s: %s", session.id, root, error)

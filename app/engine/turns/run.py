@@ -101,6 +101,7 @@ class Run:
             continues=stored.continues,
             cancel=cancel,
             read=self._storage.read,
+            save=self._storage.copy_to_workspace,
             history=self._storage.history,
             missed=lambda: self._storage.messages(session.seen),
             approve=self.approvals.approve,

@@ -54,6 +54,9 @@ class Storage:
             raise AgentError(str(error)) from error
         return offload(lambda: media.as_text(data).encode()) if attachment.kind == "text" else data
 
+    def copy_to_workspace(self, attachment: Attachment) -> Path:
+        return self._delivery().save(attachment)
+
     def history(self, limit: int | None) -> list[Message]:
         return self.messages(0 if limit is None else (self._turn.position or 0) - limit, instructions=True)
 
@@ -64,8 +67,8 @@ class Storage:
             lambda: history.for_runtime(self._db, session_id, span, self._runtime, instructions=instructions)
         )
         # A client may have written a system message while the audience was a team.
-        allowed = (each for each in messages if each.role != "system" or not self._settings.for_customers)
-        return list(map(self._delivery().prepared, allowed))
+        allowed = [each for each in messages if each.role != "system" or not self._settings.for_customers]
+        return self._delivery().earlier(allowed, lifecycle.prompt_of(self._turn))
 
     def text_so_far(self) -> str:
         return Message("assistant", self.progress().parts).text

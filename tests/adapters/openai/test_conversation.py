@@ -57,7 +57,8 @@ def random_message(random):
 
 
 def sent(history, window, answer=(), system_prompt=""):
-    return conversation(history, "now", answer, system_prompt=system_prompt, source="this", window=window)
+    prompt = Message("user", [Text("now")])
+    return conversation(history, prompt, answer, system_prompt=system_prompt, source="this", window=window)
 
 
 @pytest.mark.parametrize("seed", range(5))

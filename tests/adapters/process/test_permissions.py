@@ -40,6 +40,7 @@ def test_an_edit_that_would_run_code_later_is_not_an_ordinary_one(turn, paths, k
         "sed -n '1,200p' a.py",
         "nl -ba a.py | sed -n 10,20p",
         "pwd && rg -n \"def (a|b); \" -g '*.py' src | head -20",
+        "pdftotext -layout '.attachments/a/my bill.pdf' - | head",
         "find . -name '*.py' -type f; wc -l a.py",
     ],
 )
@@ -62,6 +63,7 @@ def test_a_command_that_only_reads_the_workspace_is_a_read(turn, command):
         ),
         *("cat /etc/hostname", "cat ../a", "cat ~/a", "cat out/a", "cat *", "cat {..,.}/a", "ls || rm a"),
         *("sed -i 1p a", "sed -n '1w b' a", "sed -n 1p -i a", "sed -n 1p -e '1e id' a", "tail -f a"),
+        *("pdftotext a.pdf", "pdftotext a.pdf b", "pdftotext a.pdf b -l -", "pdftotext /a.pdf -"),
         *("find . -delete", "find . -exec rm a ';'", "find . -fprint a", "find -L ."),
         *("rg --pre sh a", "rg '--pre=sh' a", "rg -z a", "rg -L a", "grep -R a", "grep -fout a", "ls -RL"),
     ],
