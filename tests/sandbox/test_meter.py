@@ -101,6 +101,12 @@ def test_an_image_is_estimated_as_one_unless_the_model_would_read_it_as_text(ima
     assert read(messages=[{"content": [{"type": "tool_use", "input": image}]}]) > 100_000
 
 
+def test_a_large_pdf_is_estimated_as_a_hundred_pages():
+    request = {"messages": [{"content": [{"type": "file", "file": {"file_data": ENCODED * 10}}]}]}
+
+    assert 150_000 < metered(request=json.dumps(request).encode(), cut_off=True).input < 150_050
+
+
 @settings(derandomize=True, max_examples=300)
 @given(st.lists(junk, max_size=3), st.booleans())
 def test_no_shape_of_answer_breaks_it(messages, cut_off):

@@ -5,13 +5,28 @@ import sys
 
 import pytest
 
-from tests.support.chat_driver import FAKE_AGENT, fake_agent, put
+from tests.support.chat_driver import FAKE_AGENT, fake_agent, put, with_image
 from turnwire.adapters import AgentError
 from turnwire.adapters.acp import Acp
 
 
 def able(**capabilities):
     return {"FAKE_ABLE": json.dumps(capabilities)}
+
+
+@pytest.mark.parametrize(
+    ("takes_images", "block"),
+    [
+        (True, {"type": "image", "mimeType": "image/png", "data": "UE5H"}),
+        (False, "[It is saved at copy.png]"),
+    ],
+)
+def test_an_image_is_saved_for_an_agent_that_turns_out_to_take_none(open_chat, takes_images, block):
+    chat = open_chat(fake_agent(env=able(promptCapabilities={"image": takes_images})))
+
+    outcome = chat.say("say(json.dumps(lead[1]))", **with_image(b"PNG"), save=lambda image: "copy.png")
+
+    assert json.loads(outcome.text) == block
 
 
 def test_a_system_prompt_leads_the_first_prompt_and_the_first_after_a_change(open_chat):

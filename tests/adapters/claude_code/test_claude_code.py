@@ -2,8 +2,9 @@
 
 import pytest
 
-from tests.support.chat_driver import put
+from tests.support.chat_driver import put, with_image
 from tests.support.client import wait_for
+from tests.support.files import png
 from tests.support.mock_model import Call, Cut, Fail, OutOfRoom, Pause, Tokens
 from turnwire.adapters import Handoff, LengthLimit, Retraction, ToolResult, Usage
 from turnwire.adapters.events import Retrying
@@ -114,6 +115,17 @@ def test_a_skill_of_the_users_own_is_found(real, model):
     chat.say("hi", skill="greet")
 
     assert "THE-SKILL" in model.requests[-1].text
+
+
+def test_a_skill_gets_the_prompts_image_and_its_name_reads_no_file(real, model):
+    _, chat = real("claude_code")
+    put(chat.workspace / ".claude/skills/greet/SKILL.md", "---\ndescription: Hi\n---\nTHE-SKILL")
+    put(chat.workspace / "private.txt", "THE-PRIVATE")
+
+    chat.say("", skill="greet", **with_image(png(), "a @private.txt b.png"))
+
+    assert model.requests[-1].files == [png()]
+    assert [word in model.requests[-1].text for word in ("THE-SKILL", "THE-PRIVATE")] == [True, False]
 
 
 def test_a_missing_login_says_how_to_log_in(real):

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from turnwire.adapters import AgentError, Message, State, Text, Turn
+from turnwire.adapters import AgentError, Attachment, Message, State, Text, Turn
 from turnwire.adapters.openai import OpenAI
 from turnwire.adapters.turn import Cancel
 from turnwire.engine.history.messages import fold
@@ -28,24 +28,26 @@ class Session:
         self.history, self.state, self.events = [], {}, []
         self.cancel = NotedWaits()
 
-    def say(self, text):
-        """Run a turn, and return its answer."""
+    def say(self, text, *images):
+        """Run a turn, and return its answer. An image is a name, which is its content too."""
         self.events = []
+        files = [Attachment(name, name, "image/png", len(name)) for name in images]
         turn = Turn(text=text, workspace=Path(), state=self.state, cancel=self.cancel, history=self._last)
+        turn.attachments, turn.read = files, lambda image: image.name.encode()
         try:
             for event in self.adapter.run(turn):
                 self.events.append(event)
         finally:
             answer = Message("assistant", fold(self.events))
-            self.history += [Message("user", [Text(text)]), answer]
+            self.history += [Message("user", [Text(text)], attachments=files), answer]
             self.state = next((event.data for event in reversed(self.of(State))), self.state)
             self.waits, self.cancel = self.cancel.waits, NotedWaits()
         return answer.text
 
-    def fail(self, text):
+    def fail(self, text, *images):
         """Run a turn that must fail, and return its error."""
         with pytest.raises(AgentError) as raised:
-            self.say(text)
+            self.say(text, *images)
         prompt, answer = self.history[-2:]
         prompt.unanswered = not answer.parts
         return raised.value

@@ -4,6 +4,7 @@ import pytest
 import requests
 
 from tests.contract.rig import Chat
+from tests.support.files import pdf, png
 from tests.support.llama import llama_server
 from tests.support.mock_model import Call
 
@@ -90,3 +91,9 @@ def test_a_chat_outgrows_the_context(chat):
     assert "does not fit" in chat.fail(padding * 5)
     assert "Paris" in answer(chat, "What is the capital of France?")
     assert sum(role == "user" for role, _ in chat.history) == 7
+
+
+@pytest.mark.parametrize(("name", "data"), [("a.png", png()), ("a.pdf", pdf())], ids=["image", "pdf"])
+def test_a_file_that_the_model_cannot_take_fails_only_its_own_turn(chat, name, data):
+    assert f"could not read {name}" in chat.fail("Look.", attachments=[chat.server.upload(name, data)])
+    assert answer(chat, "Say hello.")
