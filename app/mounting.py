@@ -59,8 +59,9 @@ def mount(
     has_metrics = settings.metrics_token or not settings.for_customers
     modules = ["web.health", *(["web.metrics"] if has_metrics else []), "web.openapi"]
     modules += [f"api.{name}" for name in settings.served_protocols(alone=alone)]
-    if "chat" in settings.protocols and (alone if settings.console is None else settings.console):
-        modules.append("console")
+    if "chat" in settings.protocols:
+        has_console = alone if settings.console is None else settings.console
+        modules += ["element", *(["console"] if has_console else [])]
     protocols: list[Protocol] = [import_module(f".{module}", __package__).blueprint for module in modules]
     for protocol in protocols:
         app.register_blueprint(protocol, url_prefix=prefix)

@@ -1,7 +1,7 @@
-"""The web console: a static client of the chat API, and the route that renders its Markdown.
+"""The web console: a static client of the chat API, for developers, built from the element's modules.
 
-Start with `static/main.js`. `static/client` calls the API and reads streams, and `static/transcript` draws
-answers. `routes.py` serves the files, and `markdown.py` renders in the process that `renderer.py` starts.
+Start with `static/main.js`. `static/page.js` sets up what it shares with the element, and `routes.py` serves
+the files.
 """
 
 from .routes import blueprint

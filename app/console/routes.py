@@ -1,30 +1,22 @@
-"""The console's page, its files, and its render route."""
+"""The console's page and its files."""
 
-import atexit
-import os
-from functools import cache
 from pathlib import Path
-from typing import Annotated
 
 from flask import Response, send_from_directory
-from pydantic import Field, field_validator
-from typing_extensions import TypedDict
 
-from ..engine import audience
+from ..element import routes as element
 from ..web.access import PUBLIC
 from ..web.call import Call
-from ..web.parsing import Body
-from ..web.problems import Problem, detail
+from ..web.problems import detail
 from ..web.routing import Protocol
-from .renderer import Renderer
 
 STATIC = Path(__file__).with_name("static")
-#: A script in a subfolder is also found by its bare name, which released versions served it under.
-NESTED = {script.name: f"{script.parent.name}/{script.name}" for script in STATIC.glob("*/*.js")}
-# static/transcript/markdown.js repeats these two limits.
-REQUEST_CHARACTERS = 24_000
-REQUEST_TEXTS = 16
-FAILED = "The Markdown renderer failed"
+#: Released versions served the element's files here, by their bare names.
+MOVED = {
+    file.name: f"../../element/static/{file.relative_to(element.STATIC)}"
+    for file in element.STATIC.rglob("*.*")
+    if not (STATIC / file.name).exists()
+}
 
 POLICY = (
     "default-src 'none'",
@@ -59,41 +51,10 @@ def page(call: Call) -> Response:
 @blueprint.operation("GET", "/console/static/<path:name>", access=PUBLIC, errors=[404])
 def static_file(call: Call, name: str) -> Response:
     """One of the console's scripts, styles and icons."""
-    if name in NESTED:
-        return Response(status=307, headers={"Location": NESTED[name]})
+    if name in MOVED:
+        return Response(status=307, headers={"Location": MOVED[name]})
     return send_from_directory(STATIC, name, max_age=0)
 
 
-class RenderBody(Body):
-    texts: Annotated[
-        list[Annotated[str, Field(max_length=REQUEST_CHARACTERS)]], Field(max_length=REQUEST_TEXTS)
-    ]
-
-    @field_validator("texts")
-    @classmethod
-    def _not_too_long(cls, texts: list[str]) -> list[str]:
-        if sum(map(len, texts)) > REQUEST_CHARACTERS:
-            raise ValueError(f"at most {REQUEST_CHARACTERS} characters in all")
-        return texts
-
-
-class Pieces(TypedDict):
-    #: For each text: the HTML that is `settled`, and the source (`rest`) and HTML (`open`) of what follows.
-    rendered: list[dict[str, str]]
-
-
-@blueprint.operation("POST", "/console/render", waits=True)
-def render(call: Call, body: RenderBody) -> Pieces:
-    """Markdown as HTML, for the console alone."""
-    try:
-        return {"rendered": _renderer(os.getpid()).render(body.texts)}
-    except OSError as error:
-        message = audience.told(call.settings, FAILED, f"{FAILED}: {error}")
-        raise Problem(503, message, headers={"Retry-After": "1"}) from error
-
-
-@cache
-def _renderer(worker_pid: int) -> Renderer:
-    renderer = Renderer()
-    atexit.register(renderer.close)
-    return renderer
+# Released versions rendered here.
+blueprint.operation("POST", "/console/render", waits=True)(element.render)

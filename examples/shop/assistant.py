@@ -34,7 +34,7 @@ def refund(number: int, turn: Turn) -> str:
 
 def instructions(turn: Turn) -> str:
     customer = db.session.get_one(Customer, turn.user)
-    return f"You help {customer.name} with their orders at Fern & Kettle. Be brief, and write plain text."
+    return f"You help {customer.name} with their orders at Fern & Kettle. Be brief."
 
 
 ai = Turnwire(
@@ -42,7 +42,14 @@ ai = Turnwire(
     url_prefix="/ai",
     audience="customers",
     authenticate=lambda request: current_user.get_id(),
-    agents={"support": {**RUNTIME, "system_prompt": instructions, "tools": [my_orders, refund]}},
+    agents={
+        "support": {
+            **RUNTIME,
+            "greeting": "Hello! Ask me about your orders, or send a photo if something arrived broken.",
+            "system_prompt": instructions,
+            "tools": [my_orders, refund],
+        }
+    },
     user_tokens_per_month=app.config["MONTHLY_TOKENS"],
     home=INSTANCE / "turnwire",
 )

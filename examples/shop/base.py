@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from flask import Flask
+from flask import Flask, Response
 from flask_wtf import CSRFProtect
 
 INSTANCE = Path(os.getenv("SHOP_INSTANCE") or Path(__file__).with_name("instance")).absolute()
@@ -18,3 +18,9 @@ app.config.update(
 app.config.from_pyfile("config.py", silent=True)  # `flask init` writes the secret key there
 app.config.from_prefixed_env("SHOP")
 csrf = CSRFProtect(app)
+
+
+@app.after_request
+def add_security_policy(response: Response) -> Response:
+    response.headers.setdefault("Content-Security-Policy", "default-src 'self'; frame-ancestors 'none'")
+    return response

@@ -28,12 +28,13 @@ def start() -> str:
 
 def reply_to(message: Json) -> str | tuple[str, Json]:
     """Words to say, or a tool to call with its arguments."""
-    text: str = message["content"]
+    if not isinstance(text := message["content"], str):
+        return 'Thank you for the file. If something is broken, say which, as in "Refund order 1001".'
     if message["role"] == "tool":
         if not text.startswith("["):
             return text
-        lines = ["Order {number}, {item} ({price}): {status}.".format(**order) for order in json.loads(text)]
-        return "\n".join(lines) or "You have no orders."
+        line = "- Order {number}, {item} ({price}): **{status}**"
+        return "\n".join(line.format(**order) for order in json.loads(text)) or "You have no orders."
     text = text.lower()
     if "apology" in text:
         return "We are sorry that this is taking so long. It is on its way."

@@ -136,7 +136,7 @@ def test_on_a_phone_nothing_is_wider_than_the_screen_and_the_list_is_a_drawer(pr
     )
     expect(tab.text.get_by_role("table")).to_be_visible()
     expect(tab.button("Deny")).to_be_in_viewport(ratio=1)
-    for part in ("html", "#scroller"):
+    for part in ("html", ".scroller"):
         assert tab.page.locator(part).evaluate("part => part.scrollWidth") <= PHONE["viewport"]["width"]
     tab.button("Deny").tap()
 

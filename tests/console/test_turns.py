@@ -76,7 +76,7 @@ def test_each_approval_shows_its_command_and_takes_its_answer(tab):
     commands = ["rm -r  '<b>' &&\n  make", "ls \N{RIGHT-TO-LEFT OVERRIDE}hs.a", "make test", "not asked"]
     shown = [commands[0], r"ls \u{202e}hs.a", commands[2]]
     tab.send(script(*(["approve", f"c{n}", "shell", "command", each] for n, each in enumerate(commands))))
-    for command, decision in zip(shown, ["Allow", "Deny", "Always"], strict=True):
+    for command, decision in zip(shown, ["Allow", "Deny", "Always, in this answer"], strict=True):
         card = tab.page.get_by_role("form", name="Run this command?")
         expect(card.locator("pre").first).to_have_js_property("textContent", command)
         assert tab.page.title().startswith("Waiting for you")
@@ -204,7 +204,7 @@ def test_the_security_policy_stops_markup_that_got_past_the_renderer(tab, server
     html = f'<p>Past<img src="{elsewhere}" onerror="window.ran=1"></p>'
     rendered = {"rendered": [{"settled": html, "rest": "", "open": ""}]}
     tab.ask("First")
-    tab.page.route("**/console/render", lambda route: route.fulfill(json=rendered))
+    tab.page.route("**/element/render", lambda route: route.fulfill(json=rendered))
     tab.page.evaluate(
         "stopped = []; onsecuritypolicyviolation = it => stopped.push(it.effectiveDirective); 0"
     )

@@ -122,6 +122,7 @@ NEEDED = {
     "POST /ai-sdk/chat": {"messages": [{"role": "user", "parts": [{"type": "text", "text": PROMPT}]}]},
     "POST /ag-ui/{agent_id}": {"messages": [{"role": "user", "content": PROMPT}]},
     "GET /console/static/{name}": {"name": "icon.svg"},
+    "GET /element/static/{name}": {"name": "dom.js"},
 }
 NEEDS_AN_APPROVAL = {"POST /api/chat/conversations/{conversation_id}/approval-response"}
 

@@ -38,7 +38,7 @@ def test_make_shop_looks_up_and_refunds_orders_with_no_model_account(shop):
 
     assert "A stand-in answers here" in ada.visit("/").text
     assert "stand-in" in ada.turn("Hello").text
-    assert "Order 1001, Cast-iron teapot ($48.00): delivered." in ada.turn("Where are my orders?").text
+    assert "Order 1001, Cast-iron teapot ($48.00): **delivered**" in ada.turn("Where are my orders?").text
     assert "still on its way" in ada.turn_answering("Refund order 1002", True).text
     refund = ada.turn_answering("Refund order 1001", True)
     assert refund.text.startswith("Order 1001 is refunded")

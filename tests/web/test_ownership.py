@@ -13,7 +13,7 @@ from tests.support.client import Client
 from tests.support.scripted import script
 from tests.support.server import ROOT, Server
 
-PUBLIC = {"/health", "/", "/console/static/<path:name>"}
+PUBLIC = {"/health", "/", "/console/static/<path:name>", "/chat.js", "/element/static/<path:name>"}
 STREAM = "/api/chat/stream/<stream_id>"
 BY_TOKEN = "/v1/chat/sessions/<conversation_id>/"
 SECRET = "confidential"
@@ -76,7 +76,7 @@ class Belongings:
         path = {"session_id": session_id, "conversation_id": session_id, "stream_id": stream_id}
         path |= {"agent_id": "scripted", "model": "scripted", "path": self.name, "file_id": self.file_id}
         path["chat_id"] = session_id
-        path["name"] = "icon.svg" if rule.startswith("/console/") else self.name
+        path["name"] = {"console": "icon.svg", "element": "dom.js"}.get(rule.split("/")[1], self.name)
         body = {
             **dict.fromkeys(["text", "message", "question", "content"], TELL_ALL),
             "messages": [

@@ -1,6 +1,6 @@
 // Asks the user one thing, in a modal dialog.
 
-import { button, el } from "./dom.js";
+import { button, el } from "../../element/static/dom.js";
 
 /**
  * Resolves to what was typed, to true if there is no `field`, and to null if the user backs out.

@@ -1,13 +1,11 @@
 // Starts the console, opens the session that the address names, and keeps the page up to date.
 
+import { ApiError } from "../../element/static/client/api.js";
 import { Chat } from "./chat.js";
-import { ApiError } from "./client/api.js";
-import { focusComposer, setUpComposer } from "./composer.js";
+import { $, surface } from "./page.js";
 import { loadPickers } from "./pickers.js";
-import { showProblem } from "./problem.js";
 import { SessionList } from "./sessions.js";
 import "./sidebar.js";
-import { Markdown } from "./transcript/markdown.js";
 
 // Other tabs broadcast their changes. Polling finds the changes that other clients make.
 const POLL_MS = 5000;
@@ -23,7 +21,7 @@ function open() {
   chat = new Chat(new URLSearchParams(`id=${location.hash.slice(1)}`).get("id") || null, changed);
   synced = null;
   refresh();
-  focusComposer();
+  surface.composer.focus();
 }
 
 function changed() {
@@ -40,7 +38,7 @@ async function refresh() {
     if (!(error instanceof ApiError)) throw error;
     if (shown !== chat || error.transient) return; // the indicator shows it, and the next poll tries again
     if (error.status === 404 && shown.sessionId) location.replace("#");
-    else showProblem("The server refused the console", error);
+    else surface.showProblem("The server refused the console", error);
   }
 }
 
@@ -55,9 +53,17 @@ function refreshIfVisible() {
   if (!document.hidden) refresh();
 }
 
-setUpComposer({ send: (text) => chat.send(text), stop: () => chat.stop() });
+$("#suggestions").onclick = ({ target }) => {
+  if (!target.matches("button")) return;
+  surface.composer.focus();
+  chat.send({ text: target.textContent, files: [] });
+};
+document.onkeydown = ({ key, isComposing, target }) => {
+  const closesSomething = isComposing || target.closest("select, dialog, nav, aside");
+  if (key === "Escape" && !closesSomething && surface.composer.isRunning) chat.stop();
+};
 window.onhashchange = open;
 otherTabs.onmessage = document.onvisibilitychange = refreshIfVisible;
 setInterval(refreshIfVisible, POLL_MS);
 open();
-Markdown.warmUp();
+surface.renderer.warmUp();

@@ -1,10 +1,11 @@
 // The pickers for agent, project and execution mode.
 
-import { get } from "./client/api.js";
+import { el } from "../../element/static/dom.js";
 import { ask } from "./dialog.js";
-import { $, el } from "./dom.js";
+import { $, surface } from "./page.js";
 import { recall, remember } from "./preferences.js";
 import { isDemo, showReadiness } from "./readiness.js";
+import { api } from "./server.js";
 
 const MODES = {
   plan: ["Plan", "The agent can read, but not edit files or run commands."],
@@ -41,7 +42,7 @@ export function loadPickers() {
 }
 
 async function fetchOptions() {
-  [agents, projects] = await Promise.all([get("api/chat/agents"), get("api/chat/projects")]);
+  [agents, projects] = await Promise.all([api.get("api/chat/agents"), api.get("api/chat/projects")]);
   draw();
 }
 
@@ -90,7 +91,8 @@ function draw() {
   // A session can outlive its agent, and go on with another.
   if (!agent && agents.length && session?.agent) names.unshift([session.agent, `${session.agent} (gone)`]);
   fill(agentPicker, names, agent?.name ?? session?.agent);
-  $("#composer textarea").placeholder = `Message ${agent?.name ?? "your agent"}`;
+  surface.composer.field.input.placeholder = `Message ${agent?.name ?? "your agent"}`;
+  if (agent) surface.composer.limitFiles(agent.attachments);
   showReadiness(agent, agents, { checkAgain: fetchOptions, pick: pickAgent });
 
   const mode = modeOf(agent);

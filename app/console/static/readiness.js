@@ -1,7 +1,7 @@
 // Introduces the picked agent: what it is, or what it lacks and what to do meanwhile.
 
-import { $, button, el, notice, withCode } from "./dom.js";
-import { showProblem } from "./problem.js";
+import { button, el, notice, withCode } from "../../element/static/dom.js";
+import { $, surface } from "./page.js";
 
 export const isDemo = (agent) => agent.runtime === "demo";
 
@@ -37,7 +37,7 @@ function whatAllLack(demo, others, checkAgain) {
 function checkButton(checkAgain) {
   return button("Check again", async ({ currentTarget: control }) => {
     control.disabled = true;
-    await checkAgain().catch((error) => showProblem("The agents were not checked", error));
+    await checkAgain().catch((error) => surface.showProblem("The agents were not checked", error));
     control.disabled = false;
   });
 }

@@ -1,9 +1,10 @@
 // The list of sessions, with search, rename and delete.
 
-import { call, get, sessionPath } from "./client/api.js";
+import { sessionPath } from "../../element/static/client/api.js";
+import { button, el, iconButton } from "../../element/static/dom.js";
 import { ask } from "./dialog.js";
-import { $, button, el, iconButton } from "./dom.js";
-import { showProblem } from "./problem.js";
+import { $, surface } from "./page.js";
+import { api } from "./server.js";
 
 const PAGE = 50;
 const TYPING_MS = 200;
@@ -37,7 +38,7 @@ export class SessionList {
   /** Resolves to a summary of the open session, which differs whenever something has happened to it. */
   async load() {
     const request = ++this.#requests;
-    const [entries, active] = await Promise.all([this.#fetch(), get("api/chat/active")]);
+    const [entries, active] = await Promise.all([this.#fetch(), api.get("api/chat/active")]);
     if (request === this.#requests) {
       [this.#entries, this.#active] = [entries, active];
       this.#draw();
@@ -52,13 +53,14 @@ export class SessionList {
   }
 
   #reload() {
-    this.load().catch((error) => showProblem("The chats did not load", error));
+    this.load().catch((error) => surface.showProblem("The chats did not load", error));
   }
 
   async #fetch() {
     const words = this.#search.value.trim();
-    if (words) return get(`api/sessions/search?${new URLSearchParams({ q: words })}`);
-    const pages = Array.from({ length: this.#pages }, (_, n) => get(`api/sessions?limit=${PAGE}&offset=${n * PAGE}`));
+    if (words) return api.get(`api/sessions/search?${new URLSearchParams({ q: words })}`);
+    const page = (number) => api.get(`api/sessions?limit=${PAGE}&offset=${number * PAGE}`);
+    const pages = Array.from({ length: this.#pages }, (_, number) => page(number));
     return (await Promise.all(pages)).flat().map((session) => ({ session }));
   }
 
@@ -102,17 +104,17 @@ export class SessionList {
 
   async #rename({ id, title: value }) {
     const title = await ask({ title: "Rename this chat", field: { ariaLabel: "Title", value }, action: "Rename" });
-    if (title) await this.#change("The chat was not renamed", call("PATCH", sessionPath(id), { title }));
+    if (title) await this.#change("The chat was not renamed", api.call("PATCH", sessionPath(id), { title }));
   }
 
   async #delete({ id, title }) {
     const text = `“${title || "Untitled"}” and its messages will be gone for good. Files in its project stay.`;
     if (!(await ask({ title: "Delete this chat?", text, action: "Delete", kind: "danger" }))) return;
-    await this.#change("The chat was not deleted", call("DELETE", sessionPath(id)));
+    await this.#change("The chat was not deleted", api.call("DELETE", sessionPath(id)));
   }
 
   #change(failure, request) {
-    return request.then(this.#changed, (error) => showProblem(failure, error));
+    return request.then(this.#changed, (error) => surface.showProblem(failure, error));
   }
 }
 

@@ -1,6 +1,6 @@
 // The sidebar's own controls: the drawer that it is on a phone, the theme, and forgetting the key.
 
-import { $ } from "./dom.js";
+import { $ } from "./page.js";
 import { recall, remember } from "./preferences.js";
 
 const THEMES = ["system", "light", "dark"];

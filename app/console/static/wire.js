@@ -1,11 +1,13 @@
 // The wire panel: the latest turn's requests as curl lines, and its frames as they were sent.
 
-import { address } from "./client/api.js";
-import { streamPath } from "./client/stream.js";
-import { $, el } from "./dom.js";
+import { address } from "../../element/static/client/api.js";
+import { streamPath } from "../../element/static/client/stream.js";
+import { el } from "../../element/static/dom.js";
+import { copyButton } from "../../element/static/transcript/clipboard.js";
+import { $, surface } from "./page.js";
 import { recall } from "./preferences.js";
-import { copyButton } from "./transcript/clipboard.js";
 
+const TITLES = { prompt: "Prompt", edit: "Edit", abort: "Stop", respond: "Response" };
 const KEPT_FRAMES = 500;
 const FRAME_CHARACTERS = 4000;
 
@@ -21,10 +23,10 @@ export function clearWire() {
 }
 
 /** The key stays out of the line, so that it is safe to paste into a bug report. */
-export function logPost(title, path, body) {
+export function logPost(path, body) {
   const key = recall("key") ? ['-H "Authorization: Bearer $TURNWIRE_KEY"'] : [];
   const data = ["-H 'Content-Type: application/json'", `-d ${quoted(JSON.stringify(body))}`];
-  logRequest(title, [`curl ${quoted(address(path))}`, ...key, ...data].join(" \\\n  "));
+  logRequest(TITLES[path.split("/").pop()], [`curl ${quoted(address(path))}`, ...key, ...data].join(" \\\n  "));
 }
 
 export function logStream(streamId) {
@@ -32,7 +34,7 @@ export function logStream(streamId) {
 }
 
 function logRequest(title, line) {
-  const heading = el("h3", title, copyButton(`Copy the ${title.toLowerCase()} request`, line));
+  const heading = el("h3", title, copyButton(surface, `Copy the ${title.toLowerCase()} request`, line));
   $("#requests").append(heading, el("pre", line));
 }
 

@@ -16,6 +16,6 @@ async function showOrders() {
   if (orders) document.querySelector("#orders").replaceWith(orders);
 }
 
-document.addEventListener("turn-ended", showBudget);
-document.addEventListener("turn-ended", showOrders);
+document.addEventListener("turnwire-answer", showBudget);
+document.addEventListener("turnwire-answer", showOrders);
 showBudget();

@@ -1,0 +1,255 @@
+// One open session: its history, its running turn, and what the user does to them.
+
+import { sessionPath } from "./client/api.js";
+import { follow } from "./client/stream.js";
+import { Transcript } from "./transcript/transcript.js";
+
+const PAGE = 50;
+
+const randomKey = () => crypto.getRandomValues(new Uint32Array(4)).join("-");
+
+/** The element and the console each extend this, by the methods at its end. */
+export class Conversation {
+  #surface;
+  #transcript;
+  #closed = new AbortController();
+  /** The turn whose stream is being read: `{ streamId, answer, leave(), over }`. */
+  #turn = null;
+  #endings = 0;
+  /** Prompts and readings of the history take turns, so that each starts from what the last one left. */
+  #errands = Promise.resolve();
+
+  /** `sessionId` is null if the server is to choose one. */
+  constructor(surface, sessionId) {
+    this.sessionId = sessionId;
+    this.#surface = surface;
+    this.#transcript = new Transcript(surface, this);
+    surface.conversation = this;
+    surface.clearProblem();
+    surface.scroll.toEnd();
+    this.#showRunning();
+  }
+
+  get isClosed() {
+    return this.#closed.signal.aborted;
+  }
+
+  close() {
+    this.#closed.abort();
+  }
+
+  /** Catch up with whatever has happened to the session elsewhere. */
+  sync() {
+    return this.#inTurn(() => this.#catchUp());
+  }
+
+  /** `message` is `{ text, files }`. If a turn is running, this one waits behind it. */
+  async send(message, idempotencyKey = randomKey()) {
+    const surface = this.#surface;
+    const prompt = this.#transcript.addUnsent(message);
+    const attachments = message.files.map(({ file_id }) => ({ file_id }));
+    const body = { text: message.text, ...(attachments.length && { attachments }) };
+    surface.clearProblem();
+    surface.scroll.toEnd();
+    this.#showRunning();
+    try {
+      await this.#inTurn(async () => {
+        const ids = await this.submit("api/chat/prompt", body, { "Idempotency-Key": idempotencyKey });
+        this.sessionId = ids.session_id;
+        this.#transcript.accept(prompt, ids.stream_id);
+        this.#followNext();
+      });
+      this.onChange();
+    } catch (error) {
+      this.#transcript.remove(prompt);
+      this.#showRunning();
+      surface.composer.putBack(message);
+      // A retry has the same key, in case only the reply was lost.
+      const retry = () => {
+        surface.composer.takeBack(message);
+        this.send(message, idempotencyKey);
+      };
+      surface.showProblem(surface.label("not-sent"), error, !this.isClosed && retry);
+    }
+  }
+
+  /** Send the last prompt again, as a new message. */
+  retry() {
+    const { text, files } = this.#transcript.lastPrompt;
+    return this.send({ text, files });
+  }
+
+  /** Cut the history back to a prompt and run `text` in its place, or to an answer and have it written anew. */
+  async replace(view, text) {
+    const surface = this.#surface;
+    surface.clearProblem();
+    try {
+      await this.#inTurn(async () => {
+        if (!view.id) await this.#catchUp();
+        const { stream_id } = await this.submit("api/chat/edit", { message_id: view.id, text });
+        this.#turn?.leave();
+        this.#transcript.cutFrom(view);
+        if (text) this.#transcript.accept(this.#transcript.addUnsent({ text, files: view.files }), null);
+        this.#follow(stream_id);
+      });
+      surface.scroll.toEnd();
+      this.onChange();
+      return true;
+    } catch (error) {
+      surface.showProblem(surface.label("not-sent"), error);
+      return false;
+    }
+  }
+
+  async stop() {
+    if (!this.#turn) await this.#errands; // its prompt may still be on its way
+    if (this.#turn) await this.cancel(this.#turn.streamId);
+  }
+
+  /** Stop a running turn, or withdraw a queued one. Resolves to whether the server has been told. */
+  async cancel(streamId) {
+    try {
+      await this.post("api/chat/abort", { stream_id: streamId, cancel: true });
+      this.onChange();
+      return true;
+    } catch (error) {
+      this.#surface.showProblem(this.#surface.label("not-stopped"), error, () => this.cancel(streamId));
+      return false;
+    }
+  }
+
+  respond(callId, response) {
+    return this.post("api/chat/respond", { stream_id: this.#turn.streamId, call_id: callId, response });
+  }
+
+  async showEarlier() {
+    try {
+      await this.#inTurn(async () => {
+        const { offset } = this.#transcript;
+        if (!offset) return;
+        const page = await this.#messages(Math.min(offset, PAGE), Math.max(0, offset - PAGE));
+        this.#offerFiles(this.#transcript.showEarlier(page));
+      });
+    } catch (error) {
+      this.#surface.showProblem(this.#surface.label("not-loaded"), error);
+    }
+  }
+
+  /** Where the API has a file that the agent wrote. */
+  routeOf(path) {
+    return `${sessionPath(this.sessionId)}/files/${path.split("/").map(encodeURIComponent).join("/")}`;
+  }
+
+  #inTurn(errand) {
+    const done = this.#errands.then(errand);
+    this.#errands = done.catch(() => {});
+    return done;
+  }
+
+  async #catchUp() {
+    while (this.sessionId && !this.isClosed) {
+      const endings = this.#endings;
+      const { streams, history } = await this.#snapshot();
+      if (this.isClosed || endings !== this.#endings) continue;
+      if (this.#turn && !streams.includes(this.#turn.streamId)) {
+        await this.#turn.over; // it has ended, and its last frames are on their way
+        continue;
+      }
+      const [running, ...queued] = streams;
+      if (this.#turn?.streamId !== running) this.#turn?.leave(); // another client's turn came first
+      this.#offerFiles(this.#transcript.showLatest(history, queued, this.#turn?.answer));
+      if (running && !this.#turn) this.#follow(running);
+      return;
+    }
+  }
+
+  /**
+   * Fetches the history and the live turns, and retries until they agree. A turn that ended between the two
+   * requests would be shown twice or not at all.
+   */
+  async #snapshot() {
+    const liveStreams = async () => {
+      const active = await this.#surface.api.get("api/chat/active");
+      return active.filter((turn) => turn.session_id === this.sessionId).map((turn) => turn.stream_id);
+    };
+    for (let before = await liveStreams(); ; ) {
+      const history = await this.#messages(PAGE, -1);
+      const streams = await liveStreams();
+      if (String(streams) === String(before)) return { streams, history };
+      before = streams;
+    }
+  }
+
+  #messages(limit, offset) {
+    return this.#surface.api.get(`api/messages/${encodeURIComponent(this.sessionId)}?limit=${limit}&offset=${offset}`);
+  }
+
+  /** The history does not say which files an answer wrote. The conversation is readable without them. */
+  async #offerFiles(views) {
+    if (!views.some((view) => view.offer)) return;
+    const written = await this.#surface.api.get(`${sessionPath(this.sessionId)}/files`).catch(() => []);
+    for (const { path, message_id } of written) views.find((view) => view.id === message_id)?.offer(path);
+  }
+
+  #followNext() {
+    const prompt = !this.#turn && this.#transcript.firstQueued;
+    if (!prompt) return this.#showRunning();
+    const streamId = prompt.queuedAs;
+    prompt.queueAs(null);
+    this.#follow(streamId);
+  }
+
+  #follow(streamId) {
+    if (this.isClosed) return;
+    const left = new AbortController();
+    const leave = () => {
+      left.abort();
+      this.#turn = null;
+    };
+    const answer = this.#transcript.addAnswer();
+    const over = this.#watch(streamId, answer, AbortSignal.any([left.signal, this.#closed.signal]));
+    this.#turn = { streamId, answer, leave, over };
+    this.#showRunning();
+  }
+
+  async #watch(streamId, answer, signal) {
+    const surface = this.#surface;
+    this.onStream(streamId);
+    await follow(surface.api, streamId, signal, (frame) => {
+      answer.take(frame.event, frame.data);
+      this.onFrame(frame);
+    });
+    if (signal.aborted) return;
+    this.#turn = null;
+    this.#endings += 1;
+    // An answer whose stream has expired has no ending, and is drawn from the history instead.
+    if (!answer.finish) this.#transcript.remove(answer);
+    surface.clearProblem(surface.label("not-stopped"));
+    this.#followNext();
+    this.onAnswer(answer);
+    this.onChange();
+    answer.spoken().then((words) => this.isClosed || surface.announce(words));
+  }
+
+  #showRunning() {
+    if (!this.isClosed) this.#surface.composer.showRunning(Boolean(this.#turn) || this.#transcript.isSending);
+  }
+
+  /** Post a request that starts a turn. */
+  submit(path, body, headers) {
+    return this.post(path, { session_id: this.sessionId ?? undefined, ...body }, headers);
+  }
+
+  post(path, body, headers) {
+    return this.#surface.api.call("POST", path, body, headers);
+  }
+
+  /** A turn has been accepted, cancelled or has ended. This has to lead to a `sync()`. */
+  onChange() {}
+
+  onStream(streamId) {}
+
+  onFrame(frame) {}
+
+  onAnswer(answer) {}
+}

@@ -1,0 +1,54 @@
+// The element's conversation. Each user has their own session ids, so one name serves every visitor, and
+// their conversation follows them from page to page and from one device to another.
+
+import { ApiError, address, sessionPath } from "./client/api.js";
+import { Conversation } from "./conversation.js";
+import { forThisBrowser } from "./storage.js";
+
+const aliasKey = (name) => `${address("chat.js")} ${name}`;
+
+export class NamedConversation extends Conversation {
+  #api;
+  #owner;
+
+  /** `owner.identify()` closes this conversation if somebody else has signed in. */
+  constructor(surface, owner) {
+    super(surface, forThisBrowser.get(aliasKey(owner.name)) ?? owner.name);
+    this.#api = surface.api;
+    this.#owner = owner;
+  }
+
+  async delete() {
+    await this.#checkVisitor();
+    await this.#api.call("DELETE", sessionPath(this.sessionId));
+  }
+
+  async submit(path, body, headers) {
+    await this.#checkVisitor();
+    const fields = { ...body, agent_name: this.#owner.agent ?? undefined };
+    try {
+      return await super.submit(path, fields, headers);
+    } catch (error) {
+      // A 403 here is the host's `before_turn`, whose words are for the visitor, unless the hook failed.
+      error.isHostsOwn = error.status === 403 && !error.message.includes("(reference ");
+      if (error.status !== 404 || error.code) throw error;
+    }
+    // Some runtimes take only sessions whose id the server chose, and then the browser has to remember it.
+    const ids = await this.post(path, fields, headers);
+    forThisBrowser.set(aliasKey(this.#owner.name), ids.session_id);
+    return ids;
+  }
+
+  onChange() {
+    this.#owner.changed();
+  }
+
+  onAnswer(answer) {
+    this.#owner.answered(answer);
+  }
+
+  async #checkVisitor() {
+    await this.#owner.identify();
+    if (this.isClosed) throw new ApiError(409, "The conversation is no longer on the page.");
+  }
+}

@@ -1,0 +1,83 @@
+// One of the user's messages on the page.
+
+import { Field } from "../composer/field.js";
+import { button, el, iconButton } from "../dom.js";
+import { attachedFile } from "./files.js";
+
+export const partsOf = (message, type) => message.parts.map((part) => part.data).filter((it) => it.type === type);
+export const textOf = (message) => partsOf(message, "text").map((part) => part.text).join("");
+
+export class Prompt {
+  /** The message's id, once the history has been read. */
+  id = null;
+  /** The stream of its turn, for as long as that waits for an earlier turn. */
+  queuedAs = null;
+  #surface;
+  #conversation;
+  #bubble;
+  #footer = el("footer");
+
+  constructor(surface, conversation, { text, files }) {
+    Object.assign(this, { text, files });
+    this.#surface = surface;
+    this.#conversation = conversation;
+    this.#bubble = el("p", { dir: "auto", part: "prompt" }, text);
+    const attached = el("div.files", files.map((file) => attachedFile(surface, file)));
+    this.element = el("article.prompt", { ariaLabel: surface.label("you") }, attached, this.#bubble, this.#footer);
+    this.#drawFooter();
+  }
+
+  static stored(surface, conversation, message) {
+    return new Prompt(surface, conversation, { text: textOf(message), files: partsOf(message, "file") });
+  }
+
+  shows(message) {
+    const ids = (files) => String(files.map((file) => file.file_id));
+    const sameFiles = ids(partsOf(message, "file")) === ids(this.files);
+    return message.data.role === "user" && textOf(message) === this.text && sameFiles;
+  }
+
+  /** `streamId` is null once it no longer waits. */
+  queueAs(streamId) {
+    if (streamId === this.queuedAs) return;
+    this.queuedAs = streamId;
+    this.element.classList.toggle("queued", Boolean(streamId));
+    this.#drawFooter();
+  }
+
+  #drawFooter() {
+    const { label, presenter, composer } = this.#surface;
+    const withdraw = async () => (await this.#conversation.cancel(this.queuedAs)) && composer.putBack(this);
+    if (this.queuedAs) this.#footer.replaceChildren(label("queued"), button(label("withdraw"), withdraw, "quiet"));
+    else this.#footer.replaceChildren(presenter.revises ? iconButton("edit", label("edit"), () => this.#edit()) : "");
+  }
+
+  #edit() {
+    const { label, composer } = this.#surface;
+    const field = new Field(label("edited"));
+    const send = el("button.primary", label("resend"));
+    const close = () => {
+      form.replaceWith(this.#bubble);
+      this.#footer.querySelector("button").focus();
+    };
+    const actions = el("div.actions", el("small", label("edit-warning")), button(label("cancel"), close), send);
+    const form = el("form.editor", field.element, actions);
+    form.oninput = () => (send.disabled = !field.text.trim());
+    form.onkeydown = (event) => {
+      if (event.key !== "Escape" || event.isComposing) return;
+      event.stopPropagation(); // or it would also stop the answer
+      close();
+    };
+    form.onsubmit = async (event) => {
+      event.preventDefault();
+      if (send.disabled) return;
+      send.disabled = true;
+      if (await this.#conversation.replace(this, field.text.trim())) composer.focus();
+      send.disabled = false;
+    };
+    field.text = this.text;
+    send.disabled = !this.text;
+    this.#bubble.replaceWith(form);
+    field.input.focus();
+  }
+}
