@@ -13,7 +13,7 @@ from ...engine.journal.stored_events import Ended
 from ...engine.records import StoredTurn
 from ...web.front_ends.chats import Chat
 from ...web.front_ends.legs import Frame, typed
-from ...web.front_ends.outline import Asked, Block, Called, Closed, Cue, Grew, Opened, Returned, Rewritten
+from ...web.front_ends.outline import Asked, Called, Closed, Cue, Grew, Opened, Returned, Rewritten
 from . import messages
 from .interrupts import Interrupt, interrupt
 from .request import RunInput
@@ -64,7 +64,7 @@ class Run:
         self._answer_id = turn.answer_id if turn else None
         self._ids = {"threadId": body.threadId, "runId": body.runId}
         self._knows_cancelled = body.protocolVersion is not None  # before version 1.0, it is an error
-        self._holds_reasoning = any(message.role == "reasoning" for message in body.messages)
+        self._held = body.messages
 
     def started(self) -> Frame:
         return {"type": "RUN_STARTED", **self._ids}
@@ -72,12 +72,17 @@ class Run:
     def finished(self, **fields: Any) -> Frame:
         return {"type": "RUN_FINISHED", **self._ids, **fields}
 
-    def loaded(self) -> Iterator[Frame]:
-        """Leave the client with the thread as it was before the turn's answer."""
-        if self._answer_id and self._holds_reasoning:
-            # A snapshot without reasoning spares the client's own, which the replay would then double.
-            yield {"type": "MESSAGES_SNAPSHOT", "messages": [{"id": "-", "role": "reasoning", "content": ""}]}
-        yield self._snapshot()
+    def loaded(self) -> Frame:
+        """The thread, with what the client has of the turn's answer emptied, for the replay to fill in again.
+
+        Leaving that out would not do, because a client keeps its reasoning if a snapshot has none.
+        """
+        return self._snapshot(
+            {"id": held.id, "role": held.role, "content": ""}
+            for held in self._held
+            if self._answer_id and held.id and held.id.startswith(self._answer_id)
+            if held.role == "assistant" or held.role == "reasoning"
+        )
 
     def render(self, cue: Cue) -> Iterator[Frame]:
         match cue:
@@ -111,7 +116,7 @@ class Run:
                 ids = {"messageId": messages.result_id(use), "toolCallId": use.id}
                 yield {"type": "TOOL_CALL_RESULT", **ids, "content": use.output}
             case Rewritten(blocks=blocks):
-                yield self._snapshot(blocks)
+                yield self._snapshot(messages.show_blocks(blocks))
             case File(path):
                 yield {"type": "CUSTOM", "name": "file", "value": {"path": path}}
             case Handoff(to):
@@ -125,11 +130,11 @@ class Run:
             case Ended():
                 yield {"type": "RUN_ERROR", "message": reason(cue)}
 
-    def _snapshot(self, answer: Iterable[Block] = ()) -> Frame:
+    def _snapshot(self, answer: Iterable[messages.ThreadMessage]) -> Frame:
         """The turn may end at any moment, so its stored answer is left out by its id."""
         earlier = (message for message in self._chat.history() if message.id != self._answer_id)
         shown = (each for message in earlier for each in messages.show(message, self._chat.url_of))
-        return {"type": "MESSAGES_SNAPSHOT", "messages": chain(shown, messages.show_blocks(answer))}
+        return {"type": "MESSAGES_SNAPSHOT", "messages": chain(shown, answer)}
 
 
 def _usage(usage: Usage) -> RunUsage:

@@ -64,7 +64,7 @@ def _drive(
 def _load(call: Call, chat: Chat, body: RunInput) -> Response:
     turn = chat.turn_to_follow()
     run = Run(chat, body, turn)
-    opening = [run.started(), *run.loaded()]
+    opening = [run.started(), run.loaded()]
     if turn is None:
         return call.stream(unnamed_frames([*opening, run.finished()]))
     return call.stream(Leg(call, turn, shows_questions=True).play(opening, run.render))
