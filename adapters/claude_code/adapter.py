@@ -18,7 +18,7 @@ from .account import Account
 from .conventions import ClaudeCodeConventions
 from .driver import COMMAND_TOOLS, ClaudeDriver, Opening
 from .erasure import erase
-from .homes import HOW_TO_GIVE_A_KEY, Loan, repair, temporary_folder
+from .homes import HOW_TO_GIVE_A_KEY, Loan, repair, temporary_folder, without_saved_images
 from .project import ProjectSkills, deny_rules, local_notes
 from .providers import needed_variables
 from .translate import EDIT_TOOLS
@@ -131,6 +131,7 @@ class ClaudeCode(ProcessAdapter[ClaudeDriver]):
             elif loan.has_key:
                 # Only this mode keeps the folder and the OS from the model. It takes no OAuth token.
                 forced["CLAUDE_CODE_SIMPLE"] = "1"
+                forced |= {} if self.is_sandboxed else without_saved_images(turn.home, turn.workspace)
 
         folders = []
         with ExitStack() as cleanup:

@@ -4,8 +4,10 @@ Keys travel in variables only. None is written into the home or put on a command
 """
 
 import os
+import re
 import shlex
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from ..contract import AgentError
@@ -126,6 +128,15 @@ def temporary_folder(home: Path) -> Path:
     except OSError as error:
         raise AgentError(f"Claude Code's home could not be made: {error}") from error
     return folder
+
+
+def without_saved_images(home: Path, workspace: Path) -> dict[str, str]:
+    """Claude Code saves each image and tells the model the path, unless a file is where that folder goes."""
+    project = re.sub(r"[^A-Za-z0-9]", "-", str(workspace.resolve()))
+    blocked = temporary_folder(home) / "blocked"
+    with suppress(OSError):  # another of the user's sessions may be writing it
+        Workspace(home).replace(f"{blocked.relative_to(home)}/claude-{os.getuid()}/{project}", [])
+    return {"CLAUDE_CODE_TMPDIR": str(blocked)}
 
 
 def _variable_of(setting: str) -> str:

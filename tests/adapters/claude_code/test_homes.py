@@ -8,8 +8,9 @@ import sys
 import pytest
 
 from tests.support import mcp_server
-from tests.support.chat_driver import holding, put
+from tests.support.chat_driver import holding, put, with_image
 from tests.support.client import wait_for
+from tests.support.files import png
 from tests.support.mock_model import Call
 from turnwire.adapters import AgentError
 
@@ -77,9 +78,10 @@ def test_the_model_is_told_nothing_about_the_server(customer, model, tmp_path):
     _, chat, fields = customer()
 
     for _ in "new", "resumed":
-        chat.say("hi", **fields)
+        chat.say("hi", **fields, **with_image(png()))
         chat.cool()
 
+    assert model.requests[-1].files == [png(), png()]
     sent = json.dumps(model.requests[-1].body)
     assert [fact for fact in (tmp_path.name, platform.release(), "git", "inux") if fact in sent] == []
 
