@@ -100,8 +100,10 @@ class Recovery:
 
         An error that does not mention a file is put down to one only if the last turn failed too.
         """
-        tried = earlier = self._earlier()
-        if isinstance(error, Unreadable) or any(message.unanswered for message in earlier[-1:]):
+        earlier, is_file = self._earlier(), isinstance(error, Unreadable)
+        # A resumed session has every file that it was ever sent, and a new one only as many as fit.
+        tried = None if is_file and "session" in self._turn.state else earlier
+        if is_file or any(message.unanswered for message in earlier[-1:]):
             answered = [without_files(message) if message.unanswered else message for message in earlier]
             for fewer in answered, list(map(without_files, earlier)):
                 if fewer != tried and self._may_try_again:
@@ -110,7 +112,7 @@ class Recovery:
                         return
                     except (Unreadable, Unexplained) as again:
                         error = again
-        if isinstance(error, Unreadable) or tried is not earlier:
+        if is_file or tried is not earlier:
             yield State(self._notes)  # the runtime's session holds a bad file, or lacks good ones
         raise error.naming(self._turn.attachments) if isinstance(error, Unreadable) else error
 

@@ -8,7 +8,6 @@ from turnwire.adapters import AgentError, Attachment, Message, Retraction, State
 from turnwire.adapters.contract import ContextOverflow, Unreadable
 from turnwire.adapters.recovery import Recovery, Refusal, Unexplained, failure
 
-
 PHOTO = Attachment("id", "a.png", "image/png", 1)
 NAMED = '[The user attached "a.png", which cannot be shown to you.]\n'
 

@@ -101,6 +101,16 @@ def test_a_model_without_vision_takes_over_a_session_that_has_images(rig, chat, 
     assert rig.told('"red.png", which cannot be shown') == [1]
 
 
+@pytest.mark.only("claude_code", "codex")
+@pytest.mark.unsandboxed
+def test_a_session_whose_images_outgrow_a_request_goes_on(chat, model):
+    model.always(lambda request: [Fail(413, "Too big") if len(request.files) > 1 else "OK"])
+    chat.say("Look", **attached(chat, red_png=RED))
+
+    assert chat.say("And now?", **attached(chat, blue_png=BLUE)).text.endswith("OK")
+    assert model.requests[-1].files == [BLUE]
+
+
 @pytest.mark.only("acp")
 @pytest.mark.unsandboxed
 def test_an_image_that_opencode_cannot_decode_fails_only_its_own_turn(chat):
