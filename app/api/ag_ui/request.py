@@ -1,9 +1,9 @@
 """A run's input. It does not say what the user did, so that is read from its fields."""
 
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import orjson
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from ...engine.errors import Invalid
 from ...engine.records import Response
@@ -38,6 +38,12 @@ class InputPart(Body):
     data: FileText | None = None
     url: FileText | None = None
     filename: Name | None = None
+
+    @model_validator(mode="after")
+    def _has_text(self) -> Self:
+        if self.type == "text" and self.text is None:
+            raise ValueError("A text part needs a text")
+        return self
 
     def file(self) -> tuple[str, str]:
         data, url = self.data, self.url

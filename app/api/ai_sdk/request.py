@@ -70,6 +70,17 @@ class ChatRequest(Body):
                     return message
         return self.messages[-1]
 
+    def drafts(self) -> list[Draft]:
+        """A part of the prompt that cannot reach the agent is refused, unless it is the page's own data."""
+        for part in self.messages[-1].parts:
+            if part.type == "text" and part.text is None:
+                raise Invalid("messages: a text part needs a text")
+            if part.type not in ("text", "file") and not part.type.startswith("data-"):
+                raise Invalid(
+                    f"messages: a prompt has text and file parts, and no part of type {part.type!r}"
+                )
+        return [message.draft() for message in self.messages]
+
 
 class ChatQuery(Query):
     agent: Name | None = None

@@ -17,7 +17,7 @@ from ...web.responses import DONE, unnamed_frames
 from ...web.routing import Protocol
 from .frames import EVENTS, render, start
 from .messages import UIMessage, show
-from .request import ChatQuery, ChatRequest, SentPart
+from .request import ChatQuery, ChatRequest, SentMessage, SentPart
 from .tool_parts import ToolParts
 
 CHAT = "/ai-sdk/chat/<path:chat_id>"
@@ -41,19 +41,9 @@ def send(call: Call, body: ChatRequest, query: ChatQuery) -> Response:
     """
     chat, message = Chat(call, body.id), body.subject
     if message.role == "user":
-        drafts = [each.draft() for each in body.messages]
-        return _stream(call, _follow(call, chat.ask(drafts, body.agent or query.agent, can_answer=False)))
-    decisions = message.decisions()
-    turn, _ = chat.decide(decisions)
-    if turn:
-        return _stream(call, _follow(call, turn, message.parts, list(decisions)))
-    last = max(decisions, key=lambda bookmark: bookmark.written)
-    answer = chat.message(last.answer_id) or StoredMessage(
-        "assistant", [], last.answer_id, outcome="cancelled"
-    )
-    tools = ToolParts(message.parts)
-    rest = (frame for cue in remainder(answer, last) for frame in render(tools, cue))
-    return _stream(call, unnamed_frames([start(answer.id), *rest]))
+        turn = chat.ask(body.drafts(), body.agent or query.agent, can_answer=False)
+        return _stream(call, _follow(call, turn))
+    return _stream(call, _decide(call, chat, message))
 
 
 @blueprint.operation("GET", f"{CHAT}/stream", errors=[204], events=EVENTS, named_events=False)
@@ -74,6 +64,18 @@ def get_messages(call: Call, chat_id: str) -> Iterable[UIMessage]:
 def stop(call: Call, chat_id: str) -> None:
     """Cancel the chat's turn, if it has one. Hanging up does not, because a reload looks the same."""
     Chat(call, chat_id).stop()
+
+
+def _decide(call: Call, chat: Chat, held: SentMessage) -> Iterator[bytes]:
+    """If the turn has ended, the rest of the answer comes from history. An edit may have deleted it there."""
+    decisions = held.decisions()
+    turn, _ = chat.decide(decisions)
+    if turn:
+        return _follow(call, turn, held.parts, list(decisions))
+    last, tools = max(decisions, key=lambda bookmark: bookmark.written), ToolParts(held.parts)
+    answer = chat.message(last.answer_id) or StoredMessage("assistant", [], outcome="cancelled")
+    rest = (frame for cue in remainder(answer, last) for frame in render(tools, cue))
+    return unnamed_frames([start(last.answer_id), *rest])
 
 
 def _follow(
