@@ -139,7 +139,7 @@ class Admission:
                     agent,
                     self._settings,
                 )
-                is_cut = session is not None and self._cut_back(sql, session, prompt, live)
+                had = self._cut_back(sql, session, prompt, live) if session else None
                 if session is None:
                     assert prompt.new_session
                     session = self._sessions.insert(
@@ -164,8 +164,8 @@ class Admission:
                     self._keep_receipt(sql, _qualified(caller, prompt.idempotency_key), prompt, turn)
             undo.pop_all()
 
-        if is_cut:
-            self._runner.capacity.drop([session.id])
+        if had is not None:
+            self._sessions.tidy_after_cut(session, had)
         if begins:
             self._runner.start(agent, session, turn)
         elif not ahead:
@@ -201,15 +201,22 @@ class Admission:
             attachments=list(map(asdict, prompt.attachments)),
         )
 
-    def _cut_back(self, sql: Sql, session: Session, prompt: Prompt, live: list[StoredTurn]) -> bool:
-        """Delete the stored message that the prompt replaces, if there is one, and all that follows it."""
+    def _cut_back(
+        self, sql: Sql, session: Session, prompt: Prompt, live: list[StoredTurn]
+    ) -> set[str] | None:
+        """Delete the stored message that the prompt replaces, and all that follows it.
+
+        Returns the ids of the files that the session had, or None if the prompt replaces nothing.
+        """
         if not (prompt.message_id and (row := store.messages.get(sql, session.id, prompt.message_id))):
-            return False
+            return None
         if row.role != "user":
             raise Invalid("The message's id belongs to a message that is not the user's")
         if live:
             raise Busy(UNDER_WAY) if prompt.on_busy == "reject" else StillRunning(session)
-        return bool(lifecycle.cut(sql, session, row.position, self._agents.find(session.agent)))
+        had = store.attachments.ids_in(sql, session.id)
+        lifecycle.cut(sql, session, row.position, self._agents.find(session.agent))
+        return had
 
     def _make_way(self, sql: Sql, session: Session, prompt: Prompt, live: list[StoredTurn]) -> Stopping:
         """Cancel the turns that this prompt replaces, or refuse it if it cannot wait for the rest."""

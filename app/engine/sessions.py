@@ -196,11 +196,18 @@ class Sessions:
                 if (row := store.messages.get(sql, session.id, message_id)) is None:
                     raise NotFound("Message not found")
                 position = row.position
+            had = store.attachments.ids_in(sql, session.id)
             if not (deleted := lifecycle.cut(sql, session, position, self._agents.find(session.agent))):
                 return 0
-        self._capacity.drop([session.id])
+        self.tidy_after_cut(session, had)
         self._worker.sessions_changed([session.id])
         return deleted
+
+    def tidy_after_cut(self, session: Session, had: set[str]) -> None:
+        """Drop what remembers the deleted messages outside the database. The session `had` these files."""
+        self._capacity.drop([session.id])
+        if gone := had and had - store.attachments.ids_in(self._db, session.id):
+            delivery.remove_copies(self._worker.settings, session, sorted(gone))
 
     def insert(
         self,

@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from typing import Annotated, Any, ClassVar, TypeVar
 
 import orjson
@@ -64,13 +65,13 @@ def _receive(file_fields: tuple[str, ...], settings: Settings, connection: Conne
     # Allow one extra byte to detect a body that is too large: Werkzeug silently truncates a chunked body at
     # its limit.
     request.max_content_length = limit + for_files + 1
-    try:
+    with suppress(RequestEntityTooLarge):
         with connection.impatient():
             data = request.get_data()
-        if len(data) <= limit or len(data) <= limit + min(for_files, _bytes_in(file_fields, data)):
+        if len(data) > limit and for_files:
+            for_files = min(for_files, _bytes_in(file_fields, data))
+        if len(data) <= limit + for_files:
             return data
-    except RequestEntityTooLarge:
-        pass
     files = f", beside {amount(settings.max_attachment_bytes)} for all its files (max_attachment_bytes)"
     raise Problem(413, f"The body is larger than {limit} bytes (max_body_bytes){files if for_files else ''}")
 

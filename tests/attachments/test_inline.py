@@ -73,6 +73,7 @@ def test_what_is_not_a_file_is_refused_with_the_reason(server):
     for response, reason in [
         (complete(server, image("data:image/png;base64,{image}")), "not valid base64"),
         (complete(server, image("cat.png")), "not valid base64"),
+        (complete(server, {"type": "image_url", "url": data_url(png())}), "needs the field image_url"),
         (complete(server, {"type": "file", "file": {"filename": "a.pdf"}}), "file_data or file_id"),
         (complete(server, {"type": "file", "file": {"file_id": "file-abc"}}), "not found"),
         (complete(server, image(data_url(png())), before=assistant), "Only a user's message"),

@@ -95,6 +95,18 @@ def test_each_user_has_their_own_room_and_gets_it_back(serve, database_url):
     assert (codes.count(None), codes.count("storage_full")) == (3, 5)
 
 
+def test_a_key_for_some_agents_reaches_only_its_own_uploads_and_those_of_its_sessions(serve, database_url):
+    server = serve(database_url=database_url, **DEMO)
+    full, limited = server.user("mia"), server.user("mia", "--rpm", "0", "--agent", "demo")
+    files = {name: full.upload(name, b"text") for name in ("unsent", "demo", "scripted")}
+    for agent in "demo", "scripted":
+        full.turn("Hi", agent_name=agent, attachments=[files[agent]])
+    files["own"] = limited.upload("unsent", b"text")
+
+    assert [name for name, file in files.items() if limited.get(file["path"]).ok] == ["demo", "own"]
+    assert all(full.get(file["path"]).ok for file in files.values())
+
+
 def test_a_prompt_is_refused_whole_if_it_has_too_many_files_or_a_missing_one(serve):
     server = serve(max_attachments=2, **DEMO)
     files = [server.upload(name, b"text") for name in "abc"]
@@ -102,6 +114,17 @@ def test_a_prompt_is_refused_whole_if_it_has_too_many_files_or_a_missing_one(ser
         response = server.post("/api/chat/prompt", {"text": "Hi", "attachments": attachments})
         assert (response.status_code, response.json()["code"]) == (400, code)
     assert server.get("/api/sessions").json() == []
+
+
+def test_an_entry_that_names_no_upload_is_not_read_and_its_sender_is_told(server):
+    entries = [{"path": str(server.database), "name": "turnwire.db"}]
+    turn = server.turn("Hi", attachments=entries)
+    assert (turn.text, "without a file_id is not sent" in turn.ids["hint"]) == ("Hi", True)
+
+    edit = {"session_id": turn.session_id, "message_id": server.messages(turn.session_id)[0]["id"]}
+    for path, fields in ("/api/chat/prompt", {}), ("/api/chat/edit", edit):
+        response = server.post(path, {"attachments": entries, **fields})
+        assert (response.status_code, "without a file_id" in response.text) == (400, True)
 
 
 def test_a_server_can_take_no_files_at_all(serve):

@@ -124,7 +124,11 @@ NEEDED = {
     "GET /console/static/{name}": {"name": "icon.svg"},
     "GET /element/static/{name}": {"name": "dom.js"},
 }
-NEEDS_AN_APPROVAL = {"POST /api/chat/conversations/{conversation_id}/approval-response"}
+#: These routes act on what a turn has asked, or written.
+NEEDS_AN_APPROVAL = {
+    "POST /api/chat/conversations/{conversation_id}/approval-response",
+    "GET /api/sessions/{session_id}/files/{path}",
+}
 
 
 class Walk:

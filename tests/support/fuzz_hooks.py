@@ -46,6 +46,8 @@ def _prepare(case, names):
     real |= {"path": FILE, "name": "icon.svg", "call_id": "call", "tool_id": "call"}
     if "path" in names:
         OWNER.turn("Write the file")
+    if "file_id" in names:
+        real["file_id"] = OWNER.upload("note.txt", b"A note")["file_id"]
     if names & {"conversation_id", "session_id", "stream_id"}:
         opened = OWNER.post("/v1/chat/sessions", {"agent_id": AGENT}).json()
         session_id = real["conversation_id"] = real["session_id"] = opened["conversation_id"]
@@ -57,6 +59,9 @@ def _prepare(case, names):
             real |= stream.ids
         elif "stream_id" in names:
             real |= OWNER.prompt("Hello", session_id=session_id)
+        elif "path" in names or case.path == "/api/chat/edit":
+            OWNER.turn("Write the file", session_id=session_id)
+            real["message_id"] = OWNER.messages(session_id)[-1]["id"]
         if case.path == WATCH:
             threading.Timer(0.3, OWNER.request, ["DELETE", f"/api/sessions/{session_id}"]).start()
     return real

@@ -1,18 +1,20 @@
 """Starting a turn: with a new prompt, or with one that replaces a stored message."""
 
 from dataclasses import replace
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, NotRequired
 
 from pydantic import ConfigDict, Field, StringConstraints
 from typing_extensions import TypedDict
 
 from ...adapters.turn import Mode
+from ...engine.errors import Invalid
 from ...engine.projects import folders
 from ...engine.prompts import NewSession, OnBusy, Prompt, Skill
 from ...web.call import Call
 from ...web.parsing import LONGEST_NAME, Body, Name, Prose
 from .protocol import NearMiss, blueprint
 
+NO_FILE_ID = "An attachment without a file_id is not sent. Get one from POST /api/files/upload"
 LONGEST_PATH = 4096
 #: This bounds the lookups. The engine applies `max_attachments`.
 MOST_FILES = 1000
@@ -23,7 +25,8 @@ Trimmed = Annotated[str, StringConstraints(strip_whitespace=True, max_length=LON
 
 
 class FileReference(Body):
-    file_id: Name
+    #: It is optional because released clients send entries of their own, and their prompts must still run.
+    file_id: Name | None = None
 
 
 class PromptBody(Body):
@@ -59,20 +62,39 @@ class PromptBody(Body):
     @property
     def hint(self) -> str | None:
         names = (name for name in self.model_extra or {} if name.lower() in ("text", *NOT_TEXT))
-        return next((f'Send the message as a string in "text", not in "{name}"' for name in names), None)
+        hints = (f'Send the message as a string in "text", not in "{name}"' for name in names)
+        return next(hints, self.ignored)
+
+    @property
+    def file_ids(self) -> list[str]:
+        return list(
+            dict.fromkeys(each.file_id for each in self.attachments or () if each.file_id is not None)
+        )
+
+    @property
+    def ignored(self) -> str | None:
+        return NO_FILE_ID if any(each.file_id is None for each in self.attachments or ()) else None
 
 
-class Accepted(TypedDict):
+class TurnIds(TypedDict):
     stream_id: str
     session_id: str
+
+
+class Accepted(TurnIds):
+    #: What of the request was ignored.
+    hint: NotRequired[str]
 
 
 @blueprint.operation("POST", "/api/chat/prompt", starts_turn=True)
 def prompt(call: Call, body: PromptBody) -> Accepted:
     """Start a turn, in a new session or an existing one."""
-    if not (body.text.strip() or body.attachments):
+    if not (body.text.strip() or body.file_ids):
         raise NearMiss("Empty message", body.hint)
-    return _submit(call, replace(_prompt(call, body), new_session=_new_session(call, body)))
+    accepted = _submit(call, replace(_prompt(call, body), new_session=_new_session(call, body)))
+    if body.ignored:
+        accepted["hint"] = body.ignored
+    return accepted
 
 
 class EditBody(PromptBody):
@@ -85,6 +107,8 @@ class EditBody(PromptBody):
 @blueprint.operation("POST", "/api/chat/edit", starts_turn=True, waits=True)
 def edit(call: Call, body: EditBody) -> Accepted:
     """Replace a prompt and all that follows it, and run it. Without `text`, it is run again as it was."""
+    if body.ignored:
+        raise Invalid(body.ignored)
     if "text" not in body.model_fields_set and body.hint:
         raise NearMiss("Empty message", body.hint)
     session = call.engine.sessions.get(call.caller, body.session_id)
@@ -101,10 +125,9 @@ def edit(call: Call, body: EditBody) -> Accepted:
 
 
 def _prompt(call: Call, body: PromptBody) -> Prompt:
-    file_ids = dict.fromkeys(each.file_id for each in body.attachments or ())
     return Prompt(
         text=body.text.strip(),
-        attachments=[call.engine.attachments.get(call.caller, file_id) for file_id in file_ids],
+        attachments=[call.engine.attachments.get(call.caller, file_id) for file_id in body.file_ids],
         session_id=body.session_id or None,
         new_session=None,
         agent=body.agent_name or None,

@@ -11,7 +11,7 @@ from ...engine.projects import folders
 from ...web.access import STOPPER, USER
 from ...web.call import Call
 from ...web.parsing import LONGEST_NAME, Body, Name
-from .prompts import Accepted
+from .prompts import TurnIds
 from .protocol import OK, Ok, blueprint
 
 Id = Annotated[
@@ -68,7 +68,7 @@ def respond(call: Call, body: RespondBody) -> Ok:
     return OK
 
 
-class ActiveTurn(Accepted):
+class ActiveTurn(TurnIds):
     needs_input: bool
 
 

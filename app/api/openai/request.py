@@ -25,11 +25,6 @@ def _refused(because: str, unless: Any = None) -> AfterValidator:
     return AfterValidator(check)
 
 
-class TextContent(Body):
-    type: Literal["text"]
-    text: Prose
-
-
 Inline = Annotated[str, Field(max_length=10**9, description="A `data:` URL. No other URL is fetched.")]
 
 
@@ -39,11 +34,6 @@ class ImageUrl(Body):
 
 def _as_image_url(given: Any) -> Any:
     return {"url": given} if isinstance(given, str) else given
-
-
-class ImageContent(Body):
-    type: Literal["image_url"]
-    image_url: Annotated[ImageUrl, BeforeValidator(_as_image_url, json_schema_input_type=ImageUrl | Inline)]
 
 
 class GivenFile(Body):
@@ -58,12 +48,23 @@ class GivenFile(Body):
         return self
 
 
-class FileContent(Body):
-    type: Literal["file"]
-    file: GivenFile
+class Content(Body):
+    """One part of a message. Its `type` names the field that holds it."""
+
+    type: Literal["text", "image_url", "file"]
+    text: Prose | None = None
+    image_url: Annotated[
+        ImageUrl | None, BeforeValidator(_as_image_url, json_schema_input_type=ImageUrl | Inline | None)
+    ] = None
+    file: GivenFile | None = None
+
+    @model_validator(mode="after")
+    def _has_content(self) -> Self:
+        if getattr(self, self.type) is None:
+            raise ValueError(f"A part of the type {self.type} needs the field {self.type}")
+        return self
 
 
-Content = Annotated[TextContent | ImageContent | FileContent, Field(discriminator="type")]
 Parts = Annotated[list[Content], Field(max_length=MAX_PARTS, fail_fast=True)]
 
 
@@ -85,14 +86,13 @@ class RequestMessage(Body):
 
     @property
     def text(self) -> str:
-        return "\n".join(part.text for part in self.content if isinstance(part, TextContent))
+        return "\n".join(part.text or "" for part in self.content if part.type == "text")
 
     @property
     def files(self) -> list[GivenFile]:
+        files = (part.file or part.image_url for part in self.content if part.type != "text")
         return [
-            part.file if isinstance(part, FileContent) else GivenFile(file_data=part.image_url.url)
-            for part in self.content
-            if not isinstance(part, TextContent)
+            GivenFile(file_data=each.url) if isinstance(each, ImageUrl) else each for each in files if each
         ]
 
     @model_validator(mode="after")

@@ -37,11 +37,18 @@ class Attachments:
         self._check_file(name, len(data))
         expires_at = now + int(self._settings.unused_attachment_ttl_seconds * 1000)
         with self._db.transaction() as sql:
-            if same := store.attachments.lock_same(sql, caller.user, name, digest, now):
+            if same := store.attachments.lock_same(sql, caller.scope, name, digest, now):
                 store.attachments.update(sql, same, expires_at=expires_at)
                 return described(same)
             upload = Upload(
-                str(uuid.uuid4()), caller.user, name, media_type, len(data), "", now + UNFINISHED_MS
+                id=str(uuid.uuid4()),
+                owner=caller.user,
+                agents=store.attachments.agents_of(caller.scope),
+                name=name,
+                media_type=media_type,
+                size=len(data),
+                digest="",
+                expires_at=now + UNFINISHED_MS,
             )
             self._check_room(sql, upload)
             store.attachments.insert(sql, upload)
@@ -54,7 +61,7 @@ class Attachments:
         return described(upload)
 
     def get(self, caller: Caller, attachment_id: str) -> Attachment:
-        if upload := store.attachments.get(self._db, caller.user, attachment_id, now_ms()):
+        if upload := store.attachments.get(self._db, caller.scope, attachment_id, now_ms()):
             return described(upload)
         raise FileNotFound
 

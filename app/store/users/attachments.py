@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ..database import Sql
+from ..scope import Scope
 from ..table import Table
 
 
@@ -11,6 +12,8 @@ from ..table import Table
 class Upload:
     id: str
     owner: str
+    #: The `agents_of` the scope that it was uploaded in.
+    agents: str
     name: str
     media_type: str
     size: int
@@ -29,12 +32,26 @@ USED = "EXISTS (SELECT 1 FROM attachment_uses WHERE attachment_id = attachments.
 KEPT = f"WHERE owner = ? AND (expires_at IS NULL OR expires_at > ? OR {USED})"
 
 
-def get(sql: Sql, owner: str, attachment_id: str, now: int) -> Upload | None:
-    return table.one(sql, f"{KEPT} AND id = ?", owner, now, attachment_id)
+def agents_of(scope: Scope) -> str:
+    return " ".join(sorted(scope.agents))
 
 
-def lock_same(sql: Sql, owner: str, name: str, digest: str, now: int) -> Upload | None:
-    return table.one(sql, f"{KEPT} AND digest = ? AND name = ? FOR UPDATE", owner, now, digest, name)
+def get(sql: Sql, scope: Scope, attachment_id: str, now: int) -> Upload | None:
+    """A scope with only some agents has what was uploaded in it, and what its sessions use."""
+    clauses, values = f"{KEPT} AND id = ?", [scope.owner, now, attachment_id]
+    if scope.agents:
+        condition, more = scope.sessions()
+        using = "SELECT session_id FROM attachment_uses WHERE attachment_id = attachments.id"
+        clauses += (
+            f" AND (agents = ? OR EXISTS (SELECT 1 FROM sessions WHERE id IN ({using}) AND {condition}))"
+        )
+        values += [agents_of(scope), *more]
+    return table.one(sql, clauses, *values)
+
+
+def lock_same(sql: Sql, scope: Scope, name: str, digest: str, now: int) -> Upload | None:
+    clauses = f"{KEPT} AND digest = ? AND name = ? AND agents = ? FOR UPDATE"
+    return table.one(sql, clauses, scope.owner, now, digest, name, agents_of(scope))
 
 
 def all_of(sql: Sql, owner: str, now: int) -> list[Upload]:

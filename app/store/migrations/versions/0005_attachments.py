@@ -11,7 +11,8 @@ def upgrade() -> None:
     op.create_table(
         "attachments",
         sa.Column("id", sa.Text, primary_key=True),
-        *(sa.Column(name, sa.Text, nullable=False) for name in ("owner", "name", "media_type", "digest")),
+        *(sa.Column(name, sa.Text, nullable=False) for name in ("owner", "agents")),
+        *(sa.Column(name, sa.Text, nullable=False) for name in ("name", "media_type", "digest")),
         sa.Column("size", sa.BigInteger, nullable=False),
         sa.Column("expires_at", sa.BigInteger),
     )
