@@ -78,11 +78,19 @@ def json_facts(place, value, schemas):
     elif "$ref" in value:
         yield from json_facts(place, schemas[value["$ref"].rpartition("/")[2]], schemas)
     else:
-        if "properties" in value and "requestBody" in place:  # so that a new required field changes a fact
+        is_request = "requestBody content" in place
+        if "properties" in value and is_request:  # so that a new required field changes a fact
             yield f"{place} needs {sorted(value.get('required', ()))}"
         for key, item in value.items():
-            if not (key in ANNOTATIONS and isinstance(item, str)):
-                yield from json_facts(f"{place} {key}", item, schemas)
+            if key in ANNOTATIONS and isinstance(item, str):
+                continue
+            # A request may come to take more: a value may become optional, or one of several.
+            if is_request and key == "anyOf" and item[1:] == [{"type": "null"}]:
+                yield from json_facts(place, item, schemas)
+            elif not (is_request and key == "required"):
+                yield from json_facts(
+                    f"{place} {'enum' if is_request and key == 'const' else key}", item, schemas
+                )
 
 
 def metrics(app):

@@ -1,5 +1,6 @@
 """A program written against a release keeps working: its routes, flags, settings and names all remain."""
 
+import ast
 import subprocess
 import sys
 from pathlib import Path
@@ -30,11 +31,20 @@ def surface(home, **env):
     return set(done.stdout.splitlines())
 
 
+def needs_less(fact, now):
+    """Whether the fact lists the fields that a request needs, and it now needs only some of them."""
+    place, _, fields = fact.partition(" needs ")
+    lists = [each.partition(" needs ")[2] for each in now if each.startswith(f"{place} needs ")]
+    return bool("requestBody" in place and lists) and all(
+        set(ast.literal_eval(each)) < set(ast.literal_eval(fields or "[]")) for each in lists
+    )
+
+
 def test_every_released_route_flag_setting_and_name_is_still_there(release, tmp_path):
-    released = surface(tmp_path, PYTHONPATH=release)
+    released, now = surface(tmp_path, PYTHONPATH=release), surface(tmp_path)
 
     assert SAMPLES - released == set()
-    assert sorted(released - surface(tmp_path)) == []
+    assert sorted(fact for fact in released - now if not needs_less(fact, now)) == []
 
 
 def test_every_released_file_of_the_console_is_still_served(release, server):
