@@ -6,7 +6,7 @@ import random
 
 import pytest
 
-from tests.support.files import jpeg, pdf, png
+from tests.support.files import gif, jpeg, pdf, png, webp
 from turnwire.engine.attachments import media
 
 WORDS = ["Größe", "naïve", "“quoted”", "12 €", "café,", "plain", "tab\there", "a;b;c"]
@@ -18,8 +18,8 @@ ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32",
     [
         (png(), "image/png"),
         (jpeg(), "image/jpeg"),
-        (b"GIF89a\1\0\1\0\0\0\0;", "image/gif"),
-        (b"RIFF\x1a\0\0\0WEBPVP8L\r\0\0\0", "image/webp"),
+        (gif(), "image/gif"),
+        (webp(), "image/webp"),
         (pdf(), "application/pdf"),
         (b"\r\n" + pdf(), "application/pdf"),
         (b"GIF89a is the format's second version", "text/plain"),

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from tests.support.files import jpeg, pdf, png
+from tests.support.files import gif, jpeg, pdf, png, webp
 from tests.support.mock_model import Call, Fail
 
 RED, BLUE = png((255, 0, 0)), png((0, 0, 255))
@@ -28,8 +28,9 @@ def test_images_alone_are_a_prompt_and_stay_in_the_conversation(rig, chat, model
     assert rig.told('"red.png"', '"grey.jpg"') == [1, 1]
     assert '"text": ""' not in json.dumps(model.requests[-1].body)
 
-    chat.say("And this one?", **attached(chat, blue_png=BLUE))
-    assert model.requests[-1].files == [RED, jpeg(), BLUE]
+    chat.say("And these?", **attached(chat, blue_png=BLUE, dot_gif=gif(), dot_webp=webp()))
+    shown = model.requests[-1].files
+    assert (shown[:3], len(shown)) == ([RED, jpeg(), BLUE], 5)  # a runtime may convert the last two
 
 
 @pytest.mark.only("claude_code", "acp", "openai")

@@ -39,6 +39,18 @@ def jpeg():
     )
 
 
+def gif():
+    """One black pixel."""
+    screen = struct.pack("<HHBBB", 1, 1, 0x80, 0, 0) + bytes(3) + b"\xff" * 3
+    return b"GIF89a" + screen + b"," + struct.pack("<HHHHB", 0, 0, 1, 1, 0) + b"\2\2\x44\1\0;"
+
+
+def webp():
+    """One transparent pixel, in the lossless format."""
+    pixel = bytes.fromhex("2f00000010071011118888fe07")
+    return b"RIFF" + struct.pack("<I", 26) + b"WEBPVP8L" + struct.pack("<I", len(pixel)) + pixel + b"\0"
+
+
 def pdf(text="Hello"):
     """One page with one line of Latin-1 text."""
     escaped = text.replace("\\", r"\\").replace("(", r"\(").replace(")", r"\)")
