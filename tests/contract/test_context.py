@@ -65,6 +65,22 @@ def test_a_truncation_may_fall_inside_a_turn_and_outlasts_a_stop(rig, chat, mode
     assert rig.told("stopped-prompt") == [1]
 
 
+def test_an_edit_stops_the_answer_and_the_model_forgets_it_with_its_prompt(rig, chat, model):
+    model.reply("kept-answer")
+    chat.say("kept-prompt")
+    model.reply("dropped-answer", Pause())
+    with chat.start("dropped-prompt") as stream:
+        read_until(stream, "dropped-answer")
+        edit = {
+            "session_id": stream.session_id,
+            "message_id": chat.server.messages(stream.session_id)[-1]["id"],
+        }
+        ids = chat.server.post("/api/chat/edit", edit | {"text": "edited-prompt"}).json()
+
+    assert chat.server.stream(ids).finish().text == "OK"
+    assert rig.told("kept-prompt", "kept-answer", "edited-prompt", "dropped-") == [1, 1, 1, 0]
+
+
 def test_a_message_injected_during_a_turn_is_told_with_the_next(rig, chat, model):
     model.reply("first-", pause := Pause(), "answer")
     stream = chat.start("first-prompt")
