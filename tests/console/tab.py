@@ -1,4 +1,4 @@
-"""The console in one browser tab, as its user sees it."""
+"""The console, or a page with the element, in one browser tab, as its user sees it."""
 
 from urllib.parse import unquote, urlsplit
 
@@ -42,6 +42,17 @@ class Tab:
     def send(self, text):
         self.box.fill(text)
         self.button("Send").click()
+
+    def attach(self, name, data):
+        with self.page.expect_file_chooser() as chooser:
+            self.button("Attach files").click()
+        chooser.value.set_files({"name": name, "mimeType": "application/octet-stream", "buffer": data})
+
+    def download(self, name):
+        with self.page.expect_download() as download:
+            self.button(f"Download {name}").click()
+        assert download.value.suggested_filename == name
+        return download.value.path().read_bytes()
 
     def ask(self, text):
         """Send, and wait for the whole answer."""

@@ -71,7 +71,7 @@ def test_turns_that_another_client_queued_are_shown_in_order(visit, server, gate
     session_id = server.prompt(first)["session_id"]
     server.prompt("Two", session_id=session_id)
     tab = visit(f"{server.url}/#{session_id}")
-    expect(tab.page.locator("article")).to_have_text([first, "One", "Two"])
+    expect(tab.page.locator("article")).to_have_text([first, "One", re.compile("^TwoQueued")])
     gate.touch()
     expect(tab.page.locator("article")).to_have_text([first, "One", "Two", "Two"])
 

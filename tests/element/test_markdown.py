@@ -58,7 +58,18 @@ def test_nothing_in_the_source_becomes_markup(text):
     markup = Markup(whole(text))
     assert not markup.tags & {"b", "script", "img"}
     names = {name for name, _ in markup.attributes}
-    assert names <= {"class", "href", "title", "target", "rel", "start", "type", "tabindex", "disabled", "checked"}
+    assert names <= {
+        "class",
+        "href",
+        "title",
+        "target",
+        "rel",
+        "start",
+        "type",
+        "tabindex",
+        "disabled",
+        "checked",
+    }
     assert all(value.startswith("http://") for name, value in markup.attributes if name == "href")
 
 
@@ -74,6 +85,25 @@ def test_an_image_is_a_link_and_a_path_is_not():
     html = whole("![chart](https://a.example/c.png) [source](src/a.py) setup.py https://b.example")
     links = [value for name, value in Markup(html).attributes if name == "href"]
     assert links == ["https://a.example/c.png", "https://b.example"]
+
+
+@pytest.mark.parametrize("address", ["/orders/1001", "./a", "../a", "?page=2", "#top"])
+def test_a_link_within_the_site_opens_in_place(address):
+    assert Markup(whole(f"[a]({address})")).attributes == [("href", address), ("title", address)]
+
+
+@pytest.mark.parametrize("address", ["//a.example", r"/\\a.example", "</\t/a.example>", "/&#10;/a.example"])
+def test_another_host_does_not_pass_for_this_site(address):
+    target = dict(Markup(whole(f"[a]({address})")).attributes).get("href", "/")
+    assert re.match(r"/($|%)", target)
+
+
+def test_a_list_item_that_begins_with_a_box_is_a_task():
+    html = whole("- [x] *done*\n- [ ] open\n- [x](/link)\n- \\[ ] escaped\n\n[ ] no list")
+    assert re.findall("<label>(.*?)</label>", html) == [
+        '<input type="checkbox" disabled checked><em>done</em>',
+        '<input type="checkbox" disabled>open',
+    ]
 
 
 def test_code_is_coloured_by_its_language():

@@ -1,6 +1,9 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import psutil
 import pytest
 
+from tests.support.client import wait_for
 from turnwire.element.renderer import PROGRAM, Renderer
 
 
@@ -33,6 +36,15 @@ def test_text_that_is_slow_to_parse_costs_bounded_processor_time(renderer, text)
     [rendered] = renderer.render([text])
     assert its_process().cpu_times().user - before < 1.5
     assert "!" in rendered["settled"] + rendered["open"]
+
+
+def test_one_users_flood_does_not_keep_another_waiting_behind_it(renderer):
+    slow = "```java\nx" + "a " * 11_000 + "!\n```"
+    with ThreadPoolExecutor(5) as pool:
+        flood = [pool.submit(renderer.render, [slow], "mallory") for _ in range(5)]
+        wait_for(lambda: any(each.done() for each in flood))
+        renderer.render(["Hello"], "ada")
+        assert not all(each.done() for each in flood)
 
 
 def test_a_process_that_died_is_replaced(renderer):

@@ -1,63 +1,139 @@
-"""The shop's page in Chromium."""
+"""The chat element on the shop's page, in Chromium."""
 
+import pytest
 from playwright.sync_api import expect
 
 from tests.console.conftest import browser, profile  # noqa: F401
+from tests.console.tab import Tab
 from tests.examples.shop import COMMANDS, MONTHLY_TOKENS, PASSWORD, Shop
 from tests.support import runtimes
+from tests.support.files import png
 from tests.support.mock_model import Call, MockModel, Pause, Tokens
 
 MARKUP = "<img src=x onerror=crash()>"
 
 
-def test_a_customer_chats_reloads_stops_approves_and_runs_out_of_tokens(profile, tmp_path):  # noqa: F811
+@pytest.fixture(scope="module")
+def model():
     with MockModel() as model:
-        shop = Shop(tmp_path, COMMANDS["gunicorn"], runtimes.openai(model, tmp_path))
-        shop.flask("init")
-        with shop:
-            page = profile().new_page()
-            said = page.get_by_role("log").locator("p")
+        yield model
 
-            def press(name):
-                page.get_by_role("button", name=name, exact=True).click()
 
-            def send(text):
-                page.get_by_label("Message").fill(text)
-                press("Send")
+@pytest.fixture(scope="module")
+def shop(model, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("shop")
+    shop = Shop(folder, COMMANDS["gunicorn"], runtimes.openai(model, folder))
+    shop.flask("init")
+    with shop:
+        yield shop
 
-            page.goto(shop.site)
-            page.get_by_label("Email").fill("ada@example.com")
-            page.get_by_label("Password").fill(PASSWORD)
-            press("Sign in")
-            expect(page.locator("#budget")).to_contain_text("0 of 5,000 tokens")
 
-            model.reply(MARKUP, pause := Pause(), " and more", Pause())
-            send(MARKUP)
-            expect(said).to_have_text([MARKUP, MARKUP])
-            page.reload()
-            pause.release()
-            expect(said).to_have_text([MARKUP, f"{MARKUP} and more"])
-            press("Stop")
-            expect(page.get_by_role("log")).to_contain_text("Stopped")
-            expect(said).to_have_text([MARKUP, f"{MARKUP} and more"])
+@pytest.fixture
+def ada(shop):
+    return shop.new_customer("Ada")
 
-            model.reply(Call("refund", {"number": 1001}))
-            model.reply("Left as it is.")
-            send("Refund the teapot")
-            press("No")
-            expect(said.last).to_have_text("Left as it is.")
-            assert shop.order(1001) == ("delivered", None)
 
-            model.reply(Call("refund", {"number": 1001}))
-            model.reply("Refunded.", Tokens(input=MONTHLY_TOKENS))
-            send("Do refund it")
-            expect(said.last).to_contain_text("Refund order 1001?")
-            page.reload()
-            press("Yes, go ahead")
-            expect(said.last).to_have_text("Refunded.")
-            expect(page.get_by_role("row", name="1001")).to_contain_text("refunded")
-            expect(page.locator("#budget")).to_contain_text("has used 5,")
+@pytest.fixture
+def tab(profile, shop, ada):  # noqa: F811
+    tab = Tab(profile(), shop.site)
+    sign_in(tab, ada)
+    return tab
 
-            send("One more thing")
-            expect(page.get_by_role("alert")).to_contain_text("You have used this month's 5,000 tokens")
-            expect(page.get_by_label("Message")).to_have_value("One more thing")
+
+def sign_in(tab, customer):
+    tab.page.get_by_label("Email").fill(customer.email)
+    tab.page.get_by_label("Password").fill(PASSWORD)
+    tab.button("Sign in").click()
+    expect(tab.page.get_by_text("Hello! Ask me about your orders")).to_be_visible()
+
+
+def test_a_lookup_is_told_in_the_shops_words(tab, model, ada):
+    ada.buy("Oolong")
+    model.reply(Call("my_orders", {}))
+    model.reply("Your **oolong** came.")
+    tab.ask("Where is my tea?")
+
+    for _ in ("live", "stored"):
+        expect(tab.text.locator("strong")).to_have_text("oolong")
+        expect(tab.answer).to_have_text("Looking up your ordersYour oolong came.")
+        tab.page.reload()
+    assert "Oolong" in model.requests[-1].text
+
+
+def test_a_refund_is_refused_and_then_approved_after_a_reload(tab, model, shop, ada):
+    number = ada.buy("Teapot")
+    model.reply(Call("refund", {"number": number}))
+    model.reply("Left as it is.")
+    tab.send("Refund the teapot")
+    tab.button("No").click()
+    expect(tab.text).to_have_text("Left as it is.")
+    assert shop.order(number) == ("delivered", None)
+
+    model.reply(Call("refund", {"number": number}))
+    model.reply("Refunded.")
+    tab.send("Do refund it")
+    expect(tab.page.get_by_role("form", name=f"Refund order {number}?")).to_be_visible()
+    tab.page.reload()
+    tab.button("Yes, go ahead").click()
+    expect(tab.text).to_have_text("Refunded.")
+    expect(tab.page.get_by_role("row", name=str(number))).to_contain_text("refunded")
+
+
+def test_a_photo_alone_reaches_the_model_and_is_there_after_a_reload(tab, model):
+    model.reply("What a crack.")
+    tab.attach("crack.png", png())
+    tab.button("Send").click()
+    expect(tab.text).to_have_text("What a crack.")
+    assert model.requests[-1].files == [png()]
+
+    tab.page.reload()
+    expect(tab.prompts.get_by_role("img", name="crack.png")).to_have_js_property("width", 16)
+
+
+def test_an_answer_goes_on_after_a_reload_until_it_is_stopped(tab, model):
+    model.reply(MARKUP, pause := Pause(), " and more", Pause())
+    tab.send(MARKUP)
+    expect(tab.page.locator("article")).to_have_text([MARKUP, MARKUP])
+    tab.page.reload()
+    pause.release()
+    expect(tab.text).to_have_text(f"{MARKUP} and more")
+    tab.button("Stop").click()
+    expect(tab.answer).to_have_text(f"{MARKUP} and moreStopped")
+    assert model.requests[-1].hung_up.wait(10)
+
+
+def test_a_draft_outlasts_a_sign_in_that_expires_and_the_next_customer_sees_nothing(tab, model, shop, ada):
+    def expire_and_sign_in(customer):
+        tab.page.context.clear_cookies()
+        tab.button("Send").click()
+        expect(tab.page.get_by_text("You are signed out. Sign in to go on.")).to_be_visible()
+        expect(tab.page.locator("article")).to_have_count(0)
+        expect(tab.box).to_have_value("Unsent")
+        tab.page.get_by_role("link", name="Sign in").click()
+        sign_in(tab, customer)
+
+    model.reply("For Ada")
+    tab.ask("From Ada")
+    tab.box.fill("Unsent")
+    expire_and_sign_in(ada)
+    expect(tab.text).to_have_text("For Ada")
+
+    expire_and_sign_in(shop.new_customer("Ben"))
+    expect(tab.box).to_have_value("")
+    model.reply("For Ben")
+    tab.ask("From Ben")
+    expect(tab.page.locator("article")).to_have_text(["From Ben", "For Ben"])
+
+
+def test_the_shops_refusal_and_a_spent_budget_are_put_plainly(tab, model):
+    alert = tab.page.get_by_role("alert")
+    tab.send("4242 4242 4242 4242")
+    expect(alert).to_contain_text("That looks like a card number")
+
+    model.reply("At length.", Tokens(input=MONTHLY_TOKENS))
+    tab.ask("Tell me everything")
+    expect(tab.page.locator("#budget")).to_contain_text("has used 5,")
+    tab.send("One more thing")
+    expect(alert).to_contain_text("You have reached your limit. You can write again from ")
+    expect(alert).not_to_contain_text("token")
+    expect(tab.box).to_have_value("One more thing")

@@ -86,6 +86,7 @@ export class Conversation {
     try {
       await this.#inTurn(async () => {
         if (!view.id) await this.#catchUp();
+        if (!view.element.isConnected) return; // it has been replaced already, as after a double click
         const { stream_id } = await this.submit("api/chat/edit", { message_id: view.id, text });
         this.#turn?.leave();
         this.#transcript.cutFrom(view);
@@ -223,10 +224,10 @@ export class Conversation {
     this.#turn = null;
     this.#endings += 1;
     // An answer whose stream has expired has no ending, and is drawn from the history instead.
-    if (!answer.finish) this.#transcript.remove(answer);
+    if (answer.finish) this.onAnswer(answer);
+    else this.#transcript.remove(answer);
     surface.clearProblem(surface.label("not-stopped"));
     this.#followNext();
-    this.onAnswer(answer);
     this.onChange();
     answer.spoken().then((words) => this.isClosed || surface.announce(words));
   }

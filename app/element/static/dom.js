@@ -27,6 +27,6 @@ export function withCode(message) {
 
 /** A boxed message. `kind` is "error" or "warning". */
 export function notice(kind, title, detail, action) {
-  const body = el("div", el("b", title), detail && el("p", withCode(detail)));
+  const body = el("div", { dir: "auto" }, el("b", title), detail && el("p", withCode(detail)));
   return el(`div.notice.${kind}`, { role: kind === "error" ? "alert" : "status" }, icon("alert"), body, action);
 }

@@ -82,8 +82,8 @@ class TurnwireChat extends HTMLElement {
     startOver.part = "start-over";
     const root = el(
       "div.chat",
-      { hidden: !this.shadowRoot.adoptedStyleSheets.length, onkeydown: (event) => this.#stopOnEscape(event) },
-      el("div.scroller", { tabIndex: 0, role: "group", ariaLabel: label("conversation") }, el("div.greeting")),
+      { hidden: !this.shadowRoot.adoptedStyleSheets.length, onkeydown: (event) => this.#takeKey(event) },
+      el("div.scroller", el("div.greeting")),
       el("div.signed-out", icon("lock"), el("slot", { name: "signed-out" }, label("signed-out"))),
       el(
         "div.dock",
@@ -94,6 +94,7 @@ class TurnwireChat extends HTMLElement {
     this.shadowRoot.replaceChildren(root);
     this.#surface?.conversation.close();
     this.#surface = new Surface(root, { api: this.#api, label, presenter: plain });
+    this.#surface.list.tabIndex = 0; // so that the keyboard can scroll it
     [this.#visitor, this.#hasAgent] = [null, false];
     this.setAttribute("state", "loading");
     this.#open();
@@ -186,7 +187,10 @@ class TurnwireChat extends HTMLElement {
     cancel.focus();
   }
 
-  #stopOnEscape(event) {
+  #takeKey(event) {
+    // The page sees this element as a key's target, and not a text box, so its shortcuts would fire.
+    const isTyping = event.key?.length === 1 && !event.ctrlKey && !event.metaKey;
+    if (isTyping && event.target.matches("textarea, input")) event.stopPropagation();
     if (event.key !== "Escape" || event.isComposing || !this.#surface.composer.isRunning) return;
     event.preventDefault(); // or it would also close a dialog that the chat is in
     this.#surface.conversation.stop();

@@ -67,6 +67,7 @@ export const LABELS = {
   "try-later": "Please try again in a moment.",
   offline: "Check your connection, and try again.",
   "too-long": "It is too long. Please shorten it.",
+  "too-large": "It is too large to send.",
   "too-fast": "Please wait a moment before you send more.",
   "limit-reached": "You have reached your limit. You can write again from {time}.",
   "file-too-large": "A file can be up to {size}.",

@@ -39,6 +39,7 @@ export class Answer {
 
   static stored(surface, conversation, { data, parts }) {
     const answer = new Answer(surface, conversation);
+    answer.element.classList.toggle("instruction", data.role === "system");
     for (const { data: part } of parts) {
       if (part.type === "text") answer.take("text-delta", part);
       if (part.type === "reasoning") answer.take("reasoning-delta", part);
@@ -184,7 +185,10 @@ export class Answer {
       const retry = button(label("retry"), () => this.#conversation.retry(), "latest");
       this.element.append(notice("error", label("failed"), presenter.explain(new Error(error), this.#surface), retry));
     }
-    const again = () => this.#conversation.replace(this);
+    const again = () => {
+      this.#surface.composer.focus();
+      this.#conversation.replace(this);
+    };
     const notes = [FINISHES[finish] && label(FINISHES[finish]), ...presenter.describeUsage(usage)];
     this.element.append(
       el(

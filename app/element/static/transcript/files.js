@@ -27,7 +27,7 @@ export function amount(bytes) {
 
 /** What stands for an attachment. It has a `blob` if it was picked on this page. */
 export function preview({ api }, { file_id, name, size, mime_type, blob }) {
-  const named = el("span.named", icon("file"), el("bdi", name), el("small", amount(size)));
+  const named = el("span.named", icon("file"), el("bdi", name), el("small", { dir: "auto" }, amount(size)));
   if (!mime_type?.startsWith("image/")) return named;
   const canvas = el("canvas", { role: "img", ariaLabel: name, width: 1, height: 1 });
   whenInView(canvas, async () => {

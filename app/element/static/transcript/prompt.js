@@ -46,10 +46,21 @@ export class Prompt {
   }
 
   #drawFooter() {
-    const { label, presenter, composer } = this.#surface;
-    const withdraw = async () => (await this.#conversation.cancel(this.queuedAs)) && composer.putBack(this);
-    if (this.queuedAs) this.#footer.replaceChildren(label("queued"), button(label("withdraw"), withdraw, "quiet"));
-    else this.#footer.replaceChildren(presenter.revises ? iconButton("edit", label("edit"), () => this.#edit()) : "");
+    const { label, presenter } = this.#surface;
+    if (this.queuedAs) {
+      const withdraw = button(label("withdraw"), () => this.#withdraw(withdraw), "quiet");
+      this.#footer.replaceChildren(label("queued"), withdraw);
+    } else {
+      this.#footer.replaceChildren(presenter.revises ? iconButton("edit", label("edit"), () => this.#edit()) : "");
+    }
+  }
+
+  async #withdraw(control) {
+    const { composer } = this.#surface;
+    composer.focus();
+    control.disabled = true;
+    if (await this.#conversation.cancel(this.queuedAs)) composer.putBack(this);
+    else control.disabled = false;
   }
 
   #edit() {

@@ -1,0 +1,215 @@
+"""`<turnwire-chat>` on a host's page, in Chromium. The shop's tests have the usual course of a chat."""
+
+import json
+import re
+from pathlib import Path
+from urllib.parse import urlencode
+from uuid import uuid4
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.console.conftest import browser, gate, profile  # noqa: F401
+from tests.console.tab import PHONE, Tab
+from tests.support.client import Client
+from tests.support.files import png
+from tests.support.scripted import script
+from tests.support.server import BIN, ROOT, Server
+
+CHAT = "<turnwire-chat></turnwire-chat>"
+COMMAND = [BIN / "flask", "--app", Path(__file__).with_name("host.py"), "run", "--port", "{port}"]
+AGENTS = {
+    "scripted": {"runtime": "scripted", "trusted": True},
+    "demo": {"runtime": "demo", "delay_seconds": 0, "greeting": "**Welcome**"},
+}
+
+
+@pytest.fixture(scope="module")
+def host(tmp_path_factory):
+    settings = {"audience": "customers", "agents": AGENTS, "max_attachment_bytes": 2048, "max_attachments": 2}
+    server = Server(tmp_path_factory.mktemp("host"), command=COMMAND, prefix="/ai", **settings)
+    server.site = server.url.removesuffix("/ai")
+    server.other_site = f"http://shop.localhost:{server.port}"
+    server.configure(allowed_origins=[server.other_site])
+    with server:
+        yield server
+
+
+@pytest.fixture
+def show(profile, host):  # noqa: F811
+    """Opens a page as a new user. Nothing on it may break its security policy."""
+    violations = []
+
+    def show(html=CHAT, *, site=host.site, server="", **options):
+        context = profile(**options)
+        context.on("console", lambda line: "Security Policy" in line.text and violations.append(line.text))
+        user = sign_in(context, server or site)
+        tab = Tab(context, f"{site}/?{urlencode({'html': html, 'server': server})}")
+        tab.client = Client(host.url, headers={"Cookie": f"user={user}"})
+        expect(tab.page.locator("turnwire-chat").last).to_have_attribute("state", "ready")
+        return tab
+
+    yield show
+    assert violations == []
+
+
+def sign_in(context, site, user=None):
+    user = user or uuid4().hex
+    context.add_cookies([{"name": "user", "value": user, "url": site}])
+    return user
+
+
+def test_anybody_gets_the_files_but_only_a_user_gets_markdown_rendered(host):
+    assert host.get("/chat.js").headers["Content-Type"].startswith("text/javascript")
+    assert host.get("/element/static/styles/base.css").ok
+    assert host.get("/").status_code == 404
+    assert host.post("/element/render", {"texts": ["x"]}).status_code == 401
+
+
+def test_the_docs_list_every_label_and_custom_property():
+    static, page = ROOT / "app/element/static", (ROOT / "docs/chat-element.md").read_text()
+    labels = re.findall(r'^  "?([\w-]+)"?: "(.*)",$', (static / "labels.js").read_text(), re.MULTILINE)
+    properties = re.findall(r"--turnwire-[\w-]+", "".join(map(Path.read_text, static.glob("styles/*"))))
+
+    assert len(labels) > 50
+    assert [name for name, words in labels if f"| `{name}` | {words} |" not in page] == []
+    assert [name for name in properties if f"`{name}`" not in page] == []
+
+
+def test_nothing_that_is_meant_for_developers_is_shown(show):
+    tab = show()
+    arguments = {"deliveryAddress": {"post_code": "N1"}, "gift": True, "items": ["Tea\u202e", "Cup"]}
+    tab.send(
+        script(
+            ["event", "Reasoning", "private thoughts"],
+            ["event", "ToolCall", "call-1", "mcp__shop__find_order", {"order_id": 7}],
+            ["event", "ToolResult", "call-1", "mcp__shop__find_order", '{"row": 7}'],
+            ["event", "Usage", 1200, 34],
+            "Found it.",
+            ["fail", "Set OPENAI_API_KEY"],
+        )
+    )
+    shown = "Found it. The answer could not be finished Please try again in a moment. Retry"
+    expect(tab.answer).to_have_text(shown, use_inner_text=True)
+
+    request = {"call_id": "c", "tool": "mcp__shop__place_order", "patterns": [], "arguments": arguments}
+    frame = f"id: 1\nevent: permission-request\ndata: {json.dumps(request)}\n\n"
+    tab.page.route("**/api/chat/stream/*", lambda route: route.fulfill(body=frame), times=1)
+    tab.send(script(["sleep", 600]))
+    card = tab.page.get_by_role("form", name="May I go ahead with this?")
+    words = "Place order Delivery address Post code N1 Gift Yes Items Tea\ufffd Cup Yes, go ahead No"
+    expect(card.get_by_role("group")).to_have_text(words, use_inner_text=True)
+    tab.page.keyboard.press("Escape")
+    expect(tab.answer).to_have_text("Stopped")
+
+
+def test_a_refused_file_is_explained_without_naming_a_setting(show):
+    tab = show('<turnwire-chat agent="demo"></turnwire-chat>')
+    expect(tab.page.locator("strong")).to_have_text("Welcome")
+    alert = tab.page.get_by_role("alert")
+    for name, data, reason in [
+        ("big.txt", b"x" * 2049, "A file can be up to 2 kB."),
+        ("empty.txt", b"", "The file is empty."),
+    ]:
+        tab.attach(name, data)
+        expect(alert).to_have_text(f"{name} was not attached{reason}")
+    for name in ("a.txt", "b.txt", "c.txt"):
+        tab.attach(name, b"Text")
+    expect(alert).to_contain_text("A message can have up to 2 files.")
+
+    expect(tab.page.locator("[aria-busy=true]")).to_have_count(0)
+    tab.page.reload()
+    tab.button("Send").click()
+    expect(tab.text.locator("code")).to_have_text(["a.txt", "b.txt"])
+
+
+def test_two_elements_keep_their_own_conversations_and_one_can_start_over(show):
+    tab = show(CHAT + '<turnwire-chat session="other"></turnwire-chat>')
+    first, second = tab.page.locator("turnwire-chat").all()
+    for chat, text in [(first, "One"), (second, "Two")]:
+        chat.get_by_role("textbox").fill(text)
+        chat.get_by_role("textbox").press("Enter")
+        expect(chat.locator("article")).to_have_text([text, text])
+
+    first.get_by_role("button", name="Start over").click()
+    tab.button("Delete").click()
+    expect(first.locator("article")).to_have_count(0)
+    first.get_by_role("textbox").fill("Anew")
+    first.get_by_role("textbox").press("Enter")
+    expect(tab.answers).to_have_text(["Anew", "Two"])
+    assert tab.client.history("chat") == [("user", "Anew"), ("assistant", "Anew")]
+
+
+def test_a_runtime_that_chooses_its_own_session_ids_keeps_its_conversation(show):
+    tab = show()
+    refusal = {"status": 404, "json": {"detail": "Session not found"}}
+    tab.page.route("**/api/chat/prompt", lambda route: route.fulfill(**refusal), times=1)
+    tab.ask("First")
+    tab.page.reload()
+    expect(tab.text).to_have_text("First")
+    assert tab.client.history("chat") == []
+
+
+def test_a_page_that_stays_open_follows_whoever_signs_in(show, host):
+    tab = show()
+    tab.ask("Mine")
+    tab.box.fill("My draft")
+    other = Client(host.url, headers={"Cookie": f"user={sign_in(tab.page.context, host.site)}"})
+    tab.button("Send").click()
+    expect(tab.page.locator("article")).to_have_count(0)
+    expect(tab.box).to_have_value("")
+    assert other.history("chat") == []
+
+    sign_in(tab.page.context, host.site, "expired")  # the host redirects this one
+    tab.page.reload()
+    expect(tab.page.locator("slot")).to_be_visible()
+    expect(tab.page.locator("slot")).to_have_text("You are signed out. Sign in to chat.")
+    expect(tab.box).to_be_hidden()
+
+
+def test_it_works_from_an_allowed_other_origin(show, host):
+    tab = show(
+        '<turnwire-chat agent="demo"></turnwire-chat>',
+        site=host.other_site,
+        server=f"http://ai.shop.localhost:{host.port}",
+    )
+    tab.attach("red.png", png())
+    tab.ask("Look")
+    tab.page.reload()
+    expect(tab.text.locator("code")).to_have_text("red.png")
+    expect(tab.prompts.get_by_role("img", name="red.png")).to_have_js_property("width", 16)
+
+
+def test_enter_sends_except_in_a_composition_and_only_the_whole_answer_is_announced(show, gate):  # noqa: F811
+    tab = show()
+    tab.page.evaluate("shortcuts = []; void (onkeydown = ({ key }) => void shortcuts.push(key))")
+    tab.box.press_sequentially("/")
+    for composing in ({"isComposing": True}, {"keyCode": 229}):
+        tab.box.dispatch_event("keydown", {"key": "Enter", **composing})
+    expect(tab.box).to_have_value("/")
+    assert "/" not in tab.page.evaluate("shortcuts")
+
+    tab.box.fill(script("**Half** ", ["wait_for", str(gate)], "and whole"))
+    tab.box.press("Enter")
+    expect(tab.text).to_have_text("Half")
+    announcer = tab.page.locator("[aria-live]")
+    expect(announcer).to_be_empty()
+    gate.touch()
+    expect(announcer).to_have_text("Half and whole")
+    expect(tab.box).to_be_focused()
+
+
+def test_on_a_phone_it_takes_the_pages_direction_words_and_colours(show):
+    tab = show('<turnwire-chat dir="rtl" label-send="أرسل" label-copy-code="انسخ"></turnwire-chat>', **PHONE)
+    chat = tab.page.locator("turnwire-chat")
+    chat.evaluate("chat => chat.style.setProperty('--turnwire-accent', 'rgb(1, 2, 3)')")
+    expect(tab.button("أرسل")).to_have_css("background-color", "rgb(1, 2, 3)")
+    assert tab.button("أرسل").bounding_box()["x"] < tab.button("Attach files").bounding_box()["x"]
+
+    tab.box.fill(f"مرحبا\n\n```\n{'w' * 300}\n```")
+    tab.button("أرسل").tap()
+    expect(tab.button("انسخ")).to_be_visible()
+    expect(tab.text.locator("p")).to_have_css("direction", "rtl")
+    expect(tab.text.locator("pre")).to_have_css("direction", "ltr")
+    for part in ("html", ".scroller"):
+        assert tab.page.locator(part).evaluate("part => part.scrollWidth") <= PHONE["viewport"]["width"]
