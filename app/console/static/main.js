@@ -38,7 +38,7 @@ async function refresh() {
     if (!(error instanceof ApiError)) throw error;
     if (shown !== chat || error.transient) return; // the indicator shows it, and the next poll tries again
     if (error.status === 404 && shown.sessionId) location.replace("#");
-    else surface.showProblem("The server refused the console", error);
+    else surface.problem.show("The server refused the console", error);
   }
 }
 

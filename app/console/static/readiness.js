@@ -37,7 +37,7 @@ function whatAllLack(demo, others, checkAgain) {
 function checkButton(checkAgain) {
   return button("Check again", async ({ currentTarget: control }) => {
     control.disabled = true;
-    await checkAgain().catch((error) => surface.showProblem("The agents were not checked", error));
+    await checkAgain().catch((error) => surface.problem.show("The agents were not checked", error));
     control.disabled = false;
   });
 }

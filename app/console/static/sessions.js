@@ -53,7 +53,7 @@ export class SessionList {
   }
 
   #reload() {
-    this.load().catch((error) => surface.showProblem("The chats did not load", error));
+    this.load().catch((error) => surface.problem.show("The chats did not load", error));
   }
 
   async #fetch() {
@@ -114,7 +114,7 @@ export class SessionList {
   }
 
   #change(failure, request) {
-    return request.then(this.#changed, (error) => surface.showProblem(failure, error));
+    return request.then(this.#changed, (error) => surface.problem.show(failure, error));
   }
 }
 

@@ -25,7 +25,7 @@ export class Conversation {
     this.#surface = surface;
     this.#transcript = new Transcript(surface, this);
     surface.conversation = this;
-    surface.clearProblem();
+    surface.problem.clear();
     surface.scroll.toEnd();
     this.#showRunning();
   }
@@ -49,7 +49,7 @@ export class Conversation {
     const prompt = this.#transcript.addUnsent(message);
     const attachments = message.files.map(({ file_id }) => ({ file_id }));
     const body = { text: message.text, ...(attachments.length && { attachments }) };
-    surface.clearProblem();
+    surface.problem.clear();
     surface.scroll.toEnd();
     this.#showRunning();
     try {
@@ -69,7 +69,7 @@ export class Conversation {
         surface.composer.takeBack(message);
         this.send(message, idempotencyKey);
       };
-      surface.showProblem(surface.label("not-sent"), error, !this.isClosed && retry);
+      surface.problem.show(surface.label("not-sent"), error, !this.isClosed && retry);
     }
   }
 
@@ -82,7 +82,7 @@ export class Conversation {
   /** Cut the history back to a prompt and run `text` in its place, or to an answer and have it written anew. */
   async replace(view, text) {
     const surface = this.#surface;
-    surface.clearProblem();
+    surface.problem.clear();
     try {
       await this.#inTurn(async () => {
         if (!view.id) await this.#catchUp();
@@ -97,7 +97,7 @@ export class Conversation {
       this.onChange();
       return true;
     } catch (error) {
-      surface.showProblem(surface.label("not-sent"), error);
+      surface.problem.show(surface.label("not-sent"), error);
       return false;
     }
   }
@@ -114,7 +114,7 @@ export class Conversation {
       this.onChange();
       return true;
     } catch (error) {
-      this.#surface.showProblem(this.#surface.label("not-stopped"), error, () => this.cancel(streamId));
+      this.#surface.problem.show(this.#surface.label("not-stopped"), error, () => this.cancel(streamId));
       return false;
     }
   }
@@ -132,7 +132,7 @@ export class Conversation {
         this.#offerFiles(this.#transcript.showEarlier(page));
       });
     } catch (error) {
-      this.#surface.showProblem(this.#surface.label("not-loaded"), error);
+      this.#surface.problem.show(this.#surface.label("not-loaded"), error);
     }
   }
 
@@ -226,7 +226,7 @@ export class Conversation {
     // An answer whose stream has expired has no ending, and is drawn from the history instead.
     if (answer.finish) this.onAnswer(answer);
     else this.#transcript.remove(answer);
-    surface.clearProblem(surface.label("not-stopped"));
+    surface.problem.clear(surface.label("not-stopped"));
     this.#followNext();
     this.onChange();
     answer.spoken().then((words) => this.isClosed || surface.announce(words));

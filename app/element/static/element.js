@@ -67,11 +67,11 @@ class TurnwireChat extends HTMLElement {
       this.shadowRoot.firstChild.hidden = false;
       await this.#identify();
       await Promise.all([this.#surface?.conversation.sync(), this.#loadAgent()]);
-      this.#surface?.clearProblem(this.#label("unavailable"));
+      this.#surface?.problem.clear(this.#label("unavailable"));
     } catch (error) {
       if (!(error instanceof ApiError)) throw error;
       if (error.transient) this.#retry = setTimeout(() => this.refresh(), RETRY_MS);
-      else if (error.status !== 401) this.#surface?.showProblem(this.#label("unavailable"), error);
+      else if (error.status !== 401) this.#surface?.problem.show(this.#label("unavailable"), error);
     }
   }
 
@@ -124,7 +124,7 @@ class TurnwireChat extends HTMLElement {
     }
     if (!this.#visitor) this.#surface.composer.keepDraftAs(`${address("chat.js")} ${visitor} ${this.#sessionName}`);
     this.#visitor = visitor;
-    if (this.getAttribute("state") === "signed-out") this.#surface.clearProblem();
+    if (this.getAttribute("state") === "signed-out") this.#surface.problem.clear();
     this.setAttribute("state", "ready");
   }
 
@@ -167,7 +167,7 @@ class TurnwireChat extends HTMLElement {
   #offerToStartOver() {
     const [surface, label] = [this.#surface, this.#label];
     const close = () => {
-      surface.clearProblem();
+      surface.problem.clear();
       surface.composer.focus();
     };
     const startOver = async () => {
@@ -177,12 +177,12 @@ class TurnwireChat extends HTMLElement {
         this.#open();
         this.#changed();
       } catch (error) {
-        surface.showProblem(label("not-deleted"), error, startOver);
+        surface.problem.show(label("not-deleted"), error, startOver);
       }
     };
     const cancel = button(label("cancel"), close);
     const actions = el("div.actions", button(label("delete"), startOver, "danger"), cancel);
-    surface.showNotice(notice("warning", label("start-over-question"), "", actions));
+    surface.problem.element.replaceChildren(notice("warning", label("start-over-question"), "", actions));
     surface.announce(label("start-over-question"));
     cancel.focus();
   }

@@ -2,7 +2,8 @@
 
 import { Renderer } from "./client/renderer.js";
 import { Composer } from "./composer/composer.js";
-import { button, el, iconButton, notice } from "./dom.js";
+import { el } from "./dom.js";
+import { Problem } from "./problem.js";
 import { Scroll } from "./transcript/scroll.js";
 
 const ANNOUNCEMENT_MS = 10_000;
@@ -10,8 +11,8 @@ const ANNOUNCEMENT_MS = 10_000;
 export class Surface {
   /** The `Conversation` that is shown now. */
   conversation = null;
+  problem = new Problem(this);
   #root;
-  #problem = el("div.problem");
   #announcer = el("div.announcer", { ariaLive: "polite" });
 
   /**
@@ -28,7 +29,7 @@ export class Surface {
     scroller.append(this.list);
     this.scroll = new Scroll(scroller, label);
     this.composer = new Composer(this, root);
-    root.querySelector(".dock").prepend(this.scroll.button, this.#problem);
+    root.querySelector(".dock").prepend(this.scroll.button, this.problem.element);
     root.append(this.#announcer);
   }
 
@@ -47,28 +48,5 @@ export class Surface {
   announce(words) {
     const announcement = this.#announcer.appendChild(el("p", words));
     setTimeout(() => announcement.remove(), ANNOUNCEMENT_MS);
-  }
-
-  /** Report, above the message box, something that the user asked for and that did not work. */
-  showProblem(title, error, retry) {
-    const close = (then) => () => {
-      this.clearProblem();
-      this.composer.focus();
-      then?.();
-    };
-    const action =
-      retry && error.transient
-        ? button(this.label("retry"), close(retry))
-        : iconButton("close", this.label("dismiss"), close());
-    this.showNotice(notice("error", title, this.presenter.explain(error, this), action));
-  }
-
-  showNotice(element) {
-    this.#problem.replaceChildren(element);
-  }
-
-  /** With a `title`, only the problem that has it is cleared. */
-  clearProblem(title) {
-    if (!title || title === this.#problem.querySelector("b")?.textContent) this.#problem.replaceChildren();
   }
 }

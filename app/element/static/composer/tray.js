@@ -35,7 +35,7 @@ export class Tray {
 
   /** Takes the `File`s that the user picked, pasted or dropped. */
   add(blobs) {
-    this.#surface.clearProblem();
+    this.#surface.problem.clear();
     for (const blob of blobs) {
       const refusal = this.#refusalOf(blob);
       if (refusal) {
@@ -91,7 +91,7 @@ export class Tray {
 
   #report(blob, error) {
     const title = this.#surface.label("not-attached", { name: blob.name });
-    this.#surface.showProblem(title, error, () => this.add([blob]));
+    this.#surface.problem.show(title, error, () => this.add([blob]));
   }
 
   #remove(item) {

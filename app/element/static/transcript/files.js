@@ -59,7 +59,7 @@ function downloadButton(surface, name, route, face) {
       el("a", { href, download: name }).click();
       setTimeout(() => URL.revokeObjectURL(href), 60_000);
     } catch (error) {
-      surface.showProblem(surface.label("not-downloaded", { name }), error, onclick);
+      surface.problem.show(surface.label("not-downloaded", { name }), error, onclick);
     }
   }
   const title = surface.label("download", { name });
