@@ -19,7 +19,7 @@ from ..store.turns import StoredTurn
 from . import audience, history
 from .agents import Agent, Agents
 from .attachments import delivery
-from .errors import Busy, Forbidden, Invalid, NotFound, QueueFull, SessionNotFound
+from .errors import Busy, Forbidden, Invalid, NotFound, QueueFull, RefusedByHost, SessionNotFound
 from .history import inbox
 from .journal.stored_events import plain
 from .prompts import AcceptedPrompt, Prompt, check_length
@@ -115,7 +115,7 @@ class Admission:
                     if hook(caller.user, agent.name, prompt.text) is False:
                         raise Refused
             except Refused as refusal:
-                raise Forbidden(plain(str(refusal))) from refusal
+                raise RefusedByHost(plain(str(refusal))) from refusal
             except (Exception, SystemExit) as error:
                 detail = repr(error) if self._settings.for_customers else ""
                 raise Forbidden(audience.logged("The prompt could not be checked", error, detail)) from error

@@ -8,13 +8,26 @@ from ..store import StoreUnavailable as StoreUnavailable
 class Refusal(Exception):
     """The engine will not do what was asked. The message is written for the person who asked."""
 
+    #: Names the cause, for a front end that has words of its own for it.
+    code: str | None = None
+
 
 class Invalid(Refusal):
     """The request cannot be honoured as it stands."""
 
 
+class TooLong(Invalid):
+    code = "too_long"
+
+
 class Forbidden(Refusal):
     """The audience, or the host's `before_turn`, does not allow the request."""
+
+
+class RefusedByHost(Forbidden):
+    """The message is the reason that `before_turn` gave."""
+
+    code = "refused"
 
 
 class NotFound(Refusal):
@@ -35,9 +48,7 @@ class AgentDisabled(UnknownAgent):
 
 
 class FileRefusal(Invalid):
-    """An attachment cannot be used. A front end can say so in its own words, by the `code`."""
-
-    code: str
+    """An attachment cannot be used."""
 
     def __init__(self, message: str, file_name: str | None = None) -> None:
         super().__init__(message)

@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field
 from ..adapters import Attachment, Message
 from ..adapters.turn import Mode
 from ..settings import Settings
-from .errors import Invalid
+from .errors import TooLong
 
 OnBusy = Literal["enqueue", "reject", "interrupt"]
 
@@ -92,7 +92,7 @@ class AcceptedPrompt:
 
 def check_length(text: str, settings: Settings) -> None:
     if len(text) > (limit := settings.max_prompt_characters):
-        raise Invalid(f"The message is longer than {limit} characters (max_prompt_characters)")
+        raise TooLong(f"The message is longer than {limit} characters (max_prompt_characters)")
 
 
 def _skill(spelled: str | None) -> str | None:

@@ -4,7 +4,7 @@ from typing import Literal, NotRequired
 
 from typing_extensions import TypedDict
 
-from ...engine.errors import FileRefusal, Invalid, UnknownAgent
+from ...engine.errors import FileRefusal, Invalid, Refusal, UnknownAgent
 from ...web.problems import Problem
 from ...web.routing import Protocol
 
@@ -20,17 +20,20 @@ class NearMiss(Invalid):
 class ChatError(TypedDict):
     detail: str
     hint: NotRequired[str]
-    #: Why a file was refused, and which one, for a front end that has its own words.
+    #: The cause, and the file that was refused, for a front end that has its own words.
     code: NotRequired[str]
     file_name: NotRequired[str | None]
 
 
 def envelope(problem: Problem) -> ChatError:
-    if isinstance(problem.cause, NearMiss) and problem.cause.hint:
-        return {"detail": problem.message, "hint": problem.cause.hint}
-    if isinstance(problem.cause, FileRefusal):
-        return {"detail": problem.message, "code": problem.cause.code, "file_name": problem.cause.file_name}
-    return {"detail": problem.message}
+    error, cause = ChatError(detail=problem.message), problem.cause
+    if isinstance(cause, NearMiss) and cause.hint:
+        error["hint"] = cause.hint
+    if isinstance(cause, Refusal) and cause.code:
+        error["code"] = cause.code
+    if isinstance(cause, FileRefusal):
+        error["file_name"] = cause.file_name
+    return error
 
 
 blueprint = Protocol(

@@ -5,9 +5,6 @@ import { ApiError, address, sessionPath } from "./client/api.js";
 import { Conversation } from "./conversation.js";
 import { forThisBrowser } from "./storage.js";
 
-/** Any other 403 for a prompt has the words of the host's `before_turn`. */
-const OUR_REFUSAL = /\(reference \w+\)|allowed_origins|answered with status/i;
-
 const aliasKey = (name) => `${address("chat.js")} ${name}`;
 
 export class NamedConversation extends Conversation {
@@ -32,7 +29,6 @@ export class NamedConversation extends Conversation {
     try {
       return await super.submit(path, fields, headers);
     } catch (error) {
-      error.isForVisitor = error.status === 403 && !OUR_REFUSAL.test(error.message);
       if (error.status !== 404 || error.code) throw error;
     }
     // Some runtimes take only sessions whose id the server chose, and then the browser has to remember it.

@@ -105,14 +105,13 @@ function explain(error, { label, composer }) {
   const { max_bytes, max_count } = composer.tray.limits;
   console.warn(`turnwire-chat: ${message}`);
   const values = { name: fileName ?? "", size: amount(max_bytes), count: max_count };
-  const aboutFile = code && label(code.replaceAll("_", "-"), values);
-  if (aboutFile) return aboutFile;
-  if (status === 400 && message.includes("max_prompt_characters")) return label("too-long");
+  if (code === "refused") return message; // the host's own words
+  const labelled = code && label(code.replaceAll("_", "-"), values);
+  if (labelled) return labelled;
   if (status === 429 && retrySeconds > BRIEF_SECONDS) {
     const format = new Intl.DateTimeFormat(locale(), { dateStyle: "long", timeStyle: "short" });
     return label("limit-reached", { time: format.format(Date.now() + (retrySeconds + 1) * 1000) });
   }
-  if (error.isForVisitor) return message;
   return label({ 0: "offline", 401: "signed-out", 413: "too-large", 429: "too-fast" }[status] ?? "try-later");
 }
 

@@ -9,7 +9,7 @@ export const sessionPath = (id) => `api/sessions/${encodeURIComponent(id)}`;
 export const filePath = (id) => `api/files/${encodeURIComponent(id)}`;
 
 export class ApiError extends Error {
-  /** `status` is 0 if no answer came. A refused file has a `code` and a `fileName`. */
+  /** `status` is 0 if no answer came. Some refusals have a `code`, and that of a file has its `fileName`. */
   constructor(status, message, { code, fileName, retrySeconds } = {}) {
     super(message);
     Object.assign(this, { status, code, fileName, retrySeconds });
