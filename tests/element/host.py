@@ -3,7 +3,7 @@
 from flask import Flask, redirect, request
 from flask_wtf.csrf import CSRFProtect, generate_csrf
 
-from turnwire import Turnwire
+from turnwire import Refused, Turnwire
 
 POLICY = (
     "default-src 'none'; script-src 'self' {other}; connect-src 'self' {other}; "
@@ -14,7 +14,15 @@ app = Flask(__name__)
 app.secret_key = "for tests"
 csrf = CSRFProtect(app)
 app.config["WTF_CSRF_CHECK_DEFAULT"] = False
-Turnwire(app, url_prefix="/ai", authenticate=lambda request: request.cookies.get("user"))
+ai = Turnwire(app, url_prefix="/ai", authenticate=lambda request: request.cookies.get("user"))
+
+
+@ai.before_turn
+def screen(user, agent, text):
+    if text == "rude":
+        raise Refused("Please be kind.")
+    if text == "fatal":
+        raise KeyError(text)
 
 
 @app.before_request

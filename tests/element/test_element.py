@@ -27,6 +27,7 @@ AGENTS = {
 @pytest.fixture(scope="module")
 def host(tmp_path_factory):
     settings = {"audience": "customers", "agents": AGENTS, "max_attachment_bytes": 2048, "max_attachments": 2}
+    settings["max_prompt_characters"] = 5000
     server = Server(tmp_path_factory.mktemp("host"), command=COMMAND, prefix="/ai", **settings)
     server.site = server.url.removesuffix("/ai")
     server.other_site = f"http://shop.localhost:{server.port}"
@@ -101,6 +102,17 @@ def test_nothing_that_is_meant_for_developers_is_shown(show):
     expect(card.get_by_role("group")).to_have_text(words, use_inner_text=True)
     tab.page.keyboard.press("Escape")
     expect(tab.answer).to_have_text("Stopped")
+
+
+def test_a_refused_prompt_shows_the_hosts_own_reason_and_no_words_of_the_servers(show):
+    tab = show()
+    for text, reason in [
+        ("rude", "Please be kind."),
+        ("fatal", "Please try again in a moment."),
+        ("x" * 5001, "It is too long. Please shorten it."),
+    ]:
+        tab.send(text)
+        expect(tab.page.get_by_role("alert")).to_contain_text(f"Your message was not sent{reason}")
 
 
 def test_a_refused_file_is_explained_without_naming_a_setting(show):
