@@ -39,7 +39,8 @@ def test_only_the_chat_protocol_is_served_unless_more_are_listed(plain, ada):
 
     assert (found(plain.customer("ada")), found(ada)) == ({False}, {True})
     paths = plain.customer("ada").get("/openapi.json").json()["paths"].values()
-    assert {route["tags"][0] for path in paths for route in path.values()} == {"chat", "health", "openapi"}
+    served = {route["tags"][0] for path in paths for route in path.values()}
+    assert served == {"chat", "element", "health", "openapi"}
 
 
 def test_a_user_may_send_twenty_prompts_a_minute(plain):

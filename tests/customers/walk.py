@@ -128,6 +128,7 @@ NEEDED = {
 NEEDS_AN_APPROVAL = {
     "POST /api/chat/conversations/{conversation_id}/approval-response",
     "GET /api/sessions/{session_id}/files/{path}",
+    "GET /api/v1/files/{agent_id}/{path}",
 }
 
 

@@ -43,7 +43,8 @@ def after_call(context, case, response):
 def _prepare(case, names):
     """Make the things that a request with these parameters and fields could name."""
     real = dict.fromkeys(["agent_id", "agent_name", "agent", "model"], AGENT)
-    real |= {"path": FILE, "name": "icon.svg", "call_id": "call", "tool_id": "call"}
+    real |= {"path": FILE, "call_id": "call", "tool_id": "call"}
+    real["name"] = "dom.js" if case.path.startswith("/element/") else "icon.svg"
     if "path" in names:
         OWNER.turn("Write the file")
     if "file_id" in names:
