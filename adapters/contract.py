@@ -140,6 +140,10 @@ class Adapter(ABC):
         """Whether the agent can open a file in `Turn.workspace` when the prompt names it."""
         return self.has_own_tools
 
+    def state_after_rewind(self, earlier: dict[str, Any], latest: dict[str, Any]) -> dict[str, Any]:
+        """The state to go on from, if the runtime does not take all of the `latest` one back."""
+        return earlier
+
     def holds_back(self, call: ToolCall) -> bool:
         """Whether this call is certain not to begin before `Turn.approve` or `Turn.clear` allows it."""
         return False

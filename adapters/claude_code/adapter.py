@@ -155,6 +155,11 @@ class ClaudeCode(ProcessAdapter[ClaudeDriver]):
             process = self.spawn(turn, shape, Invocation(arguments, ENVIRONMENT, forced, folders=folders))
             return ClaudeDriver(process, launch, opening, cleanup.pop_all())
 
+    def state_after_rewind(self, earlier: dict[str, Any], latest: dict[str, Any]) -> dict[str, Any]:
+        """A session's running cost keeps the turns that were cut."""
+        is_same = "cost" in latest and latest.get("session") == earlier.get("session")
+        return earlier | {"cost": latest["cost"]} if is_same else earlier
+
     def _session_arguments(self, turn: Turn, state: Mapping[str, Any], new: str | None) -> list[str]:
         arguments = [f"--session-id={new}" if new else f"--resume={state.get('session')}"]
         if model := turn.model or self.settings.model:

@@ -6,7 +6,7 @@ import pytest
 
 from tests.contract.rig import read_until
 from tests.support.client import wait_for
-from tests.support.mock_model import Pause
+from tests.support.mock_model import Pause, Tokens
 from tests.support.server import alive
 
 
@@ -79,6 +79,19 @@ def test_an_edit_stops_the_answer_and_the_model_forgets_it_with_its_prompt(rig, 
 
     assert chat.server.stream(ids).finish().text == "OK"
     assert rig.told("kept-prompt", "kept-answer", "edited-prompt", "dropped-") == [1, 1, 1, 0]
+
+
+@pytest.mark.only("claude_code")
+@pytest.mark.unsandboxed
+def test_a_regenerated_answer_reports_only_its_own_cost(chat, model):
+    model.always("OK", Tokens(input=30, output=40))
+    first, last = chat.say("first-prompt"), chat.say("second-prompt")
+    edit = {"session_id": last.session_id, "message_id": chat.server.messages(last.session_id)[2]["id"]}
+
+    again = [chat.server.stream(chat.server.post("/api/chat/edit", edit).json()).finish() for _ in range(2)]
+
+    cost, *others = (turn.last.data["usage"]["cost"] for turn in (first, *again))
+    assert (cost > 0, others) == (True, pytest.approx([cost] * 2))
 
 
 def test_a_message_injected_during_a_turn_is_told_with_the_next(rig, chat, model):

@@ -162,8 +162,9 @@ def cut(sql: Sql, session: Session, position: int, agent: Agent | None) -> int:
     if deleted := history.delete_from(sql, session, position):
         changes = forgetting()
         last = store.messages.last_with_state(sql, session.id) if agent and agent.adapter.rewinds else None
-        if last and last.details["agent"] == session.agent:
-            changes |= {"state": last.state, "seen": last.position + 1, "rewound": True}
+        if agent and last and last.details["agent"] == session.agent:
+            state = agent.adapter.state_after_rewind(last.state, session.state)
+            changes |= {"state": state, "seen": last.position + 1, "rewound": True}
         store.sessions.update(sql, session, message_count=position, **changes)
     return deleted
 
