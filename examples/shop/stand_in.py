@@ -31,6 +31,8 @@ def reply_to(message: Json) -> str | tuple[str, Json]:
     if not isinstance(text := message["content"], str):
         return 'Thank you for the file. If something is broken, say which, as in "Refund order 1001".'
     if message["role"] == "tool":
+        if text.startswith("Permission was denied"):
+            return "All right, I have left your order as it is."
         if not text.startswith("["):
             return text
         line = "- Order {number}, {item} ({price}): **{status}**"
@@ -55,7 +57,9 @@ def models() -> Json:
 
 @server.post("/v1/chat/completions")
 def complete() -> Response:
-    chunks = stream(reply_to(request.get_json()["messages"][-1]), len(request.data))
+    # A model reads a photo as about 1,500 tokens, however many bytes it has.
+    read = re.sub(rb';base64,[^"]*', b" " * 6000, request.data)
+    chunks = stream(reply_to(request.get_json()["messages"][-1]), len(read))
     return Response(chunks, mimetype="text/event-stream")
 
 

@@ -4,6 +4,7 @@ import pytest
 
 from tests.examples.shop import COMMANDS, Customer, Shop
 from tests.support.client import wait_for
+from tests.support.files import png
 from tests.support.server import ROOT
 
 #: The test extra includes the shop's, and tests cannot reach the network to install it again.
@@ -43,6 +44,10 @@ def test_make_shop_looks_up_and_refunds_orders_with_no_model_account(shop):
     refund = ada.turn_answering("Refund order 1001", True)
     assert refund.text.startswith("Order 1001 is refunded")
     assert "estimated" not in refund.last.data["usage"]
+    assert "left your order" in ada.turn_answering("Refund order 1003", False).text
+
+    photo = ada.upload("teapot.png", png(size=(800, 800), compressed=False))
+    assert 1500 < ada.turn("", attachments=[photo]).last.data["usage"]["input_tokens"] < 2500
 
 
 def test_the_nightly_job_runs_on_the_stand_in(shop):
