@@ -104,6 +104,33 @@ def test_nothing_that_is_meant_for_developers_is_shown(show):
     expect(tab.answer).to_have_text("Stopped")
 
 
+def test_a_label_that_changes_during_an_upload_loses_neither_the_message_nor_the_focus(show):
+    tab, held = show('<turnwire-chat agent="demo"></turnwire-chat>'), []
+    tab.page.route("**/upload", lambda route: held.append(route))
+    with tab.page.expect_request("**/upload"):
+        tab.attach("a.txt", b"Text")
+    tab.box.press("Enter")
+    tab.page.locator("turnwire-chat").evaluate("chat => chat.setAttribute('label-placeholder', 'Hallo')")
+    held[0].continue_()
+
+    expect(tab.box).to_have_attribute("placeholder", "Hallo")
+    expect(tab.text.locator("code")).to_have_text("a.txt")
+    expect(tab.box).to_be_focused()
+
+
+def test_any_name_can_be_a_session_and_the_page_neither_restyles_nor_stretches_it(show):
+    tab = show('<dialog open><turnwire-chat session="/order 7é"></turnwire-chat></dialog>')
+    tab.page.locator("dialog").evaluate(
+        "box => box.style.cssText = 'white-space: nowrap; text-transform: uppercase'"
+    )
+    tab.ask("word " * 100)
+
+    assert tab.client.history("chat=2f=order=20=7=e9=")[0][0] == "user"
+    assert tab.text.inner_text().startswith("word word")
+    assert tab.page.locator("turnwire-chat").bounding_box()["width"] == 380
+    assert tab.text.evaluate("text => text.scrollWidth") < 380
+
+
 def test_a_refused_prompt_shows_the_hosts_own_reason_and_no_words_of_the_servers(show):
     tab = show()
     for text, reason in [
@@ -115,16 +142,29 @@ def test_a_refused_prompt_shows_the_hosts_own_reason_and_no_words_of_the_servers
         expect(tab.page.get_by_role("alert")).to_contain_text(f"Your message was not sent{reason}")
 
 
-def test_a_refused_file_is_explained_without_naming_a_setting(show):
+def test_a_refused_file_is_explained_without_naming_a_setting(show, tmp_path):
     tab = show('<turnwire-chat agent="demo"></turnwire-chat>')
     expect(tab.page.locator("strong")).to_have_text("Welcome")
     alert = tab.page.get_by_role("alert")
-    for name, data, reason in [
-        ("big.txt", b"x" * 2049, "A file can be up to 2 kB."),
-        ("empty.txt", b"", "The file is empty."),
-    ]:
-        tab.attach(name, data)
-        expect(alert).to_have_text(f"{name} was not attached{reason}")
+    picked = {"big.txt": b"x" * 2049, "empty.txt": b""}
+    files = [{"name": name, "mimeType": "text/plain", "buffer": data} for name, data in picked.items()]
+    tab.page.locator("input[type=file]").set_input_files(files)
+    expect(alert).to_have_text(
+        ["big.txt was not attachedA file can be up to 2 kB.", "empty.txt was not attachedThe file is empty."]
+    )
+    (gone := tmp_path / "gone.txt").write_text("Text")
+    tab.page.evaluate("document.body.append(Object.assign(document.createElement('input'), {type: 'file'}))")
+    (holder := tab.page.locator("body > input")).set_input_files(gone)
+    gone.unlink()
+    holder.evaluate(
+        """({ files: [file] }) => {
+            const dataTransfer = new DataTransfer();
+            dataTransfer.items.add(file);
+            const chat = document.querySelector("turnwire-chat").shadowRoot.firstChild;
+            chat.dispatchEvent(new DragEvent("drop", { dataTransfer }));
+        }"""
+    )
+    expect(alert).to_have_text("gone.txt was not attachedIt is a folder, or cannot be read.")
     for name in ("a.txt", "b.txt", "c.txt"):
         tab.attach(name, b"Text")
     expect(alert).to_contain_text("A message can have up to 2 files.")

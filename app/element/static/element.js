@@ -4,7 +4,7 @@ import { Api, ApiError, address } from "./client/api.js";
 import { button, el, iconButton, notice } from "./dom.js";
 import { icon } from "./icons.js";
 import { LABELS, labeller } from "./labels.js";
-import { NamedConversation } from "./named.js";
+import { NamedConversation, sessionId } from "./named.js";
 import { plain } from "./plain.js";
 import { loadStyles } from "./styles.js";
 import { Surface } from "./surface.js";
@@ -54,6 +54,7 @@ class TurnwireChat extends HTMLElement {
 
   attributeChangedCallback(name, before, after) {
     if (!this.#surface || before === after) return;
+    if (name.startsWith("label-")) return void this.#relabel();
     this.#build();
     this.refresh();
   }
@@ -100,6 +101,17 @@ class TurnwireChat extends HTMLElement {
     this.#open();
   }
 
+  /** New labels need a new surface, to which the draft, its uploads and the focus must carry over. */
+  async #relabel() {
+    const surface = this.#surface;
+    await surface.composer.settled();
+    if (surface !== this.#surface) return;
+    const hadFocus = Boolean(surface.focused);
+    this.#build();
+    await this.refresh();
+    if (hadFocus) this.#surface?.composer.focus();
+  }
+
   #open() {
     this.#surface.conversation?.close();
     new NamedConversation(this.#surface, {
@@ -112,7 +124,7 @@ class TurnwireChat extends HTMLElement {
   }
 
   get #sessionName() {
-    return this.getAttribute("session") || ["chat", this.getAttribute("agent")].filter(Boolean).join("-");
+    return sessionId(this.getAttribute("session") || ["chat", this.getAttribute("agent")].filter(Boolean).join("-"));
   }
 
   async #identify() {

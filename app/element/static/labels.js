@@ -72,6 +72,7 @@ export const LABELS = {
   "limit-reached": "You have reached your limit. You can write again from {time}.",
   "file-too-large": "A file can be up to {size}.",
   "file-empty": "The file is empty.",
+  "file-unreadable": "It is a folder, or cannot be read.",
   "file-not-taken": "I cannot read {name}. Remove it, or try another kind of file.",
   "file-not-found": "{name} is no longer here. Remove it, and attach it again.",
   "too-many-files": "A message can have up to {count} files.",

@@ -5,6 +5,12 @@ import { ApiError, address, sessionPath } from "./client/api.js";
 import { Conversation } from "./conversation.js";
 import { forThisBrowser } from "./storage.js";
 
+/** A name as it is, if a session can have that id. Other characters are escaped, as in `order=2f=1001`. */
+export function sessionId(name) {
+  const escaped = name.replace(/[^\w.:@+=-]/gu, (character) => `=${character.codePointAt(0).toString(16)}=`);
+  return /^[a-z0-9]/i.test(escaped) ? escaped : `chat${escaped}`;
+}
+
 const aliasKey = (name) => `${address("chat.js")} ${name}`;
 
 export class NamedConversation extends Conversation {

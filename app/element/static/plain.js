@@ -6,9 +6,6 @@ import { PLACEHOLDER } from "./labels.js";
 import { WaitingCard } from "./transcript/approvals.js";
 import { amount, locale } from "./transcript/files.js";
 
-/** A refusal that lasts longer than this is a spent budget, and not a burst of messages. */
-const BRIEF_SECONDS = 60;
-
 /** These could disguise what is being approved. Joiners stay, since many scripts and emoji need them. */
 const UNSEEN = /(?![\n\r\t\u200c-\u200f])[\p{Cc}\p{Cf}]/gu;
 
@@ -108,7 +105,7 @@ function explain(error, { label, composer }) {
   if (code === "refused") return message; // the host's own words
   const labelled = code && label(code.replaceAll("_", "-"), values);
   if (labelled) return labelled;
-  if (status === 429 && retrySeconds > BRIEF_SECONDS) {
+  if (error.isLasting) {
     const format = new Intl.DateTimeFormat(locale(), { dateStyle: "long", timeStyle: "short" });
     return label("limit-reached", { time: format.format(Date.now() + (retrySeconds + 1) * 1000) });
   }

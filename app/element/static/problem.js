@@ -12,19 +12,28 @@ export class Problem {
 
   /** `retry` is offered only if the error may pass. */
   show(title, error, retry) {
+    this.clear();
+    this.add(title, error, retry);
+  }
+
+  /** As `show`, beside the problems that are there. */
+  add(title, error, retry) {
     const { label, presenter, composer } = this.#surface;
     const close = (then) => () => {
-      this.clear();
+      shown.remove();
       composer.focus();
       then?.();
     };
-    const mayRetry = retry && error.transient;
+    const mayRetry = retry && error.transient && !error.isLasting;
     const action = mayRetry ? button(label("retry"), close(retry)) : iconButton("close", label("dismiss"), close());
-    this.element.replaceChildren(notice("error", title, presenter.explain(error, this.#surface), action));
+    const shown = notice("error", title, presenter.explain(error, this.#surface), action);
+    this.element.append(shown);
   }
 
   /** With a `title`, only the problem that has it is cleared. */
   clear(title) {
-    if (!title || title === this.element.querySelector("b")?.textContent) this.element.replaceChildren();
+    for (const shown of [...this.element.children]) {
+      if (!title || title === shown.querySelector("b").textContent) shown.remove();
+    }
   }
 }

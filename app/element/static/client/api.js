@@ -1,5 +1,6 @@
 // Calls the chat API of the server that this file came from.
 
+const BRIEF_SECONDS = 60;
 const TIMEOUT_MS = 45_000; // checking the agents may take the server 30 seconds
 
 /** Relative to this file, which is how everything works under a prefix and from another origin. */
@@ -17,6 +18,11 @@ export class ApiError extends Error {
 
   get transient() {
     return this.status === 0 || this.status === 429 || this.status >= 500;
+  }
+
+  /** Whether it is a spent budget, and not a burst of messages. */
+  get isLasting() {
+    return this.status === 429 && this.retrySeconds > BRIEF_SECONDS;
   }
 }
 
@@ -41,9 +47,13 @@ export class Api {
     return this.#read("json", path, options);
   }
 
-  upload(file, signal) {
+  async upload(file, signal) {
+    // To `fetch`, a folder or a file that has since been deleted would look like a failure of the network.
+    const bytes = await file.arrayBuffer().catch(() => {
+      throw new ApiError(400, "It is a folder, or cannot be read.", { code: "file_unreadable" });
+    });
     const body = new FormData();
-    body.append("file", file);
+    body.append("file", new Blob([bytes]), file.name);
     return this.#read("json", "api/files/upload", { method: "POST", body, signal });
   }
 

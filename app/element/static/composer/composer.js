@@ -11,6 +11,7 @@ export class Composer {
   #send;
   #stop;
   #draftKey = null;
+  #sending = null;
 
   /** Files can be dropped anywhere on `root`. */
   constructor(surface, root) {
@@ -30,7 +31,7 @@ export class Composer {
 
     form.onsubmit = (event) => {
       event.preventDefault();
-      this.#submit();
+      this.#sending = this.#submit();
     };
     form.oninput = () => this.#changed();
     form.onpaste = (event) => this.#paste(event);
@@ -82,6 +83,12 @@ export class Composer {
     this.tray.release(files);
   }
 
+  /** Resolves once the uploads have ended, and the server has answered any message that waited for them. */
+  async settled() {
+    await this.tray.uploaded();
+    await this.#sending;
+  }
+
   /** Does nothing on a phone, where the on-screen keyboard would cover the answer. */
   focus() {
     if (hasKeyboard.matches) this.field.input.focus({ preventScroll: true });
@@ -95,7 +102,7 @@ export class Composer {
     this.field.text = "";
     this.tray.release(message.files);
     this.focus();
-    conversation.send(message);
+    await conversation.send(message);
   }
 
   #pressStop() {

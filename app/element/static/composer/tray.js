@@ -36,17 +36,7 @@ export class Tray {
   /** Takes the `File`s that the user picked, pasted or dropped. */
   add(blobs) {
     this.#surface.problem.clear();
-    for (const blob of blobs) {
-      const refusal = this.#refusalOf(blob);
-      if (refusal) {
-        this.#report(blob, refusal);
-        continue;
-      }
-      const item = { file: { name: blob.name, size: blob.size, blob }, cancel: new AbortController() };
-      this.#items.push(item);
-      item.upload = this.#upload(item, blob);
-    }
-    this.#draw();
+    for (const blob of blobs) this.#take(blob);
   }
 
   /** Takes files that are uploaded already. */
@@ -58,6 +48,15 @@ export class Tray {
   /** Lets go of files that a message has taken. */
   release(files) {
     this.#items = this.#items.filter((item) => !files.some((file) => file.file_id === item.file.file_id));
+    this.#draw();
+  }
+
+  #take(blob) {
+    const refusal = this.#refusalOf(blob);
+    if (refusal) return this.#report(blob, refusal);
+    const item = { file: { name: blob.name, size: blob.size, blob }, cancel: new AbortController() };
+    this.#items.push(item);
+    item.upload = this.#upload(item, blob);
     this.#draw();
   }
 
@@ -91,7 +90,7 @@ export class Tray {
 
   #report(blob, error) {
     const title = this.#surface.label("not-attached", { name: blob.name });
-    this.#surface.problem.show(title, error, () => this.add([blob]));
+    this.#surface.problem.add(title, error, () => this.#take(blob));
   }
 
   #remove(item) {
