@@ -206,13 +206,20 @@ def is_loopback(host: str) -> bool:
     return ((isinstance(address, IPv6Address) and address.ipv4_mapped) or address).is_loopback
 
 
-def check_origin(service: Service) -> dict[str, str]:
+def is_own(origin: str) -> bool:
+    """The scheme is left out, since a proxy in front may have ended TLS."""
+    return origin.lower().partition("://")[2] == request.host.lower() != ""
+
+
+def check_origin(service: Service, *, is_image: bool = False) -> dict[str, str]:
     """Refuse a page that is neither ours nor allowed. Returns the CORS headers for one that is allowed."""
     environ, allowed = request.environ, service.settings.allowed_origins
     if (origin := environ.get("HTTP_ORIGIN")) is None:
         # An <img> or a <script> sends no Origin. Following a link is fine.
         foreign = environ.get("HTTP_SEC_FETCH_SITE") in ("cross-site", "same-site")
-        if foreign and environ.get("HTTP_SEC_FETCH_MODE") != "navigate":
+        referrer = environ.get("HTTP_REFERER", "").lower()
+        is_shown = is_image and any(referrer.startswith(f"{each}/") for each in allowed)
+        if foreign and environ.get("HTTP_SEC_FETCH_MODE") != "navigate" and not is_shown:
             setting = service.settings.variable("allowed_origins")
             raise Problem(403, f"Another site may call this server only with CORS, from one of {setting}")
         return {}
@@ -225,8 +232,7 @@ def check_origin(service: Service) -> dict[str, str]:
         if origin.lower() in allowed:
             headers |= {"Access-Control-Allow-Origin": origin, "Access-Control-Allow-Credentials": "true"}
         return headers
-    # The scheme is left out, since a proxy in front may have ended TLS.
-    if origin.lower().partition("://")[2] == request.host.lower() != "":
+    if is_own(origin):
         return {}
     raise Problem(403, f"The origin {origin[:200]} is not in {service.settings.variable('allowed_origins')}")
 

@@ -18,6 +18,7 @@ from ..engine.attachments.uploads import too_large
 from ..engine.errors import Invalid
 from ..engine.users.keys import Caller
 from ..settings import Settings
+from .access import is_own
 from .connection import Connection
 from .responses import WRITE_BYTES, written
 from .service import current_service
@@ -84,7 +85,13 @@ def _decoded(content: str) -> bytes:
 
 
 def url_of(attachment: Attachment) -> str:
-    return f"{request.script_root}{current_service().url_prefix}{FILES}/{attachment.id}"
+    """For a page of another origin, the URL has our own in front."""
+    root = (
+        request.root_url.removesuffix("/")
+        if request.origin and not is_own(request.origin)
+        else request.script_root
+    )
+    return f"{root}{current_service().url_prefix}{FILES}/{attachment.id}"
 
 
 def send_attachment(connection: Connection, attachment: Attachment, chunks: Iterable[bytes]) -> Response:

@@ -46,6 +46,8 @@ class Operation:
     media_type: str = "*/*"
     #: The request headers that it reads, and what each means.
     headers: Mapping[str, str] = field(default_factory=dict)
+    #: Whether a page of an allowed origin may load it in an `<img>`, which does not use CORS.
+    is_image: bool = False
 
     def __post_init__(self) -> None:
         hints = get_type_hints(self.view)
@@ -115,17 +117,18 @@ class Protocol(Blueprint):
         return register
 
     def serve(self, name: str, path: dict[str, Any]) -> Response:
-        return self._answer(lambda call: self._serve(self._by_name[name], call, path))
+        operation = self._by_name[name]
+        return self._answer(lambda call: self._serve(operation, call, path), is_image=operation.is_image)
 
     def refuse(self, problem: Problem) -> Response:
         return self._answer(lambda call: self._envelop(call, problem))
 
-    def _answer(self, serve: Callable[[Call], Response]) -> Response:
+    def _answer(self, serve: Callable[[Call], Response], *, is_image: bool = False) -> Response:
         call = Call(current_service())
         call.headers |= self.response_headers()
 
         def admit() -> Response:
-            call.headers |= access.check_origin(call.service)
+            call.headers |= access.check_origin(call.service, is_image=is_image)
             return serve(call)
 
         return self._finish(call, admit)

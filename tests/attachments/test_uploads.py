@@ -72,6 +72,22 @@ def test_anything_but_one_file_in_a_form_is_told_how_to_send_it(server, options)
     assert (response.status_code, "curl -F file=@" in response.json()["detail"]) == (400, True)
 
 
+def test_a_page_of_an_allowed_origin_can_show_an_image_and_load_nothing_else(serve):
+    server = serve(allowed_origins=["https://app.example"])
+    form = {"files": {"file": ("cat.png", png())}, "headers": {"Origin": "https://app.example"}}
+    url = server.post(UPLOAD, **form).json()["path"]
+    assert url.startswith(f"{server.url}/api/files/")
+
+    def as_image(path, page):
+        headers = {"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Mode": "no-cors", "Referer": page}
+        return server.get(path.removeprefix(server.url), headers=headers).status_code
+
+    assert as_image(url, "https://app.example/") == 200
+    assert (
+        as_image(url, "https://app.example.org/") == as_image("/api/sessions", "https://app.example/") == 403
+    )
+
+
 def test_an_empty_file_is_refused_by_name(server):
     assert refusal(server, "blank.txt", b"") == (400, "file_empty", "blank.txt is empty")
 

@@ -1,8 +1,8 @@
 """The one route, which takes a prompt, a decision, a Stop, or a request for the thread."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 
-from flask import Response
+from flask import Response, request
 
 from ...engine.records import StoredTurn
 from ...web.call import Call
@@ -52,13 +52,14 @@ def _has_new_prompt(chat: Chat, body: RunInput) -> bool:
 
 
 def _drive(
-    call: Call, chat: Chat, body: RunInput, turn: StoredTurn, after: Iterable[Bookmark] = ()
+    call: Call, chat: Chat, body: RunInput, turn: StoredTurn, after: Collection[Bookmark] = ()
 ) -> Response:
     """Dropping the connection is the only Stop that a stock front end has."""
     run, leg = Run(chat, body, turn), Leg(call, turn, after=after, shows_questions=True)
-    return call.stream(
-        leg.play([run.started()], run.render, hang_up_cancels=not body.forwardedProps.background)
-    )
+    # A client sends its files again with every run, until a snapshot gives it their URLs instead.
+    is_heavy = not after and len(request.get_data()) > call.settings.max_body_bytes
+    opening = [run.started(), *([run.loaded()] if is_heavy else [])]
+    return call.stream(leg.play(opening, run.render, hang_up_cancels=not body.forwardedProps.background))
 
 
 def _load(call: Call, chat: Chat, body: RunInput) -> Response:

@@ -48,7 +48,7 @@ def _attachment(call: Call, file_id: str) -> Attachment:
         raise Problem(404, str(error), cause=error) from None
 
 
-@blueprint.operation("GET", f"{FILES}/<file_id>")
+@blueprint.operation("GET", f"{FILES}/<file_id>", is_image=True)
 def get_file(call: Call, file_id: str) -> Response:
     """An attachment, byte for byte as it was sent."""
     attachment = _attachment(call, file_id)

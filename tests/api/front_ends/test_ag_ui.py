@@ -211,6 +211,15 @@ def test_files_reach_the_model_show_in_history_and_survive_a_regenerate(open_thr
     assert [encoded(PNG) in str(request.body) for request in model.requests] == [True, True]
 
 
+def test_a_thread_takes_more_files_than_one_request_could_hold(node, serve):
+    server = serve(max_body_bytes=8000, max_attachment_bytes=9000, agents={"demo": {"delay_seconds": 0}})
+    thread = stock.Thread(node, server.user("ada"), agent="demo")
+    for size in 3000, 9000, 9000, 9000:
+        source = {"type": "data", "value": encoded(bytes(size)), "mimeType": "image/png"}
+        assert f"{size:,} bytes" in thread.send([{"type": "image", "source": source}]).answer[0][1]
+    assert [message["role"] for message in thread.messages] == ["user", "assistant"] * 4
+
+
 def test_another_user_with_the_same_ids_can_neither_see_decide_nor_stop_a_turn(node, shop):
     ada, bob = (stock.Thread(node, shop.user(), "1") for _ in range(2))
     [interrupt] = ada.send(script(["call", "a"])).view.interrupts
