@@ -68,7 +68,7 @@ def install(home):
     }
     agents = {name: {"command": [path]} for name, path in ways.items()}
     agents["script"] = {"command": [PYTHON, write(home / "my agénts 代理/agent.py", AGENT)]}
-    agents["shown"] = {"command": [wrapper], "sandbox_paths": [home / "wrapped"]}
+    agents["shown"] = {"command": [wrapper], "sandbox_paths": [home / "wrapped", sys.base_prefix]}
     agents["closed"] = {"command": [home / "agent"], "sandbox_paths": [home.parent]}
     return agents
 
