@@ -23,7 +23,7 @@ from .errors import Busy, Forbidden, Invalid, NotFound, QueueFull, RefusedByHost
 from .history import inbox
 from .journal.stored_events import plain
 from .prompts import AcceptedPrompt, Prompt, check_length
-from .sessions import Sessions
+from .sessions import UNDER_WAY, Sessions
 from .turns import lifecycle
 from .turns.control import Stopping, TurnControl
 from .turns.run import GRACE_SECONDS
@@ -34,7 +34,6 @@ from .worker import Worker
 
 #: Interrupted prompts wait only for the running turn to stop, so this many means a flood.
 MAX_INTERRUPTED = 64
-UNDER_WAY = "This session has a turn under way"
 
 
 class StillRunning(Exception):

@@ -27,6 +27,7 @@ from .users.keys import LOCAL, Caller
 from .worker import Worker
 
 ID = re.compile(r"[A-Za-z0-9][\w.:@+=-]{0,127}", re.ASCII)
+UNDER_WAY = "This session has a turn under way"
 SNIPPET_CHARACTERS = 60
 SESSIONS_PER_READ = 100
 
@@ -190,7 +191,7 @@ class Sessions:
         with self._db.transaction() as sql:
             session = self._lock(sql, session)
             if store.turns.live(sql, session.id):
-                raise Busy("This session has a turn under way")
+                raise Busy(UNDER_WAY)
             position = max(0, session.message_count - count)
             if message_id is not None:
                 if (row := store.messages.get(sql, session.id, message_id)) is None:

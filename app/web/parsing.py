@@ -23,6 +23,9 @@ FAULTS_SHOWN = 10
 #: This is larger than any list's length, and small enough for every database to accept.
 LARGEST_NUMBER = 2**31 - 1
 LONGEST_NAME = 1000
+#: For a conversation that a request brings. It is limited because it is all stored in one transaction.
+MAX_MESSAGES = 4096
+MAX_PARTS = 10_000
 
 Limit = Annotated[int, Field(ge=1, le=LARGEST_NUMBER)]
 Offset = Annotated[int, Field(ge=0, le=LARGEST_NUMBER)]
@@ -30,6 +33,8 @@ Offset = Annotated[int, Field(ge=0, le=LARGEST_NUMBER)]
 Name = Annotated[str, Field(max_length=LONGEST_NAME)]
 #: A message. The engine applies `max_prompt_characters`, and no setting can admit more than a database holds.
 Prose = Annotated[str, Field(max_length=10**9, description="At most `max_prompt_characters` long")]
+#: A file inside a request, or its address. The limit on the body applies first.
+FileText = Annotated[str, Field(max_length=10**9)]
 
 
 class Body(BaseModel):

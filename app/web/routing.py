@@ -6,7 +6,7 @@ origin, credential, rate limit, query, body, the route itself, and any error int
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Literal, TypeVar, get_type_hints
 
 from flask import Blueprint, Flask, Response, current_app, request
@@ -188,11 +188,17 @@ def defer_to_host(app: Flask, **signal: Any) -> None:
             and (rule.host, rule.subdomain) == (ours.host, ours.subdomain)
             and not rule.endpoint.startswith("turnwire_")
         ):
-            alone = Map([Rule(rule.rule, methods=rule.methods)], converters=app.url_map.converters)
+            alone = _map_of(app.url_map, rule.rule, None if rule.methods is None else frozenset(rule.methods))
             with suppress(HTTPException):
                 _, variables = alone.bind("").match(request.path, request.method)
                 request.url_rule, request.view_args = rule, {**(rule.defaults or {}), **variables}
                 return
+
+
+@lru_cache(maxsize=64)
+def _map_of(hosts: Map, rule: str, methods: frozenset[str] | None) -> Map:
+    """A map of one of the host's rules. Making it compiles code, which is too slow for each request."""
+    return Map([Rule(rule, methods=methods)], converters=hosts.converters)
 
 
 def refuse_unrouted(protocols: Sequence[Protocol], *, alone: bool) -> Response | None:

@@ -9,8 +9,8 @@ from ...engine.errors import Invalid
 from ...engine.records import Response
 from ...web.front_ends import bookmarks
 from ...web.front_ends.bookmarks import Bookmark
-from ...web.front_ends.chats import MAX_MESSAGES, MAX_PARTS, NO_CLIENT_TOOLS, ChatId, Draft, FileText, Id
-from ...web.parsing import Body, Name, Prose
+from ...web.front_ends.chats import NO_CLIENT_TOOLS, ChatId, Draft, Id
+from ...web.parsing import MAX_MESSAGES, MAX_PARTS, Body, FileText, Name, Prose
 
 MAX_DECISIONS = 100
 

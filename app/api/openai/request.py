@@ -6,11 +6,8 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from ...adapters import Attachment, Message, Text
-from ...web.parsing import Body, Name, Prose
+from ...web.parsing import MAX_MESSAGES, MAX_PARTS, Body, FileText, Name, Prose
 
-#: The number is limited because a request's messages are all stored in one transaction.
-MAX_MESSAGES = 4096
-MAX_PARTS = 10_000
 NO_TOOLS = "an agent runs its own tools"
 
 
@@ -25,7 +22,7 @@ def _refused(because: str, unless: Any = None) -> AfterValidator:
     return AfterValidator(check)
 
 
-Inline = Annotated[str, Field(max_length=10**9, description="A `data:` URL. No other URL is fetched.")]
+Inline = Annotated[FileText, Field(description="A `data:` URL. No other URL is fetched.")]
 
 
 class ImageUrl(Body):

@@ -82,8 +82,7 @@ class Delivery:
     ) -> None:
         self._settings = settings
         self._adapter = adapter
-        self._workspace = Workspace(Path(session.directory))
-        self._folder = _folder_of(session)
+        self._session = session
         self._read = read
 
     def earlier(self, messages: Sequence[Message], prompt: Message) -> list[Message]:
@@ -119,17 +118,18 @@ class Delivery:
 
     def save(self, attachment: Attachment, *, afresh: bool = False) -> Path:
         """An existing copy stays, since the agent may have changed it, unless the file is sent again."""
-        path = f"{self._folder}/{attachment.id[:8]}/{attachment.name}"
-        if afresh or not self._workspace.size(path):
+        workspace, folder = Workspace(Path(self._session.directory)), _folder_of(self._session)
+        path = f"{folder}/{attachment.id[:8]}/{attachment.name}"
+        if afresh or not workspace.size(path):
             data = self._read(attachment)
             try:
-                self._workspace.replace(f"{self._folder}/.gitignore", [b"*\n"])
-                offload(lambda: self._workspace.replace(path, [data]))
+                workspace.replace(f"{folder}/.gitignore", [b"*\n"])
+                offload(lambda: workspace.replace(path, [data]))
             except OSError as error:
                 raise AgentError(
                     f"Cannot save {attachment.name} in the workspace: {error.strerror}"
                 ) from error
-        return self._workspace.root / path
+        return workspace.root / path
 
 
 def _fenced(text: str) -> str:

@@ -24,7 +24,7 @@ MARKS = {
 BINARY = re.compile(r"[\x00-\x06\x0e-\x19\x1c-\x1f]")
 #: A file is judged by this much of its beginning.
 SAMPLE_BYTES = 64 * 1024
-#: This leaves room for a prefix within the 255 bytes that a file system allows.
+#: This leaves room for a draft's suffix within the 255 bytes that a file system allows.
 NAME_BYTES = 200
 #: Control characters, line ends, halves of surrogate pairs, and the marks that make `gpj.exe` read `exe.jpg`.
 UNSHOWN = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")

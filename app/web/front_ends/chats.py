@@ -21,16 +21,11 @@ from ..call import Call
 from .bookmarks import Bookmark
 
 ALIAS = "front-end:"
-#: The number is limited because a new chat's messages are all stored in one transaction.
-MAX_MESSAGES = 4096
-MAX_PARTS = 10_000
 NO_CLIENT_TOOLS = "The result of a client's tool is not supported, because an agent runs its own tools"
 
 #: A client's id for a chat, a message or a run.
 Id = Annotated[str, Field(max_length=256)]
 ChatId = Annotated[Id, Field(min_length=1)]
-#: A file, or its address. The limit on the body applies first.
-FileText = Annotated[str, Field(max_length=10**9)]
 
 
 @dataclass(slots=True)

@@ -2,8 +2,10 @@
 
 from base64 import b64encode
 
+from tests.support.files import png
+
 #: As much of a PNG as it takes to be judged one.
-PNG = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(17)
+PNG = png()
 
 
 def encoded(data):

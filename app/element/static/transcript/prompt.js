@@ -4,7 +4,7 @@ import { Field } from "../composer/field.js";
 import { button, el, iconButton } from "../dom.js";
 import { attachedFile } from "./files.js";
 
-export const partsOf = (message, type) => message.parts.map((part) => part.data).filter((it) => it.type === type);
+const partsOf = (message, type) => message.parts.map((part) => part.data).filter((it) => it.type === type);
 export const textOf = (message) => partsOf(message, "text").map((part) => part.text).join("");
 
 export class Prompt {
