@@ -8,6 +8,7 @@ from contextlib import closing
 from werkzeug.security import generate_password_hash
 
 from tests.support.client import Client
+from tests.support.folders import holding
 from tests.support.server import BIN, ROOT, Server, toml
 
 FLASK = [BIN / "flask", "--app", ROOT / "examples/shop"]
@@ -61,13 +62,7 @@ class Shop(Server):
         return self.sql("SELECT status, note FROM orders WHERE number = ?", number)[0]
 
     def files_holding(self, words):
-        def holds(path):
-            try:
-                return path.is_file() and not path.is_symlink() and words.encode() in path.read_bytes()
-            except FileNotFoundError:  # another customer's agent may be at work
-                return False
-
-        return [path for path in self.instance.rglob("*") if holds(path)]
+        return holding(self.instance, words)
 
 
 class Customer(Client):

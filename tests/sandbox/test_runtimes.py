@@ -8,8 +8,9 @@ import pytest
 
 from tests.contract.rig import error_of
 from tests.support import mcp_server, runtimes
-from tests.support.chat_driver import holding, put
+from tests.support.chat_driver import put
 from tests.support.client import wait_for
+from tests.support.folders import holding
 from tests.support.install import require
 from tests.support.server import ROOT, SANDBOX_SERVERS
 

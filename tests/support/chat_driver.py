@@ -118,12 +118,6 @@ def put(path, text):
     path.write_text(text)
 
 
-def holding(folder, word):
-    """The files under a folder that have the word in them."""
-    files = (path for path in folder.rglob("*") if path.is_file() and not path.is_symlink())
-    return [path for path in files if word.encode() in path.read_bytes()]
-
-
 # Three processes that ignore SIGTERM: a plain child, one in a session of its own, and a daemon that
 # has also lost its parent and its environment. Each leaves its pid in a file.
 STUBBORN = """trap '' TERM

@@ -9,8 +9,8 @@ import subprocess
 import pytest
 
 from tests.support import runtimes
-from tests.support.chat_driver import holding
 from tests.support.client import Client, wait_for
+from tests.support.folders import holding
 from tests.support.mock_model import MockModel
 from tests.support.scripted import script
 from tests.support.server import BIN

@@ -6,7 +6,7 @@ from contextlib import closing
 
 import pytest
 
-from tests.support.chat_driver import holding
+from tests.support.folders import holding
 from turnwire.adapters import AgentError
 from turnwire.adapters.acp import opencode_erasure
 

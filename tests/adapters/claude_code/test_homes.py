@@ -8,9 +8,10 @@ import sys
 import pytest
 
 from tests.support import mcp_server
-from tests.support.chat_driver import holding, put, with_image
+from tests.support.chat_driver import put, with_image
 from tests.support.client import wait_for
 from tests.support.files import png
+from tests.support.folders import holding
 from tests.support.mock_model import Call
 from turnwire.adapters import AgentError
 

@@ -1,5 +1,8 @@
+from functools import partial
+
 import pytest
 
+from tests.support import folders
 from tests.support.chat_driver import put
 
 
@@ -16,10 +19,5 @@ def configure():
 
 @pytest.fixture
 def holding(tmp_path):
-    """Gives the test's files that hold some text. Links are left out: Codex makes some to its own program."""
-
-    def search(text):
-        files = (path for path in tmp_path.rglob("*") if path.is_file() and not path.is_symlink())
-        return [path for path in files if text.encode() in path.read_bytes()]
-
-    return search
+    """Gives the test's files that hold some text."""
+    return partial(folders.holding, tmp_path)

@@ -8,7 +8,8 @@ from dataclasses import replace
 import pytest
 
 from tests.support import mcp_server
-from tests.support.chat_driver import holding, put
+from tests.support.chat_driver import put
+from tests.support.folders import holding
 from tests.support.mock_model import Tokens
 from turnwire.adapters import ToolCall, ToolResult, Turn, Usage, read_only
 
