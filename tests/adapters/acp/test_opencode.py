@@ -9,7 +9,6 @@ import pytest
 from tests.support import mcp_server
 from tests.support.chat_driver import put
 from tests.support.client import wait_for
-from tests.support.folders import holding
 from tests.support.mock_model import Call
 from tests.support.runtimes import configure_opencode
 from turnwire.adapters import Text, ToolCall, ToolResult, read_only
@@ -120,7 +119,8 @@ def test_mcp_tools_ask_with_their_arguments_though_the_config_allows_everything(
 
     assert sorted(asked.arguments["text"] for asked in outcome.permissions) == ["a", "b", "c"]
     assert sorted(call.arguments["text"] for call in outcome.of(ToolCall)) == ["a", "b", "c"]
-    assert holding(runtime.home.parent, "USERS-TOKEN") == []
+    stored = [path for path in runtime.home.parent.rglob("*") if path.is_file()]
+    assert [path for path in stored if b"USERS-TOKEN" in path.read_bytes()] == []
     assert sorted(calls) == [("{env:SECRET}", text) for text in "abc"]
 
 

@@ -4,7 +4,6 @@ from base64 import b64encode
 
 from tests.support.files import png
 
-#: As much of a PNG as it takes to be judged one.
 PNG = png()
 
 
