@@ -67,6 +67,26 @@ def test_an_edit_replaces_its_prompt_and_all_after_it_even_while_an_answer_runs(
     assert [text for role, text in server.history(tab.session_id) if role == "user"] == ["First", "Changed"]
 
 
+def test_an_unfinished_edit_moves_to_the_message_box_when_its_message_is_cut_off(tab, visit):
+    def begin_edit(where, number, text):
+        where.prompts.nth(number).get_by_role("button", name="Edit").click()
+        editor = where.prompts.nth(number).get_by_role("textbox")
+        editor.fill(text)
+        return editor
+
+    tab.ask("First")
+    tab.ask("Second")
+    other = visit(tab.page.url)
+    begin_edit(tab, 1, "Half written here")
+    begin_edit(other, 1, "Half written there")
+    begin_edit(other, 0, "Changed").press("Enter")
+
+    for each, draft in [(tab, "Half written here"), (other, "Half written there")]:
+        expect(each.page.locator("article")).to_have_text(["Changed", "Changed"])
+        expect(each.box).to_have_value(draft)
+        expect(each.box).to_be_focused()
+
+
 def test_regenerate_writes_the_last_answer_anew_with_the_mode_that_is_picked_now(tab, server):
     tab.ask("First")
     tab.ask(script(["describe"]))

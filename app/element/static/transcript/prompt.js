@@ -16,6 +16,8 @@ export class Prompt {
   #conversation;
   #bubble;
   #footer = el("footer");
+  /** The `Field` in which the message is being edited. */
+  #editor = null;
 
   constructor(surface, conversation, { text, files }) {
     Object.assign(this, { text, files });
@@ -45,6 +47,14 @@ export class Prompt {
     this.#drawFooter();
   }
 
+  /** The message is about to leave the page, so what the user has typed over it moves to the message box. */
+  rescueEdit() {
+    if (!this.#editor) return;
+    const { composer, focused } = this.#surface;
+    if (this.#editor.text !== this.text) composer.putBack({ text: this.#editor.text, files: [] });
+    if (this.element.contains(focused)) composer.focus();
+  }
+
   #drawFooter() {
     const { label, presenter } = this.#surface;
     if (this.queuedAs) {
@@ -65,9 +75,10 @@ export class Prompt {
 
   #edit() {
     const { label, composer } = this.#surface;
-    const field = new Field(label("edited"));
+    const field = (this.#editor = new Field(label("edited")));
     const send = el("button.primary", label("resend"));
     const close = () => {
+      this.#editor = null;
       form.replaceWith(this.#bubble);
       this.#footer.querySelector("button").focus();
     };

@@ -68,7 +68,8 @@ export class Transcript {
 
   /** Remove a message, and all that follow it. */
   cutFrom(view) {
-    if (this.#views.includes(view)) this.#views.length = this.#views.indexOf(view);
+    const [, ...later] = this.#views.includes(view) ? this.#views.splice(this.#views.indexOf(view)) : [];
+    for (const gone of later) gone.rescueEdit?.();
     this.#draw();
   }
 
@@ -87,6 +88,7 @@ export class Transcript {
       view.queueAs?.(queued[index - (messages.length - queued.length)] ?? null);
       this.#views.push(view);
     });
+    for (const gone of spare) gone.rescueEdit?.();
     this.offset = offset - start;
     if (live) this.#place(live);
     this.#draw();
