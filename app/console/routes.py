@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from flask import Response, send_from_directory
+from flask import Response
 
 from ..element import routes as element
 from ..web.access import PUBLIC
@@ -53,7 +53,7 @@ def static_file(call: Call, name: str) -> Response:
     """One of the console's scripts, styles and icons."""
     if name in MOVED:
         return Response(status=307, headers={"Location": MOVED[name]})
-    return send_from_directory(STATIC, name, max_age=0)
+    return element.send_static(STATIC, name)
 
 
 # Released versions rendered here.

@@ -43,7 +43,11 @@ def script(call: Call) -> Response:
 @blueprint.operation("GET", "/element/static/<path:name>", access=PUBLIC, errors=[404])
 def static_file(call: Call, name: str) -> Response:
     """One of the element's modules and styles."""
-    return send_from_directory(STATIC, name, max_age=0, mimetype=TYPES.get(Path(name).suffix))
+    return send_static(STATIC, name)
+
+
+def send_static(folder: Path, name: str) -> Response:
+    return send_from_directory(folder, name, max_age=0, mimetype=TYPES.get(Path(name).suffix))
 
 
 class Visitor(TypedDict):

@@ -7,9 +7,12 @@ from tests.support.client import Client
 from tests.support.server import BIN
 
 HOST = """
+import mimetypes
+
 from flask import Flask
 from turnwire import Turnwire
 
+mimetypes.add_type("text/plain", ".js")  # as some machines have it
 app = Flask(__name__)
 app.get("/")(lambda: "The host's own page")
 Turnwire(app, url_prefix="/ai", authenticate=lambda request: request.cookies.get("user"))
@@ -69,6 +72,12 @@ def test_it_works_without_what_browsers_withhold_from_plain_http(tab):
 def test_embedded_it_is_off_by_default(embed):
     server = embed()
     assert [server.get(path).status_code for path in ("/", "/console/static/main.js")] == [404, 404]
+
+
+def test_scripts_are_served_as_javascript_whatever_the_machine_calls_them(embed):
+    server = embed(console=True)
+    for path in ("/console/static/main.js", "/element/static/dom.js"):
+        assert server.get(path).headers["Content-Type"].startswith("text/javascript")
 
 
 def test_embedded_it_works_under_the_prefix_with_the_hosts_sign_in(embed, visit):
