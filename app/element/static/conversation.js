@@ -16,7 +16,7 @@ export class Conversation {
   /** The turn whose stream is being read: `{ streamId, answer, leave(), over }`. */
   #turn = null;
   #endings = 0;
-  /** Prompts and readings of the history take turns, so that each starts from what the last one left. */
+  /** Prompts and readings of the history run one at a time, so that each starts from what the last one left. */
   #errands = Promise.resolve();
 
   /** `sessionId` is null if the server is to choose one. */
@@ -40,7 +40,7 @@ export class Conversation {
 
   /** Catch up with whatever has happened to the session elsewhere. */
   sync() {
-    return this.#inTurn(() => this.#catchUp());
+    return this.#inOrder(() => this.#catchUp());
   }
 
   /** `message` is `{ text, files }`. If a turn is running, this one waits behind it. */
@@ -53,7 +53,7 @@ export class Conversation {
     surface.scroll.toEnd();
     this.#showRunning();
     try {
-      await this.#inTurn(async () => {
+      await this.#inOrder(async () => {
         const ids = await this.submit("api/chat/prompt", body, { "Idempotency-Key": idempotencyKey });
         this.sessionId = ids.session_id;
         this.#transcript.accept(prompt, ids.stream_id);
@@ -84,7 +84,7 @@ export class Conversation {
     const surface = this.#surface;
     surface.problem.clear();
     try {
-      await this.#inTurn(async () => {
+      await this.#inOrder(async () => {
         if (!view.id) await this.#catchUp();
         if (!view.element.isConnected) return; // it has been replaced already, as after a double click
         const { stream_id } = await this.submit("api/chat/edit", { message_id: view.id, text });
@@ -125,7 +125,7 @@ export class Conversation {
 
   async showEarlier() {
     try {
-      await this.#inTurn(async () => {
+      await this.#inOrder(async () => {
         const { offset } = this.#transcript;
         if (!offset) return;
         const page = await this.#messages(Math.min(offset, PAGE), Math.max(0, offset - PAGE));
@@ -141,7 +141,7 @@ export class Conversation {
     return `${sessionPath(this.sessionId)}/files/${path.split("/").map(encodeURIComponent).join("/")}`;
   }
 
-  #inTurn(errand) {
+  #inOrder(errand) {
     const done = this.#errands.then(errand);
     this.#errands = done.catch(() => {});
     return done;
