@@ -24,8 +24,8 @@ PASSWORD = "teapot"
 class Shop(Server):
     """Without a `runtime`, it uses its stand-in. As a client of the chat API, it is signed out."""
 
-    def __init__(self, folder, command, runtime=None):
-        super().__init__(folder, command=command, fresh=True, prefix="/ai")
+    def __init__(self, folder, command, runtime=None, *, fresh=False):
+        super().__init__(folder, command=command, fresh=fresh, prefix="/ai")
         self.runtime = runtime
         self.site = self.url.removesuffix("/ai")
         self.instance = folder / "instance"

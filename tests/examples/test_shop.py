@@ -1,4 +1,4 @@
-"""The same shop on each runtime and each server. Only the model is mocked."""
+"""The shop on both servers, and on each runtime where that matters. Only the model is mocked."""
 
 import json
 
@@ -27,9 +27,15 @@ def _case(runtime, server):
     return pytest.param((runtime, server), id=name, marks=[pytest.mark.xdist_group(f"shop-{name}"), *slow])
 
 
-CASES = [
-    _case(name, server) for name in ("openai", "claude_code", "codex", "opencode") for server in COMMANDS
-]
+AGENTS = ("claude_code", "codex", "opencode")
+# Each list extends the one before, because pytest orders tests by their case's position.
+ON_OPENAI = [_case("openai", server) for server in COMMANDS]
+ON_EACH_RUNTIME = ON_OPENAI + [_case(name, "gunicorn") for name in AGENTS]
+EVERYWHERE = ON_EACH_RUNTIME + [_case(name, "flask run") for name in AGENTS]
+
+on_each_runtime = pytest.mark.parametrize("shop", ON_EACH_RUNTIME, indirect=True)
+#: For waiting on an agent's process and stopping it, which greenlets and threads do differently.
+everywhere = pytest.mark.parametrize("shop", EVERYWHERE, indirect=True)
 
 
 @pytest.fixture(scope="module")
@@ -38,10 +44,12 @@ def mock_model():
         yield model
 
 
-@pytest.fixture(scope="module", params=CASES)
+@pytest.fixture(scope="module", params=ON_OPENAI)
 def shop(request, tmp_path_factory, mock_model):
     (runtime, server), folder = request.param, tmp_path_factory.mktemp("shop")
-    shop = Shop(folder, COMMANDS[server], getattr(runtimes, runtime)(mock_model, folder))
+    shop = Shop(
+        folder, COMMANDS[server], getattr(runtimes, runtime)(mock_model, folder), fresh=runtime == "openai"
+    )
     shop.flask("init")
     with shop:
         yield shop
@@ -75,6 +83,7 @@ def will_call(shop, model):
     return script
 
 
+@on_each_runtime
 def test_a_lookup_asks_nothing_and_finds_only_the_customers_own_orders(cleo, dev, model, will_call):
     cleo.buy("Blue teapot")
     dev.buy("Red kettle")
@@ -90,6 +99,7 @@ def test_a_lookup_asks_nothing_and_finds_only_the_customers_own_orders(cleo, dev
     assert (stream.text, stream.last.event) == ("There you are.", "done")
 
 
+@on_each_runtime
 def test_the_system_prompt_names_the_customer_who_is_asking(cleo, dev, model):
     cleo.turn("Hello", session_id="support")
     dev.turn("Hello", session_id="support")
@@ -100,6 +110,7 @@ def test_the_system_prompt_names_the_customer_who_is_asking(cleo, dev, model):
     assert "You help Cleo" not in second
 
 
+@everywhere
 def test_a_refund_waits_for_a_yes_and_is_safe_to_repeat(shop, cleo, will_call):
     number = cleo.buy("Blue teapot")
     will_call("refund", number=number)
@@ -117,6 +128,7 @@ def test_a_refund_waits_for_a_yes_and_is_safe_to_repeat(shop, cleo, will_call):
     assert again["output"] == f"Order {number} was already refunded."
 
 
+@on_each_runtime
 def test_a_refund_that_is_denied_does_not_happen(shop, cleo, will_call):
     number = cleo.buy("Blue teapot")
     will_call("refund", number=number)
@@ -127,6 +139,7 @@ def test_a_refund_that_is_denied_does_not_happen(shop, cleo, will_call):
     assert shop.order(number) == ("delivered", None)
 
 
+@on_each_runtime
 def test_another_customers_order_is_not_refunded_even_after_a_yes(shop, cleo, dev, model, will_call):
     number = dev.buy("Red kettle")
     will_call("refund", number=number)
@@ -138,6 +151,7 @@ def test_another_customers_order_is_not_refunded_even_after_a_yes(shop, cleo, de
     assert shop.order(number) == ("delivered", None)
 
 
+@on_each_runtime
 def test_the_runtimes_own_tools_run_nothing_and_touch_no_file_whatever_is_approved(
     shop, cleo, model, tmp_path
 ):
@@ -161,6 +175,7 @@ def test_the_runtimes_own_tools_run_nothing_and_touch_no_file_whatever_is_approv
     assert str(shop.folder) not in str(stream.frames) + json.dumps(model.requests[-1].body)
 
 
+@on_each_runtime
 def test_a_spent_budget_stops_that_customer_and_their_nightly_note(shop, cleo, dev, model):
     model.reply("A long answer.", Tokens(input=MONTHLY_TOKENS, output=7))
     cleo.turn("Hello")
@@ -196,6 +211,7 @@ def test_only_a_failed_turn_opens_a_ticket(shop, cleo, model):
     assert "we have told our staff" in cleo.visit("/").text
 
 
+@on_each_runtime
 def test_the_nightly_job_waits_for_an_apology_and_can_look_orders_up_but_not_refund(shop, cleo, model):
     late, delivered = cleo.buy("Boston fern", "late"), cleo.buy("Blue teapot")
     model.reply(shop.runtime.function("my_orders", {}))
@@ -239,6 +255,7 @@ def test_the_download_has_the_customers_orders_and_conversations_and_nobody_else
     assert "whistle" not in download.text
 
 
+@everywhere
 def test_deleting_an_account_stops_its_turn_and_leaves_its_words_in_no_file(shop, cleo, dev, model):
     dev.turn("Hello", session_id="support")
     cleo.turn("I live at 12 Quince Lane", session_id="finished")

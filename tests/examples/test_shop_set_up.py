@@ -24,7 +24,7 @@ for user in {user!r}, {user!r}, "deleted":
 
 @pytest.fixture(scope="module")
 def shop(tmp_path_factory):
-    with Shop(tmp_path_factory.mktemp("shop"), MAKE_SHOP) as shop:
+    with Shop(tmp_path_factory.mktemp("shop"), MAKE_SHOP, fresh=True) as shop:
         yield shop
 
 
