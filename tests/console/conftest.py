@@ -7,6 +7,7 @@ from tests.console.continuing import continuing, model  # noqa: F401
 from tests.console.tab import PATIENCE_MS, Tab
 from tests.support.install import require
 from tests.support.runtimes import SYSTEM_PATH
+from tests.support.scripted import Gate
 
 expect.set_options(timeout=PATIENCE_MS)
 
@@ -52,7 +53,6 @@ def tab(visit, server):
 
 @pytest.fixture
 def gate(tmp_path):
-    """The scripted step `["wait_for", str(gate)]` holds an answer until `gate.touch()`."""
-    path = tmp_path / "gate"
-    yield path
-    path.touch()
+    gate = Gate(tmp_path / "gate")
+    yield gate
+    gate.open()

@@ -10,7 +10,7 @@ from tests.console.cable import Cable
 from tests.support.client import wait_for
 from tests.support.scripted import counted, script
 
-# The published page's client closes on any error, though its text counts on the browser's own reconnection.
+# After a dropped connection it closes if `closeOnDrop` is set, and otherwise lets the browser reconnect.
 EVENT_SOURCE_CLIENT = """([streamId, closeOnDrop]) => {
   window.seen = { text: "", sessions: 0, drops: 0, ending: null };
   const es = new EventSource(`/api/chat/stream/${streamId}`);
@@ -35,7 +35,7 @@ def cable(server):
 @pytest.fixture
 def halves(gate):
     """A prompt whose answer waits at the gate, the text before that, and the whole text."""
-    prompt = script(["count", 200, 0.005], ["wait_for", str(gate)], "and ", ["count", 100])
+    prompt = script(["count", 200, 0.005], gate.step, "and ", ["count", 100])
     return prompt, counted(200), f"{counted(200)}and {counted(100)}"
 
 
@@ -48,7 +48,7 @@ def test_a_reload_carries_on_with_the_answer_and_the_draft(tab, gate, halves):
     tab.page.reload()
     expect(tab.text).to_have_text(half)
     expect(tab.box).to_have_value("Unsent")
-    gate.touch()
+    gate.open()
     tab.wait_for_the_end()
     expect(tab.page.locator("article")).to_have_text(["Earlier", "Earlier", prompt, whole])
 
@@ -67,21 +67,21 @@ def test_two_tabs_show_one_conversation_and_either_can_approve(tab, visit):
 
 
 def test_turns_that_another_client_queued_are_shown_in_order(visit, server, gate):
-    first = script("One", ["wait_for", str(gate)])
+    first = script("One", gate.step)
     session_id = server.prompt(first)["session_id"]
     server.prompt("Two", session_id=session_id)
     tab = visit(f"{server.url}/#{session_id}")
     expect(tab.page.locator("article")).to_have_text([first, "One", re.compile("^TwoQueued")])
-    gate.touch()
+    gate.open()
     expect(tab.page.locator("article")).to_have_text([first, "One", "Two", "Two"])
 
 
 def test_more_tabs_than_the_browser_has_connections_all_follow_and_can_stop(visit, server, gate):
-    prompt = script("Before", ["wait_for", str(gate)], " after", ["sleep", 600])
+    prompt = script("Before", gate.step, " after", ["sleep", 600])
     tabs = [visit(f"{server.url}/#{server.prompt(prompt)['session_id']}") for _ in range(8)]
     for tab in tabs:
         expect(tab.text).to_have_text("Before")
-    gate.touch()
+    gate.open()
     for tab in reversed(tabs):
         expect(tab.text).to_have_text("Before after")
         tab.button("Stop").click()
@@ -89,12 +89,12 @@ def test_more_tabs_than_the_browser_has_connections_all_follow_and_can_stop(visi
 
 
 def test_a_tab_in_the_background_gives_up_its_connection_and_still_learns_of_an_approval(tab, gate):
-    tab.send(script("Before", ["wait_for", str(gate)], ["approve", "c1"]))
+    tab.send(script("Before", gate.step, ["approve", "c1"]))
     expect(tab.text).to_have_text("Before")
     with tab.page.expect_event("requestfailed", lambda request: "/stream/" in request.url):
         # Under Playwright every tab is in front.
         tab.page.evaluate("() => void Object.defineProperty(document, 'hidden', { value: true })")
-    gate.touch()
+    gate.open()
     expect(tab.page).to_have_title(re.compile("^Waiting for you"))
     tab.button("Deny").click()
     expect(tab.text).to_have_text(["Before", "refused"])
@@ -107,7 +107,7 @@ def test_a_dropped_connection_is_shown_and_then_made_good(visit, cable, gate, ha
     expect(tab.text).to_have_text(half)
     cable.unplug()
     expect(tab.connection).to_have_text("Reconnecting…")
-    gate.touch()
+    gate.open()
     cable.plug()
     tab.wait_for_the_end()
     expect(tab.text).to_have_text(whole)
@@ -141,7 +141,7 @@ def test_a_restart_lets_the_answer_finish(serve, visit, gate, halves):
     expect(tab.text).to_have_text(half)
     server.process.send_signal(signal.SIGTERM)
     wait_for(lambda: "Handling signal: term" in server.log)
-    gate.touch()
+    gate.open()
     server.wait()
     server.launch()
     tab.wait_for_the_end()
@@ -151,7 +151,7 @@ def test_a_restart_lets_the_answer_finish(serve, visit, gate, halves):
 
 def test_a_crash_keeps_the_text_and_offers_retry(serve, visit, gate, halves):
     prompt, half, whole = halves
-    server = serve()
+    server = serve(lease_seconds=2)
     tab = visit(server.url)
     tab.send(prompt)
     expect(tab.text).to_have_text(half)
@@ -159,7 +159,7 @@ def test_a_crash_keeps_the_text_and_offers_retry(serve, visit, gate, halves):
     expect(tab.connection).to_have_text("Reconnecting…")
     server.launch()
     expect(tab.answer.get_by_role("alert")).to_be_visible()
-    gate.touch()
+    gate.open()
     tab.button("Retry").click()
     expect(tab.answers.locator(".prose")).to_have_text([half, whole])
 
@@ -190,7 +190,7 @@ def outcome(page):
 def test_a_native_event_source_survives_a_dropped_connection(cut_off, server, cable, gate, halves):
     *_, whole = halves
     page, ids = cut_off(close_on_drop=False)
-    gate.touch()
+    gate.open()
     wait_for(lambda: len(server.history(ids["session_id"])) == 2)
     cable.plug()
     assert outcome(page) == [whole, 1, "done"]
@@ -202,6 +202,6 @@ def test_an_event_source_that_closes_on_a_drop_reopens_to_done(cut_off, server, 
     assert outcome(page) == [half, 1, "error"]
     cable.plug()
     page.evaluate(EVENT_SOURCE_CLIENT, [ids["stream_id"], True])
-    gate.touch()
+    gate.open()
     assert outcome(page) == ["", 1, "done"]
     assert server.history(ids["session_id"])[-1] == ("assistant", whole)

@@ -101,7 +101,7 @@ def test_regenerate_writes_the_last_answer_anew_with_the_mode_that_is_picked_now
 
 
 def test_a_message_sent_during_an_answer_waits_its_turn_and_can_be_taken_back(tab, server, gate):
-    first = script("One", ["wait_for", str(gate)])
+    first = script("One", gate.step)
     for text in (first, "Unwanted", "Two"):
         tab.send(text)
     expect(tab.button("Take back")).to_have_count(2)
@@ -110,7 +110,7 @@ def test_a_message_sent_during_an_answer_waits_its_turn_and_can_be_taken_back(ta
     expect(tab.prompts.locator("p")).to_have_text([first, "Two"])
     written = tab.text.element_handle()
 
-    gate.touch()
+    gate.open()
     expect(tab.page.locator("article")).to_have_text([first, "One", "Two", "Two"])
     assert written.evaluate("text => text.isConnected"), "reading the history drew an answer again"
     assert len(server.history(tab.session_id)) == 4

@@ -11,11 +11,11 @@ from tests.support.scripted import script
 
 def test_an_answer_is_markdown_before_it_has_ended(tab, gate):
     usage = ["event", "Usage", 1200, 34, 0, 800, 0, 0.25]
-    tab.send(script("# Plan\n\nIt is **bo", "ld**", ["wait_for", str(gate)], " and done.", usage))
+    tab.send(script("# Plan\n\nIt is **bo", "ld**", gate.step, " and done.", usage))
     expect(tab.text.locator("strong")).to_have_text("bold")
     heading = tab.text.get_by_role("heading", name="Plan").element_handle()
 
-    gate.touch()
+    gate.open()
     tab.wait_for_the_end()
     expect(tab.text.locator("p")).to_have_text("It is bold and done.")
     assert heading.evaluate("heading => heading.isConnected"), "a finished block was drawn again"
@@ -23,9 +23,9 @@ def test_an_answer_is_markdown_before_it_has_ended(tab, gate):
 
 
 def test_a_wait_for_the_model_shows_until_the_answer_goes_on(tab, gate):
-    tab.send(script(["retry", 45], ["wait_for", str(gate)], "At last"))
+    tab.send(script(["retry", 45], gate.step, "At last"))
     expect(tab.answer).to_contain_text("Trying the model again in 45 s")
-    gate.touch()
+    gate.open()
     tab.wait_for_the_end()
     expect(tab.answer).not_to_contain_text("again")
 
@@ -155,14 +155,14 @@ def test_a_long_answer_is_sent_for_rendering_about_once_and_leaves_the_scroll_to
     tab.page.on("request", lambda request: sent.append(len(request.post_data or "")))
     paragraph = "Some *words* in a paragraph. " * 7 + "\n\n"
     part = [["say", paragraph, 25], ["sleep", 0.05]] * 10
-    tab.send(script(*part, ["wait_for", str(gate)], *part, "The end."))
+    tab.send(script(*part, gate.step, *part, "The end."))
     expect(tab.text.locator("p")).to_have_count(250)
     expect(tab.text.locator("p").last).to_be_in_viewport()
 
     tab.page.mouse.move(700, 300)
     tab.page.mouse.wheel(0, -2000)
     expect(tab.button("Scroll to the end")).to_be_visible()
-    gate.touch()
+    gate.open()
     tab.wait_for_the_end()
     expect(tab.text.get_by_text("The end.")).not_to_be_in_viewport()
     tab.button("Scroll to the end").click()

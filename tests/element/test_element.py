@@ -241,12 +241,12 @@ def test_enter_sends_except_in_a_composition_and_only_the_whole_answer_is_announ
     expect(tab.box).to_have_value("/")
     assert "/" not in tab.page.evaluate("shortcuts")
 
-    tab.box.fill(script("**Half** ", ["wait_for", str(gate)], "and whole"))
+    tab.box.fill(script("**Half** ", gate.step, "and whole"))
     tab.box.press("Enter")
     expect(tab.text).to_have_text("Half")
     announcer = tab.page.locator("[aria-live]")
     expect(announcer).to_be_empty()
-    gate.touch()
+    gate.open()
     expect(announcer).to_have_text("Half and whole")
     expect(tab.box).to_be_focused()
 
