@@ -263,7 +263,7 @@ class ClawMessages(ClawPage):
     messages: list[ClawMessage]
 
 
-@blueprint.operation("GET", "/api/v1/conversations/<conversation_id>/messages", errors=[404])
+@blueprint.operation("GET", "/api/v1/conversations/<conversation_id>/messages")
 def list_messages(call: Call, conversation_id: str, query: Paging) -> ClawMessages:
     """A page of messages, oldest first."""
     sessions = call.engine.sessions

@@ -102,9 +102,7 @@ EVENTS: dict[str, Any] = {
 }
 
 
-@blueprint.operation(
-    "POST", f"{SESSIONS}/<conversation_id>/messages", starts_turn=True, errors=[404], events=EVENTS
-)
+@blueprint.operation("POST", f"{SESSIONS}/<conversation_id>/messages", starts_turn=True, events=EVENTS)
 def send_message(call: Call, conversation_id: str, body: TalkPrompt) -> Response:
     """Run a turn, after any that are under way, and stream it."""
     if len(body.message) > MESSAGE_CHARACTERS:
@@ -148,7 +146,7 @@ class TalkHistory(TypedDict):
     count: int
 
 
-@blueprint.operation("GET", f"{SESSIONS}/<conversation_id>/messages", errors=[404])
+@blueprint.operation("GET", f"{SESSIONS}/<conversation_id>/messages")
 def get_history(call: Call, conversation_id: str, query: Paging) -> TalkHistory:
     """A page of messages, oldest first. Instructions that the backend injected are not for the browser."""
     session = call.engine.sessions.get(call.caller, conversation_id)
@@ -171,7 +169,7 @@ class EndedTalk(TypedDict):
     message: str
 
 
-@blueprint.operation("POST", f"{SESSIONS}/<conversation_id>/end", errors=[404])
+@blueprint.operation("POST", f"{SESSIONS}/<conversation_id>/end")
 def end_session(call: Call, conversation_id: str) -> EndedTalk:
     """Stop the session's turns and let its token lapse. Its owner keeps the history."""
     call.engine.session_tokens.end(call.engine.sessions.get(call.caller, conversation_id))

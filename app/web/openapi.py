@@ -80,8 +80,7 @@ def _operation(protocol: Protocol, operation: Operation, method: str, schemas: S
     summary, _, description = (inspect.getdoc(operation.view) or "").partition("\n\n")
     suffix = "" if method == operation.methods[0] else f"_{method.lower()}"
     failure = {"application/json": {"schema": schemas.answer(get_type_hints(protocol.envelope)["return"])}}
-    contents = {operation.status: _content(operation, schemas)}
-    contents |= {status: {} if status == 204 else failure for status in _error_statuses(protocol, operation)}
+    contents = _successes(operation, schemas) | dict.fromkeys(_error_statuses(protocol, operation), failure)
     if operation.query or VARIABLE.search(operation.rule):
         contents[414] = {}  # the HTTP server's own answer, in no protocol's envelope
     described: Json = {
@@ -155,9 +154,16 @@ def _response(operation: Operation, status: int, content: Json) -> Json:
     return {name: value for name, value in described.items() if value}
 
 
-def _content(operation: Operation, schemas: Schemas) -> Json:
+def _successes(operation: Operation, schemas: Schemas) -> dict[int, Json]:
+    """A subclass of `Response` in the view's return type declares another status, with no content."""
     returns = operation.returns
     kinds = get_args(returns) if get_origin(returns) in (Union, UnionType) else (returns,)
+    others = [kind for kind in kinds if kind in Response.__subclasses__()]
+    content = _content(operation, [kind for kind in kinds if kind not in others], schemas)
+    return {operation.status: content, **{kind.default_status: {} for kind in others}}
+
+
+def _content(operation: Operation, kinds: list[Any], schemas: Schemas) -> Json:
     content: Json = {}
     if answers := [schemas.answer(kind) for kind in kinds if kind not in (Response, NoneType)]:
         content["application/json"] = {"schema": {"anyOf": answers} if answers[1:] else answers[0]}

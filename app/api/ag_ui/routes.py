@@ -19,13 +19,7 @@ blueprint = Protocol("ag_ui", __name__, envelope=detail, territory=["/ag-ui/"])
 
 
 @blueprint.operation(
-    "POST",
-    "/ag-ui/<agent_id>",
-    starts_turn="sometimes",
-    waits=True,
-    errors=[409],
-    events=EVENTS,
-    named_events=False,
+    "POST", "/ag-ui/<agent_id>", starts_turn="sometimes", waits=True, events=EVENTS, named_events=False
 )
 def run_agent(call: Call, agent_id: str, body: RunInput) -> Response:
     """Run the last message, or answer an interrupt, and stream the turn up to its next interrupt.

@@ -26,13 +26,7 @@ blueprint = Protocol("ai_sdk", __name__, envelope=detail, territory=["/ai-sdk/"]
 
 
 @blueprint.operation(
-    "POST",
-    "/ai-sdk/chat",
-    starts_turn="sometimes",
-    waits=True,
-    errors=[409],
-    events=EVENTS,
-    named_events=False,
+    "POST", "/ai-sdk/chat", starts_turn="sometimes", waits=True, events=EVENTS, named_events=False
 )
 def send(call: Call, body: ChatRequest, query: ChatQuery) -> Response:
     """Run the last message, or decide an approval, and stream the answer up to its next approval.
@@ -46,11 +40,15 @@ def send(call: Call, body: ChatRequest, query: ChatQuery) -> Response:
     return _stream(call, _decide(call, chat, message))
 
 
-@blueprint.operation("GET", f"{CHAT}/stream", errors=[204], events=EVENTS, named_events=False)
-def resume(call: Call, chat_id: str) -> Response:
+class NoTurn(Response):
+    default_status = 204
+
+
+@blueprint.operation("GET", f"{CHAT}/stream", events=EVENTS, named_events=False)
+def resume(call: Call, chat_id: str) -> Response | NoTurn:
     """Replay the turn that is under way from its start, and follow it. Without one, the status is 204."""
     turn = Chat(call, chat_id).turn_to_follow()
-    return _stream(call, _follow(call, turn)) if turn else Response(status=204)
+    return _stream(call, _follow(call, turn)) if turn else NoTurn()
 
 
 @blueprint.operation("GET", f"{CHAT}/messages")

@@ -89,7 +89,7 @@ def search(call: Call, query: SearchQuery) -> Iterable[Found]:
     return ({"session": _show(call, session), "snippet": snippet} for session, snippet in found)
 
 
-@blueprint.operation("GET", "/api/sessions/<session_id>", errors=[404])
+@blueprint.operation("GET", "/api/sessions/<session_id>")
 def get_session(call: Call, session_id: str) -> ChatSession:
     """One session."""
     return _show(call, call.engine.sessions.get(call.caller, session_id))
@@ -100,7 +100,7 @@ class SessionChanges(Body):
     is_pinned: bool | None = None
 
 
-@blueprint.operation("PATCH", "/api/sessions/<session_id>", errors=[404])
+@blueprint.operation("PATCH", "/api/sessions/<session_id>")
 def update_session(call: Call, session_id: str, body: SessionChanges) -> Ok:
     """Rename or pin a session."""
     session = call.engine.sessions.get(call.caller, session_id)
@@ -108,7 +108,7 @@ def update_session(call: Call, session_id: str, body: SessionChanges) -> Ok:
     return OK
 
 
-@blueprint.operation("DELETE", "/api/sessions/<session_id>", waits=True, errors=[404])
+@blueprint.operation("DELETE", "/api/sessions/<session_id>", waits=True)
 def delete_session(call: Call, session_id: str) -> Ok:
     """Stop the session's turns, and delete it for good."""
     call.engine.sessions.delete(call.engine.sessions.get(call.caller, session_id))

@@ -87,7 +87,7 @@ class WholeConversation(Conversation):
     turn_active: bool
 
 
-@blueprint.operation("GET", "/api/chat/conversations/<conversation_id>", errors=[404])
+@blueprint.operation("GET", "/api/chat/conversations/<conversation_id>")
 def get_conversation(call: Call, conversation_id: str) -> WholeConversation:
     """A conversation with all its messages."""
     sessions = call.engine.sessions
@@ -104,7 +104,7 @@ class ConversationChanges(Body):
     metadata: Metadata | None = None
 
 
-@blueprint.operation("PUT", "/api/chat/conversations/<conversation_id>", errors=[404])
+@blueprint.operation("PUT", "/api/chat/conversations/<conversation_id>")
 def update_conversation(call: Call, conversation_id: str, body: ConversationChanges) -> Conversation:
     """Replace the fields that are given."""
     session = call.engine.sessions.get(call.caller, conversation_id)
@@ -117,7 +117,7 @@ class DeletedConversation(TypedDict):
     id: str
 
 
-@blueprint.operation("DELETE", "/api/chat/conversations/<conversation_id>", waits=True, errors=[404])
+@blueprint.operation("DELETE", "/api/chat/conversations/<conversation_id>", waits=True)
 def delete_conversation(call: Call, conversation_id: str) -> DeletedConversation:
     """Stop the conversation's turns, and delete it for good."""
     call.engine.sessions.delete(call.engine.sessions.get(call.caller, conversation_id))

@@ -28,9 +28,7 @@ class NewMessage(Body):
     content: Words
 
 
-@blueprint.operation(
-    "POST", "/api/chat/messages/stream", starts_turn=True, errors=[404], events=frames.TURN_EVENTS
-)
+@blueprint.operation("POST", "/api/chat/messages/stream", starts_turn=True, events=frames.TURN_EVENTS)
 def send_message(call: Call, body: NewMessage) -> Response:
     """Run a turn, after any that are under way, and stream it."""
     session = call.engine.sessions.get(call.caller, body.conversation_id)
@@ -111,9 +109,7 @@ class WatchQuery(Query):
     after: Name | None = None
 
 
-@blueprint.operation(
-    "GET", "/api/chat/sessions/<session_id>/stream", errors=[404], events=frames.SESSION_EVENTS
-)
+@blueprint.operation("GET", "/api/chat/sessions/<session_id>/stream", events=frames.SESSION_EVENTS)
 def watch_session(call: Call, session_id: str, query: WatchQuery) -> Response:
     """The messages since the one named by `after`, then every turn and injection as it happens."""
     session = call.engine.sessions.get(call.caller, session_id)

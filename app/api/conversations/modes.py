@@ -23,7 +23,7 @@ class ConversationMode(TypedDict):
     mode: Manner
 
 
-@blueprint.operation("GET", f"{CONVERSATION}/mode", errors=[404])
+@blueprint.operation("GET", f"{CONVERSATION}/mode")
 def get_mode(call: Call, conversation_id: str) -> ConversationMode:
     """Whether the agent's unprompted messages join the conversation (`human`) or not (`bot`)."""
     session = call.engine.sessions.get(call.caller, conversation_id)
@@ -34,7 +34,7 @@ class ModeChange(Body):
     mode: Manner
 
 
-@blueprint.operation("PATCH", f"{CONVERSATION}/mode", errors=[404])
+@blueprint.operation("PATCH", f"{CONVERSATION}/mode")
 def set_mode(call: Call, conversation_id: str, body: ModeChange) -> ConversationMode:
     """Set the conversation's mode."""
     session = call.engine.sessions.get(call.caller, conversation_id)
@@ -47,7 +47,7 @@ class ExecutionMode(TypedDict):
     execution_mode: Mode
 
 
-@blueprint.operation("GET", f"{CONVERSATION}/execution-mode", errors=[404])
+@blueprint.operation("GET", f"{CONVERSATION}/execution-mode")
 def get_execution_mode(call: Call, conversation_id: str) -> ExecutionMode:
     """The execution mode of the conversation's next turn."""
     session = call.engine.sessions.get(call.caller, conversation_id)
@@ -62,7 +62,7 @@ class ExecutionModeChange(Body):
     mode: Mode
 
 
-@blueprint.operation("PUT", f"{CONVERSATION}/execution-mode", errors=[404])
+@blueprint.operation("PUT", f"{CONVERSATION}/execution-mode")
 def set_execution_mode(call: Call, conversation_id: str, body: ExecutionModeChange) -> ExecutionMode:
     """Set the execution mode for later prompts. A mode that the agent may not or cannot use is refused."""
     session = call.engine.sessions.get(call.caller, conversation_id)
@@ -81,7 +81,7 @@ class Submitted(TypedDict):
     decision: Decision
 
 
-@blueprint.operation("POST", f"{CONVERSATION}/approval-response", errors=[404])
+@blueprint.operation("POST", f"{CONVERSATION}/approval-response")
 def answer_approval(call: Call, conversation_id: str, body: ApprovalResponse) -> Submitted:
     """Answer an `approval_required` event. `approve_all` allows that tool for the rest of the turn."""
     if not (live := call.engine.turns.live(call.engine.sessions.get(call.caller, conversation_id))):

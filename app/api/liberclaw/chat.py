@@ -33,7 +33,7 @@ class LiberChat(Body):
     message: Message
 
 
-@blueprint.operation("POST", CHAT, starts_turn=True, errors=[400, 404], events=EVENTS, named_events=False)
+@blueprint.operation("POST", CHAT, starts_turn=True, errors=[400], events=EVENTS, named_events=False)
 def send(call: Call, agent_id: str, body: LiberChat) -> Response:
     """Interrupt the running turn, if there is one, then run this one and stream it."""
     agent = running_agent(call, agent_id)
@@ -46,7 +46,6 @@ def send(call: Call, agent_id: str, body: LiberChat) -> Response:
 @blueprint.operation(
     "GET",
     f"{CHAT}/stream",
-    errors=[404],
     events=EVENTS,
     named_events=False,
     headers={"Last-Event-ID": "Send only the rest of the turn that this event belongs to."},
@@ -91,7 +90,7 @@ class Generation(TypedDict):
     user_message: str
 
 
-@blueprint.operation("GET", f"{CHAT}/active", errors=[404])
+@blueprint.operation("GET", f"{CHAT}/active")
 def active(call: Call, agent_id: str) -> Generation:
     """Whether a turn is under way, and its prompt."""
     turn = _current_turn(call, any_agent(call, agent_id))
@@ -107,7 +106,7 @@ class LiberHistory(TypedDict):
     messages: Iterable[LiberMessage]
 
 
-@blueprint.operation("GET", f"{CHAT}/history", errors=[404])
+@blueprint.operation("GET", f"{CHAT}/history")
 def history(call: Call, agent_id: str) -> LiberHistory:
     """Every message, oldest first."""
     session = _session(call, any_agent(call, agent_id))
@@ -115,7 +114,7 @@ def history(call: Call, agent_id: str) -> LiberHistory:
     return {"messages": ({"role": message.role, "content": message.summary} for message in messages)}
 
 
-@blueprint.operation("DELETE", CHAT, waits=True, status=204, errors=[404])
+@blueprint.operation("DELETE", CHAT, waits=True, status=204)
 def clear(call: Call, agent_id: str) -> None:
     """Stop the running turn, and delete the conversation for good."""
     if session := _session(call, any_agent(call, agent_id)):

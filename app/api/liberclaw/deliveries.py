@@ -23,7 +23,7 @@ class PendingMessages(TypedDict):
     messages: list[PendingMessage]
 
 
-@blueprint.operation("GET", f"{CHAT}/pending", errors=[404])
+@blueprint.operation("GET", f"{CHAT}/pending")
 def take_pending(call: Call, agent_id: str) -> PendingMessages:
     """What the agent said unprompted or unwatched, oldest first. Each message is handed over once."""
     agent = any_agent(call, agent_id)
@@ -48,7 +48,7 @@ class PendingAccepted(TypedDict):
     status: Literal["delivered", "started"]
 
 
-@blueprint.operation("POST", f"{CHAT}/pending", status=202, errors=[400, 404, 429], headers=IDEMPOTENCY)
+@blueprint.operation("POST", f"{CHAT}/pending", status=202, errors=[400, 429], headers=IDEMPOTENCY)
 def leave_pending(call: Call, agent_id: str, body: NewPending) -> PendingAccepted:
     """Leave `content` as a pending message, or run `prompt` in a session of its own and leave its answer."""
     agent = running_agent(call, agent_id)
@@ -62,7 +62,7 @@ def leave_pending(call: Call, agent_id: str, body: NewPending) -> PendingAccepte
     return {"status": "started"}
 
 
-@blueprint.operation("GET", f"{FILES}/<agent_id>/<path:path>", errors=[404], media_type=UNKNOWN)
+@blueprint.operation("GET", f"{FILES}/<agent_id>/<path:path>", media_type=UNKNOWN)
 def download(call: Call, agent_id: str, path: str) -> Response:
     """A file that one of the caller's turns wrote."""
     file = call.engine.files.open(call.caller, any_agent(call, agent_id).name, path)

@@ -64,7 +64,7 @@ def list_models(call: Call) -> Models:
     return {"object": "list", "data": [_show(agent) for agent in agents if agent.settings.enabled]}
 
 
-@blueprint.operation("GET", "/v1/models/<model>", errors=[404])
+@blueprint.operation("GET", "/v1/models/<model>")
 def get_model(call: Call, model: str) -> Model:
     """One agent."""
     return _show(call.agents.get(call.caller, model))
