@@ -1,14 +1,17 @@
 """A stored message, as the chat API's history shows it."""
 
+from collections import defaultdict
 from typing import Any, Literal, NotRequired
 
 from typing_extensions import TypedDict
 
 from ...adapters import Reasoning, Text, ToolCall, ToolResult, Usage
 from ...adapters.history import Role
-from ...engine.history import StoredMessage
+from ...engine.history import UNFINISHED, StoredMessage
 from ...web.responses import iso
 from . import files
+
+Finish = Literal["stop", "length", "cancelled", "error"]
 
 
 class Tokens(TypedDict):
@@ -26,7 +29,7 @@ class MessageData(TypedDict):
     provider_id: NotRequired[str | None]
     cost: NotRequired[float]
     tokens: NotRequired[Tokens]
-    finish: NotRequired[Literal["stop", "length", "cancelled", "error"]]
+    finish: NotRequired[Finish]
     error: NotRequired[str | None]
 
 
@@ -95,22 +98,24 @@ def show(message: StoredMessage, session_id: str) -> ChatMessage:
 def _data(message: StoredMessage) -> MessageData:
     if message.role != "assistant":
         return {"role": message.role}
-    usage, cancelled = message.usage, message.outcome == "cancelled"
+    usage = message.usage
     return {
         "role": "assistant",
         "model_id": usage.model,
         "provider_id": message.agent,
         "cost": usage.cost,
         "tokens": _tokens(usage),
-        "finish": "error"
-        if message.error
-        else "cancelled"
-        if cancelled
-        else "length"
-        if message.cut_short
-        else "stop",
+        "finish": _finish(message),
         "error": message.error,
     }
+
+
+def _finish(answer: StoredMessage) -> Finish:
+    if answer.error:
+        return "error"
+    if answer.outcome == "cancelled":
+        return "cancelled"
+    return "length" if answer.cut_short else "stop"
 
 
 def _tokens(usage: Usage) -> Tokens:
@@ -127,22 +132,34 @@ def _tokens(usage: Usage) -> Tokens:
 
 
 def _parts(message: StoredMessage) -> list[TextPart | ToolPart | FilePart]:
-    results = {part.call_id: part for part in message.parts if isinstance(part, ToolResult)}
+    results = _results(message)
     parts: list[TextPart | ToolPart | FilePart] = []
-    for part in message.parts:
+    for position, part in enumerate(message.parts):
         match part:
             case Text(text):
                 parts.append({"type": "text", "text": text})
             case Reasoning(text):
                 parts.append({"type": "reasoning", "text": text})
             case ToolCall(call_id, tool):
-                state = _state(part, results[call_id])
+                state = _state(part, results.get(position))
                 parts.append({"type": "tool", "tool": tool, "call_id": call_id, "state": state})
     parts += [{"type": "file", **files.show(attachment)} for attachment in message.attachments]
     return parts
 
 
-def _state(call: ToolCall, result: ToolResult) -> ToolState:
+def _results(message: StoredMessage) -> dict[int, ToolResult]:
+    """Each result, by the position of its call, since some gateways use a call's id again within a turn."""
+    results, open_calls = {}, defaultdict(list)
+    for position, part in enumerate(message.parts):
+        if isinstance(part, ToolCall):
+            open_calls[part.call_id].append(position)
+        elif isinstance(part, ToolResult) and open_calls[part.call_id]:
+            results[open_calls[part.call_id].pop()] = part
+    return results
+
+
+def _state(call: ToolCall, result: ToolResult | None) -> ToolState:
+    result = result or ToolResult(call.call_id, call.name, UNFINISHED, failed=True, at=call.at)
     return {
         "status": "error" if result.failed else "completed",
         "input": call.arguments,

@@ -48,6 +48,15 @@ def test_a_tool_that_never_answered_is_stored_as_an_error(server):
     assert answer["parts"][0]["data"]["state"]["status"] == "error"
 
 
+def test_calls_that_share_an_id_each_keep_their_own_result(server):
+    call, result = ["event", "ToolCall", "a", "Read", {}], ["event", "ToolResult", "a", "Read"]
+    turn = server.turn(script(call, [*result, "one"], call, [*result, "two"], call))
+    first, second, unanswered = (
+        part["data"]["state"] for part in server.messages(turn.session_id)[-1]["parts"]
+    )
+    assert (first["output"], second["output"], unanswered["status"]) == ("one", "two", "error")
+
+
 @pytest.mark.parametrize(
     ("query", "offset", "texts"),
     [
@@ -84,19 +93,18 @@ def test_a_bad_page_names_its_parameter(server, path, query):
     assert response.json()["detail"].startswith(query.partition("=")[0])
 
 
-def test_sessions_are_listed_last_updated_first(serve):
-    server = serve()
-    first, second, third = (server.turn(text).session_id for text in ("x" * 100, "two", "three"))
-    server.turn("again", session_id=first)
-    listed = server.get("/api/sessions").json()
+def test_sessions_are_listed_last_updated_first(shop, user):
+    first, second, third = (user.turn(text).session_id for text in ("x" * 100, "two", "three"))
+    user.turn("again", session_id=first)
+    listed = user.get("/api/sessions").json()
     assert [session["id"] for session in listed] == [first, third, second]
-    assert server.get("/api/sessions?limit=1&offset=1").json() == [listed[1]]
-    assert server.get(f"/api/sessions/{first}").json() == listed[0]
+    assert user.get("/api/sessions?limit=1&offset=1").json() == [listed[1]]
+    assert user.get(f"/api/sessions/{first}").json() == listed[0]
     assert listed[0].pop("time_created") < listed[0].pop("time_updated")
     assert listed[0] == {
         "id": first,
         "agent": "scripted",
-        "directory": str(server.projects / "default"),
+        "directory": str(shop.server.projects / "default"),
         "title": "x" * 80,
         "is_pinned": False,
     }
