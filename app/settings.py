@@ -22,6 +22,7 @@ from pydantic import (
     ValidationError,
     model_validator,
 )
+from pydantic_core import PydanticUseDefault
 
 MiB = 2**20
 DAY = 24 * 3600
@@ -108,11 +109,17 @@ def _folder(path: Path) -> Path:
         raise ValueError(f"there is no home folder for {path.parts[0]}") from None
 
 
+def _default_for_none(value: object) -> object:
+    if value is None:
+        raise PydanticUseDefault
+    return value
+
+
 StrPath = str | os.PathLike[str]
 Folder = Annotated[Path, AfterValidator(_folder)]
 Seconds = Annotated[float, Field(gt=0, le=3650 * DAY)]
 #: A limit for which 0 means that there is none. None is taken for the default.
-Quota = Annotated[NonNegativeInt, BeforeValidator(lambda value: 0 if value is None else value)]
+Quota = Annotated[NonNegativeInt, BeforeValidator(_default_for_none)]
 #: A host app gets no other protocol unless it names it, since it may have routes of its own at those paths.
 UsualProtocol = Literal["chat", "legacy", "clawhq", "conversations", "liberclaw", "talkifai", "openai"]
 ProtocolName = Literal[UsualProtocol, "ai_sdk", "ag_ui"]
@@ -255,9 +262,17 @@ def variable(setting: str, *, prefixed: bool = False) -> str:
 def config_file(config: StrPath | None = None, home: StrPath | None = None) -> Path | None:
     """The TOML file in use. A file that was named must exist; the default in the home folder is optional."""
     if named := config or os.environ.get("TURNWIRE_CONFIG"):
-        return Path(named).expanduser()
-    path = Path(home or os.getenv("TURNWIRE_HOME", "").strip() or HOME).expanduser() / FILE_NAME
-    return path if path.exists() else None
+        return expanded(named)
+    path = expanded(home or os.getenv("TURNWIRE_HOME", "").strip() or HOME) / FILE_NAME
+    try:
+        return path if path.exists() else None
+    except OSError:  # reading it says what is wrong
+        return path
+
+
+def expanded(path: StrPath) -> Path:
+    """A `~name` that has no home folder stays as it is, and is reported when the path is used."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def load_settings(config: StrPath | None = None, **arguments: Any) -> Settings:

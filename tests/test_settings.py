@@ -81,6 +81,17 @@ def test_a_named_file_has_to_exist(tmp_path):
     assert refusal(config=tmp_path / "none.toml") == f"{tmp_path}/none.toml: No such file or directory"
 
 
+def test_a_home_folder_that_cannot_be_searched_is_named(tmp_path):
+    home = tmp_path / ("x" * 300)
+    assert refusal(home=home) == f"{home}/turnwire.toml: File name too long"
+
+
+@pytest.mark.parametrize("audience", ["team", "customers"])
+def test_a_limit_of_none_is_its_default(audience):
+    limits = dict.fromkeys(["user_rpm", "max_attachments_per_user", "max_attachment_bytes_per_user"])
+    assert load_settings(audience=audience, **limits) == Settings(audience=audience)
+
+
 @pytest.mark.parametrize(
     ("name", "value", "message"),
     [
@@ -88,6 +99,8 @@ def test_a_named_file_has_to_exist(tmp_path):
         ("TURNWIRE_HEARTBEAT_SECOND", "1", "did you mean TURNWIRE_HEARTBEAT_SECONDS?"),
         ("TURNWIRE_AGENT_NAME", "demo", "did you mean AGENT_NAME?"),
         ("OPENCLAW_API_URL", "ftp://gateway", "OPENCLAW_API_URL: "),
+        ("TURNWIRE_HOME", "~no-such-user/data", "TURNWIRE_HOME: there is no home folder for ~no-such-user"),
+        ("TURNWIRE_CONFIG", "~no-such-user/a.toml", "~no-such-user/a.toml: No such file or directory"),
     ],
 )
 def test_a_wrong_variable_stops_start_up_with_its_name(name, value, message):

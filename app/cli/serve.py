@@ -17,7 +17,7 @@ from ..engine.agents import Agents
 from ..engine.users.keys import Keys
 from ..engine.worker import open_store
 from ..gunicorn_handover import claim
-from ..settings import Settings, load_settings
+from ..settings import Settings, expanded, load_settings
 from ..web.access import MAKE_A_KEY, is_loopback
 from .doctor import readiness_table
 from .options import config_option, plain_errors, service_for, unread_file
@@ -37,7 +37,7 @@ HANDOVER_SECONDS = 3
 def serve(config: Path | None, **flags: str | int | None) -> None:
     """Run the server."""
     if config:
-        os.environ["TURNWIRE_CONFIG"] = str(config.expanduser().absolute())
+        os.environ["TURNWIRE_CONFIG"] = str(expanded(config).absolute())
     if note := unread_file(config):
         click.secho(note, err=True, fg="yellow")
     with plain_errors():
