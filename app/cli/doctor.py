@@ -10,7 +10,7 @@ import click
 from ..adapters import Readiness
 from ..engine import checkup
 from ..engine.projects import folders
-from ..settings import ConfigError, config_file
+from ..settings import ConfigError
 from .options import app_service, config_option, has_local_mode, service_for, settings_for, unread_file
 from .terminal import harmless
 
@@ -31,9 +31,7 @@ def doctor(context: click.Context, config: Path | None) -> None:
     except ConfigError as error:
         click.echo("\n".join(readiness_table({"config": Readiness(False, str(error))})))
         context.exit(1)
-    source = (
-        "the app's" if app_service() else config_file(config) or "no file; the environment and the defaults"
-    )
+    source = "the app's" if app_service() else settings.file or "no file; the environment and the defaults"
     server = {
         "config": Readiness(True, str(source), f"Turnwire {version('turnwire')}"),
         "store": checkup.check_store(settings, has_local_mode=has_local_mode(settings)),

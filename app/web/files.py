@@ -54,7 +54,7 @@ def read_upload(settings: Settings, connection: Connection) -> Upload:
     return Upload(files[0].filename or "", files[0].read())
 
 
-def inline(caller: Caller, content: str, name: str = "") -> Attachment:
+def inline(caller: Caller, content: str, name: str) -> Attachment:
     """Store a file that came as a `data:` URL or as base64, or find one by the URL that `url_of` gave it."""
     attachments = current_service().engine.attachments
     if own := OWN_URL.fullmatch(content):
@@ -62,7 +62,7 @@ def inline(caller: Caller, content: str, name: str = "") -> Attachment:
     return attachments.add(caller, name, _decoded(content))
 
 
-def linked(caller: Caller, url: str, name: str = "") -> Attachment:
+def linked(caller: Caller, url: str, name: str) -> Attachment:
     """As `inline`, for a field that holds only URLs, where a path such as `/a/b` must not pass for base64."""
     if not (DATA_URL.match(url) or OWN_URL.fullmatch(url)):
         raise Invalid(NOT_FETCHED)
