@@ -4,10 +4,12 @@ import os
 import pty
 import re
 import select
-import subprocess
 from contextlib import contextmanager, suppress
 
+import psutil
+
 from tests.support.client import wait_for
+from tests.support.forkserver import Forked
 from tests.support.server import BIN
 
 ERASED = re.compile(r"(\x1bD\x1bM)?\x1b7.*?\x1b8\x1b\[J", re.DOTALL)
@@ -28,9 +30,8 @@ class Screen:
 
     def expect(self, text):
         def arrived():
-            with suppress(OSError):
-                while select.select([self._terminal], [], [], 0)[0]:
-                    self.shown += os.read(self._terminal, 65536)
+            while select.select([self._terminal], [], [], 0)[0]:
+                self.shown += os.read(self._terminal, 65536)
             return text.encode() in self.shown[self._seen :]
 
         wait_for(arrived, 60, f"{text!r} on the screen")
@@ -39,17 +40,22 @@ class Screen:
     def type(self, text):
         os.write(self._terminal, text.encode())
 
+    def exit_status(self):
+        wait_for(lambda: self.process.poll() is not None, what="the command to exit")
+        return self.process.returncode
+
 
 @contextmanager
 def on_a_terminal(server, *arguments):
     ours, theirs = pty.openpty()
-    pipes = dict.fromkeys(["stdin", "stdout", "stderr"], theirs)
-    with subprocess.Popen([BIN / "turnwire", "chat", *arguments], env=server.env, **pipes) as process:
+    command, files = [BIN / "turnwire", "chat", *arguments], [os.ttyname(theirs)] * 3
+    screen = Screen(Forked(command, env=server.env, cwd=server.folder, files=files), ours)
+    try:
+        yield screen
+    finally:
+        with suppress(psutil.NoSuchProcess):
+            screen.process.kill()
+        screen.exit_status()
+        os.close(ours)
         os.close(theirs)
-        screen = Screen(process, ours)
-        try:
-            yield screen
-        finally:
-            process.kill()
-            os.close(ours)
-            print(screen.shown.decode())
+        print(screen.shown.decode())

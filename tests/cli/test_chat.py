@@ -7,7 +7,7 @@ import pytest
 from tests.cli.screen import on_a_terminal
 from tests.support.client import wait_for
 from tests.support.files import png
-from tests.support.scripted import counted, script
+from tests.support.scripted import Gate, counted, script
 from tests.support.server import BIN, GUNICORN, Server
 
 PATIENT_HOST = """
@@ -195,7 +195,7 @@ def test_a_conversation_with_an_approval_a_question_and_ctrl_c(server):
         screen.type("\x04")
         session_id = latest_session(server)
         screen.expect(f"turnwire chat --session {session_id} --mode approval")
-        assert screen.process.wait(30) == 0
+        assert screen.exit_status() == 0
     answers = server.messages(session_id)[1::2]
     assert [answer["data"]["finish"] for answer in answers] == ["stop", "stop", "cancelled"]
 
@@ -204,22 +204,25 @@ def test_ctrl_c_cancels_the_turn_and_exits_with_130(server):
     with on_a_terminal(server, script("begun", ["sleep", 60])) as screen:
         screen.expect("begun")
         screen.process.send_signal(signal.SIGINT)
-        assert screen.process.wait(30) == 130
+        assert screen.exit_status() == 130
     assert server.messages(latest_session(server))[-1]["data"]["finish"] == "cancelled"
 
 
 def test_a_dropped_connection_loses_and_repeats_nothing(serve, tmp_path):
     owner, watched = serve(), serve(max_running_turns=1)
     watched.prompt(script(["sleep", 600]))
-    session_id = owner.prompt(script(["wait_for", str(tmp_path / "gate")]))["session_id"]
+    first, outage = Gate(tmp_path / "first"), Gate(tmp_path / "outage")
+    session_id = owner.prompt(script(first.step))["session_id"]
+    steps = script(["count", 50, 0.01], outage.step, ["count", 150, 0.01])
     # The next prompt has to wait, and `watched` is full, so `owner` runs the turn that `watched` shows.
-    with on_a_terminal(watched, "--session", session_id, script(["count", 300, 0.02])) as screen:
+    with on_a_terminal(watched, "--session", session_id, steps) as screen:
         wait_for(lambda: len(owner.history(session_id)) == 2)
-        (tmp_path / "gate").touch()
+        first.open()
         screen.expect("10 ")
         watched.kill()
         screen.expect("Reconnecting...")
+        outage.open()
         watched.launch()
         screen.expect("To go on")
-        assert screen.process.wait(30) == 0
-    assert screen.lines[0] == counted(300)
+        assert screen.exit_status() == 0
+    assert screen.lines[0] == counted(50) + counted(150)

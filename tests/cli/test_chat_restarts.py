@@ -21,7 +21,7 @@ def test_a_word_that_spans_a_crash_stays_whole_and_the_note_follows_it(continuin
         screen.expect("Reconnecting...")
         continuing.launch()
         screen.expect("To go on")
-        assert screen.process.wait(30) == 0
+        assert screen.exit_status() == 0
     assert screen.lines[:-1] == ["There are twelve hundred.", NOTE]
 
 
@@ -52,7 +52,7 @@ def test_a_yes_given_while_the_server_is_down_is_sent_when_it_is_back(continuing
         screen.expect("Reconnecting to send your answer")
         continuing.launch()
         screen.expect("Done.")
-        assert screen.process.wait(30) == 0
+        assert screen.exit_status() == 0
     assert "1234" in model.requests[-1].text
     assert NOTE not in screen.lines
 
@@ -71,11 +71,11 @@ def test_ctrl_c_while_the_server_is_down_stops_the_turn_later_or_says_that_it_di
         interrupt_during_an_outage(screen)
         continuing.launch()
         screen.expect("Stopped.")
-        assert screen.process.wait(30) == 130
+        assert screen.exit_status() == 130
     assert continuing.get("/api/chat/active").json() == []
 
     with on_a_terminal(continuing, "Count") as screen:
         interrupt_during_an_outage(screen)
         screen.process.send_signal(signal.SIGINT)
         screen.expect("The turn was not stopped")
-        assert screen.process.wait(30) == 130
+        assert screen.exit_status() == 130

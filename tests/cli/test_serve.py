@@ -42,6 +42,7 @@ def test_flags_win_over_the_settings(serve):
 def test_another_address_is_refused_in_local_mode(unstarted):
     done = unstarted.cli("serve", "--host", "0.0.0.0")
     assert done.returncode == 1
+    assert "listening on 0.0.0.0 needs an API key" in done.stderr
     assert "turnwire keys create" in done.stderr
 
 
@@ -62,12 +63,10 @@ def test_a_wrong_setting_is_one_plain_line(unstarted, command):
     assert line.endswith("wrokers: unknown setting; did you mean workers?")
 
 
-def test_the_home_folder_is_private(serve):
-    assert serve(command=SERVE).database.parent.stat().st_mode & 0o777 == 0o700
-
-
-def test_python_dash_m_is_the_same_command(serve):
-    assert serve(command=[sys.executable, "-m", "turnwire", "serve"], fresh=True).turn("hi").text == "hi"
+def test_python_dash_m_serves_too_and_makes_a_private_home_folder(serve):
+    server = serve(command=[sys.executable, "-m", "turnwire", "serve"], fresh=True)
+    assert server.turn("hi").text == "hi"
+    assert server.database.parent.stat().st_mode & 0o777 == 0o700
 
 
 def test_a_settings_file_in_the_current_folder_is_mentioned_unless_it_is_read(unstarted):

@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from tests.support.server import GUNICORN, SERVE, Server
+from tests.support.server import GUNICORN, Server
 
 #: Reserved for documentation. They are only ever named in a header, never connected to.
 STRANGERS = ("203.0.113.9", "2001:db8::9")
@@ -99,13 +99,3 @@ def test_a_key_lifts_the_rules_on_proxies_and_hosts(serve):
     ada = serve().user("ada")
     for headers in THROUGH_A_PROXY + BY_ANOTHER_NAME:
         assert ada.get("/api/sessions", headers=headers).status_code == 200, headers
-
-
-def test_serve_refuses_another_address_in_local_mode(tmp_path):
-    server = Server(tmp_path, command=SERVE)
-    try:
-        result = server.cli("serve", "--host", "0.0.0.0")
-    finally:
-        server.close()
-    assert result.returncode == 1
-    assert "listening on 0.0.0.0 needs an API key" in result.stderr
