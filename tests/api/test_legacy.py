@@ -36,8 +36,9 @@ def test_a_question_is_answered_whole(server, name):
     assert (again["user_id"], again["is_new_session"]) == ("default_user", False)
 
 
-def test_a_streamed_answer_has_no_event_names_ids_or_heartbeats(serve):
-    response = ask_streaming(serve(heartbeat_seconds=0.05), "p", script("Hel", ["sleep", 0.6], "lo"))
+def test_a_streamed_answer_has_no_event_names_ids_or_heartbeats(shop, user):
+    silence = 3 * shop.server.settings["heartbeat_seconds"]
+    response = ask_streaming(user, "p", script("Hel", ["sleep", silence], "lo"))
     assert response.headers["Content-Type"].startswith("text/event-stream")
     assert response.text == (
         'data: {"type":"token","token":"Hel"}\n\n'

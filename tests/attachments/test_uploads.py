@@ -123,13 +123,13 @@ def test_a_key_for_some_agents_reaches_only_its_own_uploads_and_those_of_its_ses
     assert all(full.get(file["path"]).ok for file in files.values())
 
 
-def test_a_prompt_is_refused_whole_if_it_has_too_many_files_or_a_missing_one(serve):
-    server = serve(max_attachments=2, **DEMO)
-    files = [server.upload(name, b"text") for name in "abc"]
+def test_a_prompt_is_refused_whole_if_it_has_too_many_files_or_a_missing_one(server):
+    files = [server.upload(str(number), b"text") for number in range(11)]
     for attachments, code in (files, "too_many_files"), ([files[0], {"file_id": "x"}], "file_not_found"):
-        response = server.post("/api/chat/prompt", {"text": "Hi", "attachments": attachments})
+        body = {"text": "Hi", "session_id": code, "attachments": attachments}
+        response = server.post("/api/chat/prompt", body)
         assert (response.status_code, response.json()["code"]) == (400, code)
-    assert server.get("/api/sessions").json() == []
+        assert server.get(f"/api/sessions/{code}").status_code == 404
 
 
 def test_an_entry_that_names_no_upload_is_not_read_and_its_sender_is_told(server):
@@ -150,7 +150,7 @@ def test_a_server_can_take_no_files_at_all(serve):
 
 
 def test_a_file_stays_for_as_long_as_any_message_has_it_and_no_longer(serve, db, database_url):
-    soon = {"unused_attachment_ttl_seconds": 3, "housekeeping_seconds": 0.2}
+    soon = {"unused_attachment_ttl_seconds": 2, "housekeeping_seconds": 0.2}
     server = serve(database_url=database_url, **soon, **DEMO)
     sent = server.upload("sent.png", png())
     first, second = (server.turn("", attachments=[sent]).session_id for _ in range(2))

@@ -27,15 +27,16 @@ def test_a_refusal_is_a_403_with_its_text_in_every_protocol_and_nothing_is_store
     assert db.run("SELECT id FROM sessions") == []
 
 
-@pytest.mark.parametrize("text", ["broken", "quit"])
-def test_a_hook_that_raises_anything_else_refuses_and_only_the_log_says_why(host, text):
+def test_a_hook_that_raises_anything_else_refuses_and_only_the_log_says_why(host):
     server = host().launch()
 
-    reply = server.client("ann").post("/api/chat/prompt", {"text": text})
+    for text in "broken", "quit":
+        reply = server.client("ann").post("/api/chat/prompt", {"text": text})
 
-    [reference] = re.findall(r"^The prompt could not be checked \(reference (\w+)\)$", reply.json()["detail"])
-    assert reply.status_code == 403
-    assert re.search(rf"reference={reference}.*in screen", server.log, re.DOTALL)
+        detail = reply.json()["detail"]
+        [reference] = re.findall(r"^The prompt could not be checked \(reference (\w+)\)$", detail)
+        assert reply.status_code == 403
+        assert re.search(rf"reference={reference}.*in screen", server.log, re.DOTALL)
     assert server.client("ann").get("/api/sessions").json() == []
 
 

@@ -132,7 +132,8 @@ def test_a_second_app_cannot_put_its_customers_into_the_first_ones_default_home(
         ({"system_prompt": lambda: "Be kind."}, r"system_prompt: its function must take \(turn\)"),
     ],
 )
-def test_a_mistake_in_an_agents_shape_stops_start_up_and_is_located(ai, mount, settings, complaint):
+@pytest.mark.usefixtures("mount")
+def test_a_mistake_in_an_agents_shape_stops_start_up_and_is_located(settings, complaint):
     with pytest.raises(ConfigError, match=f"^agents.codex.{complaint}"):
         Turnwire(Flask("app"), agents={"codex": settings})
 

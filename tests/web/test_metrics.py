@@ -14,6 +14,8 @@ from turnwire import store
 from turnwire.engine.metrics import Metrics
 
 FOREVER = script("begun", ["sleep", 300])
+#: A worker reports five times in each lease.
+OFTEN = {"lease_seconds": 4}
 
 
 def scrape(client):
@@ -28,7 +30,7 @@ def scrape(client):
 
 
 def expect(client, **wanted):
-    """Workers report every few seconds, so this waits. After that, all of them must agree."""
+    """Workers report at intervals, so this waits. After that, all of them must agree."""
 
     def seen(_=None):
         values = scrape(client)
@@ -49,7 +51,7 @@ def test_every_series_is_there_before_the_first_turn(serve):
 
 
 def test_turns_tokens_and_times_add_up_over_workers_and_servers(serve, database_url):
-    one, other = serve(workers=2, database_url=database_url), serve(database_url=database_url)
+    one, other = (serve(workers=workers, database_url=database_url, **OFTEN) for workers in (2, 1))
     answer = script(["sleep", 0.3], "hello", ["event", "Usage", 10, 3])
     with ThreadPoolExecutor(6) as pool:
         list(pool.map(lambda server: server.turn(answer), [one, one, other] * 2))
@@ -73,7 +75,7 @@ def test_turns_tokens_and_times_add_up_over_workers_and_servers(serve, database_
 
 
 def test_the_gauges_follow_turns_and_viewers(serve):
-    server = serve(workers=2)
+    server = serve(workers=2, **OFTEN)
     with ExitStack() as streams:
         running = streams.enter_context(server.start(FOREVER))
         waiting = [server.prompt("later", session_id=running.session_id) for _ in range(2)]
@@ -86,7 +88,7 @@ def test_the_gauges_follow_turns_and_viewers(serve):
 
 
 def test_a_killed_worker_leaves_its_totals_and_takes_its_viewers(serve):
-    server = serve(workers=2)
+    server = serve(workers=2, **OFTEN)
     for _ in range(4):
         server.turn("hello")
     with server.start(FOREVER) as stream:

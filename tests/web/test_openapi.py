@@ -102,7 +102,7 @@ def test_the_events_of_a_turn_that_asks_and_fails_are_all_in_the_schema(serve):
     body["messages"] = [{"role": "user", "content": TROUBLE, "parts": [{"type": "text", "text": TROUBLE}]}]
     body |= dict.fromkeys(["id", "threadId", "runId"], "chosen")
 
-    answers = {}
+    answers, schema = {}, schemathesis.openapi.from_dict(document)
     for label, operation in operations(document).items():
         method, path = label.split()
         if method == "POST" and "text/event-stream" in operation["responses"].get("200", {}).get(
@@ -113,7 +113,7 @@ def test_the_events_of_a_turn_that_asks_and_fails_are_all_in_the_schema(serve):
             assert answers[path].ok, answers[path].text
             stops_to_ask = path.startswith(("/ai-sdk/", "/ag-ui/"))
             assert (":approval:" if stops_to_ask else "As you wished") in answers[path].text
-            schemathesis.openapi.from_dict(document)[path][method].validate_response(answers[path])
+            schema[path][method].validate_response(answers[path])
     assert len(answers) == 9
 
     path = "/api/chat/stream/{stream_id}"

@@ -121,6 +121,13 @@ class Belongings:
         return {path: self.owner.get(path).json() for path in paths}
 
 
+def with_belongings(routes, make):
+    """Each route but HEAD, with things to aim at. These are slow to make, so the GET routes share theirs."""
+    shared = make()
+    yield from (("GET", rule, shared) for method, rule in routes if method == "GET")
+    yield from ((method, rule, make()) for method, rule in routes if method not in ("GET", "HEAD"))
+
+
 def answering(things, client, routes):
     """The rules that answer anything but a 401."""
     found = set()
@@ -148,13 +155,11 @@ def test_a_preflight_answers_on_every_path_and_tells_nothing(keyed, routes):
 
 def test_the_walk_reaches_every_route_when_the_owner_makes_it(keyed, ada, routes):
     """Or the tests below could pass only because their requests were malformed, or named nothing."""
-    for method, rule in routes:
-        if method != "HEAD":
-            things = Belongings(keyed, ada)
-            client = Client(keyed.url, things.token) if rule.startswith(BY_TOKEN) else ada
-            with things.aim(client, method, rule) as response:
-                busy = response.status_code == 409 and rule.endswith("truncate")
-                assert response.ok or busy, (method, rule, response.text)
+    for method, rule, things in with_belongings(routes, lambda: Belongings(keyed, ada)):
+        client = Client(keyed.url, things.token) if rule.startswith(BY_TOKEN) else ada
+        with things.aim(client, method, rule) as response:
+            busy = response.status_code == 409 and rule.endswith("truncate")
+            assert response.ok or busy, (method, rule, response.text)
 
 
 @pytest.mark.parametrize("intruder", ["another user", "a key for another agent"])
@@ -226,18 +231,21 @@ def test_two_users_who_choose_one_id_each_have_their_own_session_under_it_on_eve
     first, chosen = keyed.user("first"), str(uuid.uuid4())
     first.turn("the first user's words", session_id=chosen)
 
-    for method, rule in routes:
-        if method != "HEAD" and not rule.startswith(BY_TOKEN):
-            things = Belongings(keyed, ada, chosen)
-            ada.respond(things.running, "call", True)
-            assert things.running["session_id"] == ada.stream(things.waiting).finish().last.data["session_id"]
-            with things.aim(ada, method, rule) as response:
-                if not response.headers.get("Content-Type", "").startswith("text/event-stream"):
-                    assert f"{chosen}~" not in response.text and "first user" not in response.text, rule
-                    assert "Session not found" not in response.text, rule
-            ada.request("DELETE", f"/api/sessions/{chosen}")
+    def make():
+        ada.request("DELETE", f"/api/sessions/{chosen}")
+        things = Belongings(keyed, ada, chosen)
+        ada.respond(things.running, "call", True)
+        assert things.running["session_id"] == chosen
+        assert ada.stream(things.waiting).finish().last.data["session_id"] == chosen
+        return things
 
-    assert things.running["session_id"] == chosen
+    by_key = [(method, rule) for method, rule in routes if not rule.startswith(BY_TOKEN)]
+    for method, rule, things in with_belongings(by_key, make):
+        with things.aim(ada, method, rule) as response:
+            if not response.headers.get("Content-Type", "").startswith("text/event-stream"):
+                assert f"{chosen}~" not in response.text and "first user" not in response.text, rule
+                assert "Session not found" not in response.text, rule
+
     assert [text for _, text in first.history(chosen)] == ["the first user's words"] * 2
 
 

@@ -4,9 +4,9 @@ import json
 import random
 import sqlite3
 from contextlib import closing
+from itertools import product
 
 import psutil
-import pytest
 
 from tests.support.client import Client
 from tests.support.records import add_session
@@ -83,26 +83,26 @@ def fill(server, session_id, roles, text):
         db.execute("UPDATE sessions SET message_count = ? WHERE id = ?", [len(rows), session_id])
 
 
-@pytest.mark.parametrize("offset", [0, 150, 280])
-def test_a_page_reads_only_its_own_messages_in_every_protocol(serve, offset):
+def test_a_page_reads_only_its_own_messages_in_every_protocol(serve):
     """The other messages cannot be parsed, so a route that loads one fails."""
     server = serve()
     user = server.user("ada")
     opened = user.post("/v1/chat/sessions", {"agent_id": "scripted"}).json()
     session_id, browser = opened["conversation_id"], Client(server.url, opened["session_token"])
-    roles = random.Random(offset).choices(["user", "assistant", "system"], [4, 4, 1], k=330)
+    roles = random.Random(0).choices(["user", "assistant", "system"], [4, 4, 1], k=330)
     spoken = [at for at, role in enumerate(roles) if role != "system"]
 
-    for client, path, positions in [
+    routes = [
         (user, f"/api/messages/{session_id}", range(330)),
         (user, f"/api/v1/conversations/{session_id}/messages", range(330)),
         (browser, f"/v1/chat/sessions/{session_id}/messages", spoken),
-    ]:
+    ]
+    for (client, path, positions), offset in product(routes, [0, 150, 280]):
         page = positions[offset : offset + 20]
         near = range(page[0] - 5, page[-1] + 6)
         fill(server, session_id, roles, lambda at, near=near: f'["<{at}>"]' if at in near else "broken")
         text = client.get(f"{path}?limit=20&offset={offset}").text
-        assert [at for at in range(330) if f"<{at}>" in text] == list(page), path
+        assert [at for at in range(330) if f"<{at}>" in text] == list(page), (path, offset)
 
 
 def test_a_history_larger_than_memory_is_sent_whole(serve):

@@ -91,10 +91,10 @@ def test_a_failure_ends_the_stream_without_done_and_keeps_its_text(server, step,
     assert server.turn("next", session_id=turn.session_id).text == "next"
 
 
-def test_silence_is_filled_with_heartbeats_that_have_no_id(serve):
-    server = serve(heartbeat_seconds=0.1)
-    with server.start(script("a", ["sleep", 60])) as stream:
-        assert [stream.until("heartbeat") for _ in range(3)] == [Frame("heartbeat", {})] * 3
+def test_silence_is_filled_with_heartbeats_that_have_no_id(user):
+    with user.start(script("a", ["sleep", 60])) as stream:
+        assert [stream.until("heartbeat") for _ in range(2)] == [Frame("heartbeat", {})] * 2
+    user.cancel(stream.ids)
 
 
 @pytest.mark.parametrize(
