@@ -39,9 +39,15 @@ def read_only(function: Callable[P, T]) -> Callable[P, T]:
     return marked
 
 
+def _is_lazy(function: object) -> bool:
+    """Whether calling it runs none of its body."""
+    kinds = inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction
+    return any(is_kind(function) for is_kind in kinds)
+
+
 def check_callable(function: Any, role: str, *parameters: str) -> None:
     """A wrong function would otherwise show itself only at the first turn, or be skipped without a sign."""
-    if inspect.iscoroutinefunction(function) or inspect.isgeneratorfunction(function):
+    if _is_lazy(function):
         raise ValueError(f"{role} must be a plain function, not an async one or a generator")
     try:
         inspect.signature(function, follow_wrapped=False).bind(*parameters)
@@ -99,9 +105,7 @@ class Function:
     def _inspect(self, partials: list["functools.partial[Any]"], function: Callable[..., Any]) -> None:
         if not TOOL_NAME.fullmatch(self.name):
             raise ValueError("it needs a name of at most 64 letters, digits and underscores")
-        inner = inspect.unwrap(function)
-        lazy = (inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction)
-        if any(is_lazy(inner) for is_lazy in lazy):
+        if _is_lazy(inspect.unwrap(function)):
             raise ValueError("it must be a plain function, not an async one or a generator")
 
         # What a partial has bound, such as a tenant, is not the model's to see or to replace.

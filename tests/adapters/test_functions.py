@@ -8,7 +8,7 @@ import sqlalchemy
 
 from turnwire.adapters import Turn, read_only
 from turnwire.adapters.functions import Function
-from turnwire.adapters.shaping import McpServer
+from turnwire.adapters.shaping import McpServer, PromptSettings
 
 TURN = Turn(text="", workspace=Path(), user="ann")
 
@@ -58,3 +58,18 @@ def test_a_servers_command_may_be_a_whole_line_or_a_path_with_spaces(tmp_path):
 
     assert (line.command, line.args) == ("npx", ["-y", "the server"])
     assert (path.command, path.args) == (str(program), [])
+
+
+async def asynchronous(turn): ...
+def generator(turn):
+    yield
+
+
+async def asynchronous_generator(turn):
+    yield
+
+
+@pytest.mark.parametrize("function", [asynchronous, generator, asynchronous_generator])
+def test_a_settings_function_whose_body_a_call_would_not_run_is_refused(function):
+    with pytest.raises(ValueError, match="plain function"):
+        PromptSettings(system_prompt=function)
