@@ -15,7 +15,7 @@ from ..process.sandbox.provider import ModelAccess
 from ..reading.json_values import Json
 from ..shaping import Shape
 from ..turn import Turn
-from . import opencode, opencode_erasure, opencode_home, relayed
+from . import opencode, opencode_erasure, opencode_home, opencode_relayed, relayed
 from .driver import AcpDriver
 from .function_server import FunctionServer
 from .opencode_account import Account
@@ -71,7 +71,7 @@ class Acp(ProcessAdapter[AcpDriver]):
     def environment_in(self, home: Path) -> dict[str, str]:
         variables = opencode_home.without_the_accounts(super().environment_in(home.resolve()))
         if self._is_opencode and not self.is_sandboxed:
-            variables |= opencode_home.variables(Account(self.environment()))
+            variables |= opencode_home.variables(self._account())
         switch = "OPENCODE_DISABLE_PROJECT_CONFIG"
         if self.is_sandboxed and self.settings.project_hooks and switch not in self.environment():
             del variables[switch]
@@ -79,11 +79,11 @@ class Acp(ProcessAdapter[AcpDriver]):
 
     def model_access(self) -> ModelAccess:
         if self._is_opencode:
-            return relayed.Opencode(Account(self.environment())).access
+            return opencode_relayed.Providers(self._account()).access
         return relayed.by_variables(self.title, self.environment())
 
     def installed_files(self) -> Sequence[Path]:
-        return [relayed.catalogue(Account(self.environment()))] if self._is_opencode else []
+        return [opencode_relayed.catalogue(self._account())] if self._is_opencode else []
 
     def launch(self, turn: Turn, shape: Shape) -> tuple[object, list[str] | None]:
         # opencode reads its instructions again for each prompt, from the paths that it got at its start.
@@ -109,7 +109,7 @@ class Acp(ProcessAdapter[AcpDriver]):
         if not sessions:
             return
         if self._is_opencode:
-            opencode_erasure.erase(Account(self.environment()), sessions)
+            opencode_erasure.erase(self._account(), sessions)
             return
         remains = f"{self.title} may still have its own copy of the sessions {', '.join(sorted(sessions))}."
         try:
@@ -117,6 +117,9 @@ class Acp(ProcessAdapter[AcpDriver]):
                 driver.delete_sessions(sessions)
         except AgentError as error:
             raise AgentError(f"{remains} {error}") from error
+
+    def _account(self) -> Account:
+        return Account(self.environment())
 
     def _instructions(self, turn: Turn, shape: Shape) -> list[str] | None:
         """The project's instruction files, or None if opencode is to load the project's config itself."""
@@ -143,12 +146,15 @@ class Acp(ProcessAdapter[AcpDriver]):
             return {}
 
         # A command of another name may still start opencode, so it too is told to ask about MCP tools.
-        account = Account(self.environment())
+        account = self._account()
         base: Json = {}
         if not turn.home:
             base = account.inline_config(turn.workspace)
         elif self._is_opencode:
-            base = relayed.Opencode(account).config if self.is_sandboxed else opencode_home.config(account)
+            if self.is_sandboxed:
+                base = opencode_relayed.Providers(account).config
+            else:
+                base = opencode_home.config(account)
             setup.starting.enter_context(
                 opencode_home.starting(turn.home, turn.cancel, sandboxed=self.is_sandboxed)
             )

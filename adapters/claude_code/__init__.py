@@ -3,7 +3,7 @@
 Start with `adapter.py`, which starts the program, and `driver.py`, which talks to it. `translate.py` turns
 its output into events, `mcp.py` gives it the operator's functions and servers, and `project.py` reads a
 project's skills and rules. `account.py` finds the server account's files, `homes.py` lends its model provider
-to customers' processes, and `providers.py` lists the variables of cloud providers. `conventions.py` reads
+to customers' processes, and `clouds.py` lists the variables of cloud providers. `conventions.py` reads
 Claude Code's transcripts, and `erasure.py` deletes them.
 """
 

@@ -15,12 +15,12 @@ from ..shaping import Shape
 from ..turn import Turn
 from . import mcp
 from .account import Account
+from .clouds import needed_variables
 from .conventions import ClaudeCodeConventions
 from .driver import COMMAND_TOOLS, ClaudeDriver, Opening
 from .erasure import erase
 from .homes import HOW_TO_GIVE_A_KEY, Loan, repair, temporary_folder, without_saved_images
 from .project import ProjectSkills, deny_rules, local_notes
-from .providers import needed_variables
 from .translate import EDIT_TOOLS
 
 #: These tools would change the mode or the folder without our knowledge, or start unprompted turns.

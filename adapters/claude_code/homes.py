@@ -17,7 +17,7 @@ from ..process.sandbox.provider import ModelAccess, anthropic, anthropic_variabl
 from ..reading.json_values import Json, first_text, parse
 from ..workspace import Workspace
 from .account import Account
-from .providers import PROVIDERS
+from .clouds import CLOUDS
 
 HOW_TO_GIVE_A_KEY = (
     "Set ANTHROPIC_API_KEY for the server. Customers' processes have homes of their own, and cannot share "
@@ -61,14 +61,14 @@ class Loan:
             name: value for name, value in account.variables.items() if matches(name, PROVIDER_VARIABLES)
         }
         values = {**account.environment, **self._variables}
-        providers = self._clouds = [provider for provider in PROVIDERS if provider.is_selected(values)]
-        for provider in providers:
-            for name, file in provider.files.items():
+        self._clouds = [cloud for cloud in CLOUDS if cloud.is_selected(values)]
+        for cloud in self._clouds:
+            for name, file in cloud.files.items():
                 if not values.get(name) and os.access(path := account.home / file, os.R_OK):
                     self._variables[name] = str(path)
 
         #: Whether there is a way to log in other than with an OAuth token.
-        self.has_key = bool(providers or "apiKeyHelper" in self._commands or any(map(values.get, KEYS)))
+        self.has_key = bool(self._clouds or "apiKeyHelper" in self._commands or any(map(values.get, KEYS)))
         if not (self.has_key or values.get("CLAUDE_CODE_OAUTH_TOKEN")) and (key := account.stored_key()):
             self._variables["ANTHROPIC_API_KEY"], self.has_key = key, True
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from .account import Account
 
 
-class Provider(NamedTuple):
+class Cloud(NamedTuple):
     #: The variables that select it.
     switches: tuple[str, ...]
     #: Each of these is a way to log in.
@@ -19,26 +19,21 @@ class Provider(NamedTuple):
         return any(variables.get(name, "").lower() in ("1", "true", "yes", "on") for name in self.switches)
 
 
-PROVIDERS = (
-    Provider(
+CLOUDS = (
+    Cloud(
         ("CLAUDE_CODE_USE_BEDROCK", "CLAUDE_CODE_USE_MANTLE", "CLAUDE_CODE_USE_ANTHROPIC_AWS"),
         (
             *("AWS_ACCESS_KEY_ID", "AWS_BEARER_TOKEN_BEDROCK", "AWS_PROFILE", "AWS_WEB_IDENTITY_TOKEN_FILE"),
             *("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI", "AWS_CONTAINER_CREDENTIALS_FULL_URI"),
         ),
         (
-            *(
-                "AWS_SECRET_ACCESS_KEY",
-                "AWS_SESSION_TOKEN",
-                "AWS_REGION",
-                "AWS_DEFAULT_REGION",
-                "AWS_ROLE_ARN",
-            ),
+            *("AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_ROLE_ARN"),
+            *("AWS_REGION", "AWS_DEFAULT_REGION"),
             *("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"),
         ),
         {"AWS_CONFIG_FILE": ".aws/config", "AWS_SHARED_CREDENTIALS_FILE": ".aws/credentials"},
     ),
-    Provider(
+    Cloud(
         ("CLAUDE_CODE_USE_VERTEX",),
         ("GOOGLE_APPLICATION_CREDENTIALS",),
         ("CLOUD_ML_REGION", "GOOGLE_CLOUD_PROJECT", "GCLOUD_PROJECT"),
@@ -47,7 +42,7 @@ PROVIDERS = (
             "CLOUDSDK_CONFIG": ".config/gcloud",
         },
     ),
-    Provider(
+    Cloud(
         ("CLAUDE_CODE_USE_FOUNDRY",),
         ("ANTHROPIC_FOUNDRY_API_KEY", "AZURE_CLIENT_ID"),
         ("AZURE_TENANT_ID", "AZURE_CLIENT_SECRET", "AZURE_FEDERATED_TOKEN_FILE"),
@@ -57,7 +52,7 @@ PROVIDERS = (
 
 
 def needed_variables(environment: Mapping[str, str], own: Mapping[str, str]) -> list[str]:
-    """What the provider that `environment` selects would read from the server's variables.
+    """What the cloud that `environment` selects would read from the server's variables.
 
     An agent that has a login among its `own` variables, or in Claude Code's settings, needs none of them.
     """
@@ -65,8 +60,8 @@ def needed_variables(environment: Mapping[str, str], own: Mapping[str, str]) -> 
     values = {**environment, **own}
     return [
         name
-        for provider in PROVIDERS
-        if provider.is_selected(values) and not any(map(own.get, provider.logins))
-        for name in (*provider.logins, *provider.others)
+        for cloud in CLOUDS
+        if cloud.is_selected(values) and not any(map(own.get, cloud.logins))
+        for name in (*cloud.logins, *cloud.others)
         if name not in own
     ]
