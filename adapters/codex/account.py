@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 from ..contract import AgentError
+from ..process.sandbox.provider import first_key
 from ..reading.json_values import Json, first_text, parse, table
 
 
@@ -35,20 +36,18 @@ class Account:
 
     @property
     def api_key(self) -> str:
-        """The key for OpenAI's own login. A ChatGPT login gives none: its tokens rotate, so a copy that was
-        refreshed would log the account out."""
-        return next(filter(None, self.api_keys()), "")
+        """The key for OpenAI's own login, from the first place that has one.
 
-    def api_keys(self) -> list[str]:
-        """What each place for that key holds, in the order of their precedence."""
+        A ChatGPT login gives none: its tokens rotate, so a copy that was refreshed would log the account out.
+        """
         stored: Json = {}
         with suppress(OSError):
             stored = parse((self.folder / "auth.json").read_bytes()) or {}
-        return [
-            self.environment.get("CODEX_API_KEY", ""),
+        return first_key(
+            self.environment.get("CODEX_API_KEY"),
             "" if stored.get("tokens") else first_text(stored, "OPENAI_API_KEY"),
-            self.environment.get("OPENAI_API_KEY", ""),
-        ]
+            self.environment.get("OPENAI_API_KEY"),
+        )
 
     @property
     def database_folder(self) -> Path:

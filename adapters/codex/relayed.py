@@ -33,7 +33,7 @@ def relayed_provider(account: Account) -> Provider:
     key = first_key(first_text(entry, "experimental_bearer_token"))
     if (variable := first_text(entry, "env_key")) and not (key := first_key(variables.get(variable))):
         raise AgentError(f"Set {variable}, the key that Codex's config.toml names.")
-    if not key and entry.get("requires_openai_auth") and not (key := first_key(*account.api_keys())):
+    if not key and entry.get("requires_openai_auth") and not (key := account.api_key):
         raise cannot_relay("Codex has no API key, and a ChatGPT login", HOW_TO_GIVE_A_KEY)
     headers = {header: str(value) for header, value in table(entry, "http_headers").items()}
     for header, variable in table(entry, "env_http_headers").items():
