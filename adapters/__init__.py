@@ -1,4 +1,9 @@
-"""The adapter contract. What this module exports is all that a plug-in needs, and is kept stable."""
+"""The adapter contract. What this module exports is all that a plug-in needs, and is kept stable.
+
+Start with `contract.py`. An `Adapter` is given a `Turn` (`turn.py`) and yields `events.py`, and `demo.py` is
+a whole one. Each other built-in runtime has a folder, and builds on `process/` if it is a child process, or
+on `upstream/` if it is an HTTP server. `registry.py` finds a runtime's adapter by its name.
+"""
 
 from .attachments import Attachment
 from .contract import Adapter, AgentError, AgentSettings, Readiness

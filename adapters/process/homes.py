@@ -16,7 +16,7 @@ LOCK = ".turnwire-start.lock"
 
 
 @contextmanager
-def starting_alone(home: Path, cancel: Cancel, *, sandboxed: bool = False) -> Iterator[None]:
+def starting_alone(home: Path, cancel: Cancel, *, sandboxed: bool) -> Iterator[None]:
     """Make the home, and keep its other processes from starting. Two that create one database both fail."""
     home.mkdir(mode=0o700, parents=True, exist_ok=True)
     # In the home, a sandbox's tools could hold the lock or replace it.

@@ -11,7 +11,7 @@ from .driver import Driver
 from .pipes import AgentProcess
 
 CLIENT_INFO = {"name": "turnwire", "version": "1"}
-METHOD_NOT_FOUND = -32601
+METHOD_NOT_FOUND = {"code": -32601, "message": "Method not found"}
 MAX_WRAPPERS = 4
 REASON_CHARACTERS = 1_000
 
@@ -66,7 +66,7 @@ class RpcDriver(Driver):
 
     def _reply(self, request: object, result: Json | None) -> None:
         if result is None:
-            self._send(id=request, error={"code": METHOD_NOT_FOUND, "message": "Method not found"})
+            self._send(id=request, error=METHOD_NOT_FOUND)
         else:
             self._send(id=request, result=result)
 

@@ -30,7 +30,7 @@ def answer(request: Json, toolbox: Toolbox, **tool_fields: object) -> Json:
         case "ping":
             return {"result": {}}
         case _:
-            return {"error": {"code": METHOD_NOT_FOUND, "message": "Method not found"}}
+            return {"error": METHOD_NOT_FOUND}
 
 
 def call_result(text: str, *, failed: bool) -> Json:

@@ -68,8 +68,8 @@ def add_details(blocks: list[Json], fragments: list[Json]) -> None:
         block = blocks[-1] if blocks else {}
         prose = {"reasoning.text": "text", "reasoning.summary": "summary"}.get(fragment.get("type", ""))
         if prose and all(block.get(key) == fragment.get(key) for key in ("type", "index")):
-            joined = (block.get(prose) or "") + (fragment.get(prose) or "")
-            block |= {key: value for key, value in fragment.items() if value} | {prose: joined}
+            whole = (block.get(prose) or "") + (fragment.get(prose) or "")
+            block |= {key: value for key, value in fragment.items() if value} | {prose: whole}
         else:
             blocks.append(fragment)
 
