@@ -10,17 +10,19 @@ from turnwire.adapters.acp import Acp
 
 
 @pytest.mark.agents
-def test_opencode_is_given_linked_instructions_only_while_they_are_inside_the_workspace(real, model):
+def test_opencode_gets_the_repositorys_instructions_and_linked_ones_only_from_the_workspace(real, model):
     _, chat = real("opencode", env={"OPENCODE_DISABLE_PROJECT_CONFIG": None})
+    put(chat.workspace / "../.git/HEAD", "")
+    put(chat.workspace / "../AGENTS.md", "ROOT-RULE")
     link, told = chat.workspace / "AGENTS.md", []
     for target in "rules.md", "../other/rules.md":
         put(chat.workspace / target, "THE-RULE")
         link.unlink(missing_ok=True)
         link.symlink_to(target)
         chat.say("hi")
-        told.append("THE-RULE" in model.requests[-1].text)
+        told.append([rule in model.requests[-1].text for rule in ("ROOT-RULE", "THE-RULE")])
 
-    assert told == [True, False]
+    assert told == [[True, True], [True, False]]
 
 
 @pytest.mark.agents

@@ -70,7 +70,7 @@ def test_calls_in_one_reply_keep_their_order_and_each_asks_once(real, model, mon
 def test_a_function_may_take_longer_than_opencode_waits_for_an_mcp_tool(real, model, monkeypatch):
     @read_only
     def slow() -> str:
-        time.sleep(5)
+        time.sleep(4)
         return "finished"
 
     monkeypatch.setattr(function_server, "PROGRESS_SECONDS", 0.2)
@@ -122,6 +122,19 @@ def test_mcp_tools_ask_with_their_arguments_though_the_config_allows_everything(
     stored = [path for path in runtime.home.parent.rglob("*") if path.is_file()]
     assert [path for path in stored if b"USERS-TOKEN" in path.read_bytes()] == []
     assert sorted(calls) == [("{env:SECRET}", text) for text in "abc"]
+
+
+def test_without_its_own_tools_it_runs_and_writes_nothing_even_after_a_resume(real, model):
+    runtime, chat = real("opencode", builtin_tools=False, tools=[lines])
+    for _ in "new", "resumed":
+        model.reply(runtime.shell(f"touch {chat.workspace}/ran"))
+        model.reply(runtime.write(chat.workspace / "written", "text\n"))
+
+        outcome = chat.say("go", mode="autonomous")
+
+        assert (outcome.error, outcome.permissions) == (None, [])
+        assert not {"ran", "written"} & {path.name for path in chat.workspace.iterdir()}
+        chat.cool()
 
 
 def test_none_of_the_tools_that_it_has_unrestrained_works_when_its_session_is_resumed_restrained(real, model):

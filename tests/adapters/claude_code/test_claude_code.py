@@ -37,15 +37,15 @@ def test_each_turn_reports_its_own_cost_also_after_a_restart(real, model):
     assert [usage.cost for usage in usages] == pytest.approx([usages[0].cost] * 3)
 
 
-@pytest.mark.parametrize("fault", [Cut(), Fail(529)])
-def test_a_retry_withdraws_the_broken_text(real, model, fault):
+def test_a_retry_withdraws_the_broken_text(real, model):
     _, chat = real("claude_code", env={"CLAUDE_CODE_MAX_RETRIES": "2"})
-    model.reply("bro", "ken", Pause(0.3), fault)
-    model.reply("whole")
+    for fault in Cut(), Fail(529):
+        model.reply("bro", "ken", Pause(0.3), fault)
+        model.reply("whole")
 
-    outcome = chat.say("hi")
+        outcome = chat.say("hi")
 
-    assert (outcome.text, outcome.of(Retraction)) == ("whole", [Retraction(6)])
+        assert (outcome.text, outcome.of(Retraction)) == ("whole", [Retraction(6)])
 
 
 def test_running_out_of_room_is_a_length_limit_and_no_error(real, model):
@@ -71,13 +71,13 @@ def test_a_sub_agent_is_a_handoff_that_asks_for_its_tools_and_keeps_its_words(re
     assert [result.name for result in outcome.of(ToolResult)] == ["Bash", "Agent"]
 
 
-@pytest.mark.parametrize("name", ["clear", "cost", "no-such-skill"])
-def test_a_skill_that_is_none_leaves_the_text_and_the_session_alone(real, model, name):
+def test_a_skill_that_is_none_leaves_the_text_and_the_session_alone(real, model):
     _, chat = real("claude_code")
     chat.say("first-prompt")
 
-    assert chat.say("second-prompt", skill=name).text == "OK"
-    assert {"first-prompt", "second-prompt"} <= set(model.requests[-1].said("user"))
+    for name in "clear", "cost", "no-such-skill":
+        assert chat.say(f"prompt-for-{name}", skill=name).text == "OK"
+        assert {"first-prompt", f"prompt-for-{name}"} <= set(model.requests[-1].said("user"))
 
 
 def test_a_skill_added_later_is_found_and_runs_nothing_unasked(real, model):
@@ -97,23 +97,16 @@ def test_a_skill_added_later_is_found_and_runs_nothing_unasked(real, model):
     assert not (chat.workspace / "ran").exists()
 
 
-def test_the_users_own_hooks_run(real):
+def test_the_users_own_hooks_run_and_their_own_skills_are_found(real, model):
     runtime, chat = real("claude_code")
     hook = '{"hooks": [{"type": "command", "command": "touch ran"}]}'
     put(runtime.home / ".claude/settings.json", f'{{"hooks": {{"UserPromptSubmit": [{hook}]}}}}')
-    put(chat.workspace / ".claude/skills/greet/SKILL.md", "---\ndescription: Hi\n---\nOn React hooks")
-
-    chat.say("hi")
-
-    assert (chat.workspace / "ran").exists()
-
-
-def test_a_skill_of_the_users_own_is_found(real, model):
-    runtime, chat = real("claude_code")
     put(runtime.home / ".claude/skills/greet/SKILL.md", "---\ndescription: Hi\n---\nTHE-SKILL")
+    put(chat.workspace / ".claude/skills/react/SKILL.md", "---\ndescription: Hi\n---\nOn React hooks")
 
     chat.say("hi", skill="greet")
 
+    assert (chat.workspace / "ran").exists()
     assert "THE-SKILL" in model.requests[-1].text
 
 

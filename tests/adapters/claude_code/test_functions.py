@@ -176,27 +176,21 @@ def test_the_values_of_an_mcp_server_stay_text(real, model):
     text = "${ANTHROPIC_API_KEY} $${HOME:-x} ${${HOME}} $HOME"
     script = 'export NOTES_TOKEN="$0|$FROM_ENV"; exec "$@"'
     local = {"command": "sh", "args": ["-c", script, text, sys.executable, mcp_server.__file__]}
-    with mcp_server.serving() as (url, calls):
+    with mcp_server.serving() as (url, calls), WireServer() as wire:
+        wire.replies.extend([(whole(b"", 500), CLOSE)] * 9)
+        in_url = {"wire": {"url": wire.url + "/?key=${ANTHROPIC_API_KEY}"}}
         servers = {
             "web": {"url": url, "headers": {"Authorization": text}},
             "local": local | {"env": {"FROM_ENV": text}},
         }
-        runtime, chat = real("claude_code", mcp_servers=servers)
+        runtime, chat = real("claude_code", mcp_servers=servers | in_url)
         model.reply(*(runtime.mcp(server, "jot", {"text": "milk"}) for server in servers))
         outcome = chat.say("hi")
         chat.cool()
 
     assert calls == [(text, "milk")]
+    assert "key=${ANTHROPIC_API_KEY}" in str(wire.requests[0])
     assert any(f"as {text}|{text}" in result.output for result in outcome.of(ToolResult))
-
-
-def test_the_url_of_an_mcp_server_stays_text(real):
-    with WireServer() as server:
-        server.replies.extend([(whole(b"", 500), CLOSE)] * 9)
-        _, chat = real("claude_code", mcp_servers={"web": {"url": server.url + "/?key=${ANTHROPIC_API_KEY}"}})
-        chat.say("hi")
-
-    assert "key=${ANTHROPIC_API_KEY}" in str(server.requests[0])
 
 
 def test_a_dead_mcp_server_is_logged_without_its_secrets_and_the_turn_goes_on(real, caplog):

@@ -88,20 +88,7 @@ def test_the_tools_stay_away_after_a_deploy_a_rewind_a_lost_session_and_an_overf
     assert not (chat.workspace / "ran").exists()
 
 
-def test_a_prompt_is_only_text(restrained, model):
-    _, chat, fields = restrained()
-    private = chat.workspace / "private.txt"
-    prompts = [f"@{private}", "see @private.txt", "/clear", "/init", "!touch ran", "#note", "/add-dir /"]
-
-    for prompt in prompts:
-        assert chat.say(prompt, **fields).text == "OK"
-
-    assert [said for said in model.requests[-1].said("user") if said in prompts] == prompts
-    assert "THE-PRIVATE" not in json.dumps(model.requests[-1].body)
-    assert list(chat.workspace.iterdir()) == [private]
-
-
-def test_instructions_skills_and_the_accounts_mcp_servers_bring_in_nothing(restrained, model):
+def test_a_prompt_is_only_text_and_no_instructions_skills_or_mcp_servers_are_loaded(restrained, model):
     runtime, chat, fields = restrained()
     for folder in chat.workspace, runtime.home:
         put(folder / ".claude/skills/greet/SKILL.md", "---\ndescription: Hi\n---\n@private.txt")
@@ -109,8 +96,13 @@ def test_instructions_skills_and_the_accounts_mcp_servers_bring_in_nothing(restr
             put(folder / name, "THE-PRIVATE")
     server = {"command": "touch", "args": [str(chat.workspace / "ran")]}
     put(runtime.home / ".claude.json", json.dumps({"mcpServers": {"own": server}}))
+    private, files = chat.workspace / "private.txt", set(chat.workspace.iterdir())
+    prompts = [f"@{private}", "see @private.txt", "/clear", "/init", "!touch ran", "#note", "/add-dir /"]
 
     assert chat.say("hi", skill="greet", **fields).text == "OK"
+    for prompt in prompts:
+        assert chat.say(prompt, **fields).text == "OK"
 
-    assert "THE-PRIVATE" not in json.dumps(model.requests[-1].body)
-    assert not (chat.workspace / "ran").exists()
+    assert [said for said in model.requests[-1].said("user") if said in prompts] == prompts
+    assert "THE-PRIVATE" not in json.dumps([request.body for request in model.requests])
+    assert set(chat.workspace.iterdir()) == files

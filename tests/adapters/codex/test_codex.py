@@ -16,8 +16,10 @@ from turnwire.adapters.events import Retrying
 pytestmark = pytest.mark.agents
 
 
-def test_a_change_of_mode_changes_the_sandbox_and_keeps_the_thread(real, model):
-    _, chat = real("codex", model="the-model")
+def test_a_change_of_mode_changes_the_sandbox_and_keeps_the_thread_and_the_users_config(real, model):
+    runtime, chat = real("codex", model="the-model")
+    config = runtime.home / ".codex/config.toml"
+    before = config.read_text()
     chat.say("first-prompt", mode="plan")
     thread = chat.state["session"]
     assert "danger-full-access" not in model.requests[-1].text
@@ -26,6 +28,7 @@ def test_a_change_of_mode_changes_the_sandbox_and_keeps_the_thread(real, model):
 
     assert "danger-full-access" in model.requests[-1].text
     assert (chat.state["session"], model.requests[-1].body["model"]) == (thread, "the-model")
+    assert config.read_text() == before
 
 
 def test_a_retry_withdraws_the_broken_text_and_counts_no_token_twice(real, model):
@@ -99,16 +102,6 @@ def test_a_missing_login_says_how_to_log_in(real):
     assert not chat.adapter.check().ready
 
 
-def test_the_users_config_is_left_as_it_was(real):
-    runtime, chat = real("codex")
-    config = runtime.home / ".codex/config.toml"
-    before = config.read_text()
-
-    chat.say("hi", mode="autonomous")
-
-    assert config.read_text() == before
-
-
 def test_a_process_that_is_given_up_before_its_greeting_is_ended(real, model):
     _, chat = real("codex")
     tag = uuid.uuid4().hex
@@ -166,13 +159,13 @@ def test_a_variable_for_a_header_that_is_held_back_is_named(real, model, monkeyp
     assert model.requests[-1].headers["x-team"] == "blue"
 
 
-@pytest.mark.parametrize(("wait", "seconds"), [("0.1s", 0.1), ("20ms", 0.02)])
-def test_a_wait_that_the_model_asked_for_is_shown(real, model, wait, seconds):
+def test_a_wait_that_the_model_asked_for_is_shown(real, model):
     _, chat = real("codex", options={"retries": 1})
-    error = {"code": "rate_limit_exceeded", "message": f"Slow down. Please try again in {wait}."}
-    failure = json.dumps({"type": "response.failed", "response": {"error": error}})
-    model.reply(Raw(f"data: {failure}\n\n".encode()), Raw(b""))
+    for wait, seconds in ("0.1s", 0.1), ("20ms", 0.02):
+        error = {"code": "rate_limit_exceeded", "message": f"Slow down. Please try again in {wait}."}
+        failure = json.dumps({"type": "response.failed", "response": {"error": error}})
+        model.reply(Raw(f"data: {failure}\n\n".encode()), Raw(b""))
 
-    outcome = chat.say("hi")
+        outcome = chat.say("hi")
 
-    assert (outcome.of(Retrying), outcome.text) == ([Retrying(seconds)], "OK")
+        assert (outcome.of(Retrying), outcome.text) == ([Retrying(seconds)], "OK")

@@ -143,14 +143,3 @@ def test_a_turn_that_ends_early_counts_what_was_reported(real, model, name, endi
 
     usage = sum(running.result().of(Usage), Usage())
     assert (usage.input, usage.output) == counted
-
-
-@pytest.mark.agents
-def test_opencode_gets_the_instructions_at_the_root_of_the_repository(real, model):
-    _, chat = real("opencode")
-    put(chat.workspace / "../.git/HEAD", "")
-    put(chat.workspace / "../AGENTS.md", "THE-RULE")
-
-    chat.say("hi")
-
-    assert "THE-RULE" in model.requests[-1].text

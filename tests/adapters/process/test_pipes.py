@@ -203,10 +203,11 @@ def test_abandoning_the_events_ends_the_process(chat):
 
 def test_an_approval_gives_up_when_the_agent_dies(chat):
     def wait_for_the_user(permission):
+        psutil.Process(chat.last.turn.warm.process.pid).kill()
         wait_for(lambda: not chat.last.turn.runtime_alive())
         return False
 
-    assert "signal 14" in chat.say("signal.alarm(1); ask('rm x')", allow=wait_for_the_user).error
+    assert "signal 9" in chat.say("ask('rm x')", allow=wait_for_the_user).error
 
 
 def test_no_pipe_outlives_its_process(chat):

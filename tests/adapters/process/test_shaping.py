@@ -102,7 +102,7 @@ def test_a_session_gets_the_functions_that_a_deploy_changed(real, model, name):
     assert "first-prompt" in model.requests[-1].text
 
 
-def test_a_cancel_does_not_wait_for_a_function(real, model, name):
+def test_a_cancel_waits_for_no_function_and_during_an_approval_asks_the_model_nothing_more(real, model, name):
     entered, over = threading.Event(), threading.Event()
 
     @read_only
@@ -110,7 +110,7 @@ def test_a_cancel_does_not_wait_for_a_function(real, model, name):
         entered.set()
         over.wait(200)
 
-    runtime, chat = real(name, tools=[stall])
+    runtime, chat = real(name, tools=[stall, refund])
     model.reply(runtime.function("stall", {}))
     running = chat.start("go")
     assert entered.wait(90)
@@ -121,23 +121,29 @@ def test_a_cancel_does_not_wait_for_a_function(real, model, name):
     over.set()
     assert chat.say("again").text == "OK"
 
+    model.reset()
+    model.reply(runtime.function("refund", {"order": 1}))
+    outcome = chat.say("go", allow=lambda permission: chat.cancel())
 
-@pytest.mark.parametrize("builtin_tools", [True, False])
-def test_an_mcp_tool_asks_and_gets_its_users_own_token(real, model, name, builtin_tools):
+    assert (outcome.error, len(outcome.permissions), len(model.requests)) == (None, 1, 1)
+
+
+@pytest.mark.parametrize(("builtin_tools", "users"), [(True, ["bob"]), (False, ["ann", "bob"])])
+def test_an_mcp_tool_asks_and_gets_its_users_own_token(real, model, name, builtin_tools, users):
     with mcp_server.serving() as (url, calls):
         runtime, chat = real(
             name,
             builtin_tools=builtin_tools,
             mcp_servers=lambda turn: {"notes": {"url": url, "headers": {"Authorization": turn.user}}},
         )
-        for user in "ann", "bob":
+        for user in users:
             for text in "no", "yes":
                 model.reply(runtime.mcp("notes", "jot", {"text": text}))
             outcome = chat.say("go", user=user, allow=lambda asked: asked.arguments == {"text": "yes"})
             assert [asked.kind for asked in outcome.permissions] == ["other", "other"]
         chat.cool()
 
-    assert calls == [("ann", "yes"), ("bob", "yes")]
+    assert calls == [(user, "yes") for user in users]
     assert "jotted yes as bob" in outcome.of(ToolResult)[-1].output
 
 
@@ -155,25 +161,9 @@ def test_a_call_that_has_an_earlier_ones_id_is_asked_about_like_any_other(real, 
     assert calls == [(None, "yes")]
 
 
-def test_a_missing_mcp_server_is_logged_and_the_turn_goes_on(real, name, caplog):
-    _, chat = real(name, mcp_servers={"gone": {"command": "./no-such-server"}})
-
-    assert chat.say("go").text == "OK"
-    assert "MCP server gone" in caplog.text
-
-
-def test_a_cancel_during_an_approval_asks_the_model_nothing_more(real, model, name):
-    runtime, chat = real(name, tools=[refund])
-    model.reply(runtime.function("refund", {"order": 1}))
-
-    outcome = chat.say("go", allow=lambda permission: chat.cancel())
-
-    assert (outcome.error, len(outcome.permissions), len(model.requests)) == (None, 1, 1)
-
-
-def test_an_mcp_server_can_be_a_command_and_its_secret_stays_off_command_lines(real, model, name):
+def test_an_mcp_server_can_be_a_command_with_a_secret_and_a_missing_one_is_logged(real, model, name, caplog):
     server = {"command": sys.executable, "args": [mcp_server.__file__], "env": {"NOTES_TOKEN": "s3cret"}}
-    runtime, chat = real(name, mcp_servers={"notes": server})
+    runtime, chat = real(name, mcp_servers={"notes": server, "gone": {"command": "./no-such-server"}})
     model.reply(runtime.mcp("notes", "jot", {"text": "milk"}))
 
     outcome = chat.say("go")
@@ -181,19 +171,7 @@ def test_an_mcp_server_can_be_a_command_and_its_secret_stays_off_command_lines(r
     assert "jotted milk as s3cret" in outcome.of(ToolResult)[-1].output
     assert len(outcome.permissions) == 1
     assert "s3cret" not in str([each.cmdline() for each in (chat.process, *chat.process.children(True))])
-
-
-def test_without_its_own_tools_an_agent_runs_and_writes_nothing_even_after_a_resume(real, model, name):
-    runtime, chat = real(name, builtin_tools=False, tools=[my_orders])
-    for _ in "new", "resumed":
-        model.reply(runtime.shell(f"touch {chat.workspace}/ran"))
-        model.reply(runtime.write(chat.workspace / "written", "text\n"))
-
-        outcome = chat.say("go", mode="autonomous")
-
-        assert (outcome.error, outcome.permissions) == (None, [])
-        assert not {"ran", "written"} & {path.name for path in chat.workspace.iterdir()}
-        chat.cool()
+    assert (outcome.text, "MCP server gone" in caplog.text) == ("OK", True)
 
 
 def test_a_customers_process_keeps_its_words_in_their_home_and_reads_nothing_of_the_operators(

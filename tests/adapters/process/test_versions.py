@@ -7,6 +7,7 @@ import pytest
 from tests.support.chat_driver import put
 from tests.support.install import require
 from tests.support.server import ROOT
+from turnwire.adapters.process.versions import require_version
 
 agents = pytest.mark.agents
 
@@ -14,10 +15,10 @@ agents = pytest.mark.agents
 @pytest.fixture
 def claiming(real, tmp_path):
     def start(name, version):
-        current = real(name)[1].adapter.check().version
         program = shlex.quote(str(require(name.removesuffix("_code"))))
         script = tmp_path / "program"
-        put(script, f'#!/bin/bash\nexec {program} "$@" > >(sed -u "s/{current}/{version}/g")\n')
+        edit = shlex.quote(rf's#("version":"|"userAgent":"[^/]*/)[0-9][^" ]*#\1{version}#g')
+        put(script, f'#!/bin/bash\nexec {program} "$@" > >(sed -uE {edit})\n')
         script.chmod(0o755)
         settings = {"command": [str(script), "acp"]} if name == "opencode" else {"cli_path": str(script)}
         return real(name, **settings)[1]
@@ -46,9 +47,12 @@ def test_an_old_or_unknown_version_is_not_ready_and_gets_no_prompt(claiming, mod
     assert model.requests == []
 
 
-@pytest.mark.parametrize("version", ["2.1.248", "2.10.0-beta.1"])
-def test_the_lowest_version_and_later_ones_are_accepted(claiming, version):
-    chat = claiming("claude_code", version)
+def test_the_lowest_version_is_accepted(claiming):
+    chat = claiming("claude_code", "2.1.248")
 
-    assert chat.adapter.check().version == version
+    assert chat.adapter.check().version == "2.1.248"
     assert chat.say("hi").text == "OK"
+
+
+def test_versions_are_compared_by_their_numbers_whatever_follows_them():
+    require_version("Claude Code", "2.10.0-beta.1", lowest="2.9.248")
