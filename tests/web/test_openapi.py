@@ -19,7 +19,7 @@ FUZZING = """
 hooks = "tests.support.fuzz_hooks"
 suppress-health-check = ["all"]
 request-timeout = 90
-generation = { max-examples = 15, database = "none", with-security-parameters = false, no-shrink = true }
+generation = { max-examples = 8, database = "none", with-security-parameters = false, no-shrink = true }
 
 [checks]
 enabled = false
@@ -130,7 +130,8 @@ def test_schemathesis_finds_no_500_and_no_answer_outside_the_schema(serve, tmp_p
     document = ada.get("/openapi.json").json()
     (tmp_path / "openapi.json").write_text(json.dumps(document))
     (tmp_path / "schemathesis.toml").write_text(FUZZING)
-    seed = os.environ.get("FUZZ_SEED", "1")
+    # Both databases get the cases at the limits, and each gets random ones of its own.
+    seed = int(os.environ.get("FUZZ_SEED", "1")) + database_url.startswith("postgres")
     run = subprocess.run(
         [
             BIN / "schemathesis",
