@@ -6,7 +6,8 @@ import sys
 from .gunicorn import INTERRUPT_SECONDS
 from .gunicorn_handover import prepare_handovers
 from .gunicorn_reload import guard_reloads
-from .settings import UNPREFIXED, ConfigError, load_ignoring
+from .settings import UNPREFIXED, ConfigError
+from .settings_loader import load_ignoring
 
 try:
     # The other unprefixed variables may be a host's own, so the application judges them.

@@ -12,7 +12,8 @@ from flask import Flask, Request, request_started
 
 from . import store
 from .engine.host import Hooks, Host
-from .settings import UNPREFIXED, ConfigError, Settings, WrongSettings, load_ignoring, load_settings, variable
+from .settings import UNPREFIXED, ConfigError, Settings, WrongSettings, variable
+from .settings_loader import load_ignoring, load_settings
 from .shared_home import claim_default_home
 from .web import logs
 from .web.routing import Protocol, defer_to_host, refuse_unrouted

@@ -4,7 +4,8 @@ import pytest
 from flask import Flask
 
 from turnwire import Turnwire, create_app
-from turnwire.settings import ConfigError, Settings, load_settings, variable
+from turnwire.settings import ConfigError, Settings, variable
+from turnwire.settings_loader import load_settings
 
 
 @pytest.fixture(autouse=True)

@@ -15,7 +15,7 @@ from ..adapters import Text
 from ..adapters.turn import MODES
 from ..engine.journal.answers import AppendOnly
 from ..engine.journal.stored_events import TextReset
-from ..settings import load_settings
+from ..settings_loader import load_settings
 from .agent_choice import stand_in
 from .options import config_option, plain_errors
 from .remote import LEFT, Outage, Refused, Remote, Stream

@@ -10,7 +10,8 @@ import click
 
 from ..adapters import AgentError
 from ..engine.errors import Refusal, StoreError
-from ..settings import FILE_NAME, ConfigError, Settings, config_file, load_settings
+from ..settings import ConfigError, Settings
+from ..settings_loader import FILE_NAME, config_file, load_settings
 from ..web.service import Service
 
 config_option = click.option(

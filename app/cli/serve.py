@@ -17,7 +17,8 @@ from ..engine.agents import Agents
 from ..engine.users.keys import Keys
 from ..engine.worker import open_store
 from ..gunicorn_handover import claim
-from ..settings import Settings, expanded, load_settings
+from ..settings import Settings
+from ..settings_loader import expanded, load_settings
 from ..web.access import MAKE_A_KEY, is_loopback
 from .doctor import readiness_table
 from .options import config_option, plain_errors, service_for, unread_file
