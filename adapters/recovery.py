@@ -9,7 +9,7 @@ turn is tried without it. A file that the model cannot read is got past in the s
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing
 from dataclasses import replace
-from functools import cache
+from functools import cached_property
 from typing import Any
 
 from .contract import AgentError, ContextOverflow, Unreadable
@@ -58,7 +58,6 @@ class Recovery:
     def __init__(self, turn: Turn, attempt: Attempt) -> None:
         self._turn = turn
         self._attempt = attempt
-        self._history = cache(turn.history)
         self._notes = {key: turn.state[key] for key in ("rejected", "since") if key in turn.state}
         self._shown = 0
         self._called_tool = False
@@ -73,16 +72,20 @@ class Recovery:
             except Refusal:
                 if not self._suspects_history():
                     raise
-                self._notes = notes | {"since": len(self._history(None))}
+                self._notes = notes | {"since": len(self._history)}
                 yield from self._relay({}, self._earlier)
         except (ContextOverflow, Refusal):
-            history = self._history(None)
+            history = self._history
             # An earlier prompt may be the cause, if the state that listed it has been reset since.
             unanswered = [position for position, message in enumerate(history) if message.unanswered]
             rejected = dict.fromkeys([*notes.get("rejected", ()), *unanswered, len(history)])
             # A new `since` is not kept, because leaving the history out did not help.
             yield State(notes | {"rejected": list(rejected)[-MAX_REJECTED:]})
             raise
+
+    @cached_property
+    def _history(self) -> list[Message]:
+        return self._turn.history(None)
 
     def _suspects_history(self) -> bool:
         """Whether the last turn was rejected too, and this one can be tried again with less."""
@@ -160,7 +163,7 @@ class Recovery:
 
     def _earlier(self) -> list[Message]:
         """The history without the rejected prompts and what was answered to them."""
-        history = self._history(None)
+        history = self._history
         kept, skipping = instructions_in(history), False
         for position in range(max(len(kept), self._notes.get("since", 0)), len(history)):
             message = history[position]

@@ -1,13 +1,13 @@
 """What an adapter is given: one turn, with the means to ask the user and to detect a cancel."""
 
 import re
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, Protocol, get_args
 
+from ..concurrency import new_flag
 from .attachments import Attachment
 from .events import Usage
 from .history import Message, with_transcript
@@ -53,7 +53,7 @@ class Cancel:
 
     def __init__(self) -> None:
         self.requested = False
-        self._event = threading.Event()
+        self._event = new_flag()
         self._callbacks: list[Callable[[], object]] = []
 
     def request(self) -> None:

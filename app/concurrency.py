@@ -53,18 +53,16 @@ def new_queue() -> Queue[T]:
     if patched():
         import gevent.queue
 
-        return cast(Queue[T], gevent.queue.Queue())
+        return cast(Queue[T], gevent.queue.SimpleQueue())
     return queue.SimpleQueue()
 
 
 def take_all(source: Queue[T | None]) -> list[T]:
     """Wait for an item, then take all that are queued. Returns an empty list once None closes the queue."""
-    items: list[T] = []
-    while not items or source.qsize():
-        if (item := source.get()) is None:
-            return []
-        items.append(item)
-    return items
+    items = [source.get()]
+    while source.qsize():
+        items.append(source.get())
+    return [] if None in items else items  # type: ignore[return-value]
 
 
 def new_flag() -> Flag:
@@ -79,6 +77,14 @@ def breathe() -> None:
     """Let other greenlets run during a long loop that never blocks. SQLite queries do not yield to them."""
     if patched():
         time.sleep(1e-6)  # after `sleep(0)`, gevent would resume here without polling any socket
+
+
+def await_idle(seconds: float) -> None:
+    """Wait until no socket or timer has work for another greenlet, but no longer than `seconds`."""
+    if patched():
+        import gevent
+
+        gevent.with_timeout(seconds, gevent.idle, timeout_value=None)
 
 
 def offload(work: Callable[[], T]) -> T:

@@ -26,23 +26,23 @@ class ReportedError(UpstreamError):
 
 
 class Envelope:
-    """The JSON around a chunk's text. Most servers repeat it in every chunk, so only the text is parsed."""
+    """The frame around a chunk's text. Most servers repeat it in every chunk, so only the text is parsed."""
 
     def __init__(self, before: str, after: str) -> None:
-        self._before, self._after = before, after
-        self._inside = slice(len(before), -len(after))
-        self._closing, self._opening = f"{after}\n\n".encode(), f"data: {before}".encode()
+        self._opening, self._closing = f"data: {before}".encode(), f"{after}\n\n".encode()
+        self._inside = slice(len(self._opening), -len(self._closing))
 
     @classmethod
     def around(cls, text: str, chunk: str) -> "Envelope | None":
         before, found, after = chunk.partition(f'"content":{orjson.dumps(text).decode()}')
-        return cls(f'{before}"content":', after) if found and chunk.count('"content"') == 1 else None
+        is_plain = found and chunk.count('"content"') == 1 and "\n" not in chunk
+        return cls(f'{before}"content":', after) if is_plain else None
 
-    def open(self, chunk: str) -> str | None:
-        """The chunk's text, or None if the chunk does not have this envelope."""
-        if chunk.startswith(self._before) and chunk.endswith(self._after):
+    def open(self, received: bytes) -> str | None:
+        """The text, if a read holds exactly one frame and that has this envelope."""
+        if received.startswith(self._opening) and received.endswith(self._closing):
             try:
-                text = orjson.loads(chunk[self._inside])
+                text = orjson.loads(received[self._inside])
             except orjson.JSONDecodeError:
                 return None
             if type(text) is str:
@@ -136,8 +136,11 @@ class Completion:
         """True if the stream said that it was done."""
         parser = sse.Parser(self._max_bytes)
         for received in body:
-            envelope = self._envelope
-            if envelope and len(received) <= self._max_bytes and (burst := envelope.open_burst(received)):
+            envelope = self._envelope if len(received) <= self._max_bytes else None
+            if envelope and parser.is_between_frames and (text := envelope.open(received)):
+                yield Text(text)
+                continue
+            if envelope and (burst := envelope.open_burst(received)):
                 head, texts, tail = burst
                 if (yield from self._translate(parser.feed(head))):
                     return True
@@ -158,7 +161,7 @@ class Completion:
                 raise _reported(frame.data)
             if frame.event != "message" or not frame.data:
                 continue
-            if not (text := self._envelope and self._envelope.open(frame.data)):
+            if not (text := self._envelope and self._envelope.open(f"data: {frame.data}\n\n".encode())):
                 if frame.data.strip() == "[DONE]":
                     return True
                 thought, text = self._parse(frame.data)

@@ -26,18 +26,19 @@ class Parser:
     """Reads one stream. A frame that the stream's end cuts short is never given out."""
 
     def __init__(self, max_bytes: int = 32 * 2**20) -> None:
+        #: Whether all that was fed has been given out, so that the next byte begins a frame.
+        self.is_between_frames = False
         self._max_bytes = max_bytes
         self._unended = bytearray()
         self._after_cr = False
         self._at_start = True
-        self._between_frames = False
         self._data: bytes | bytearray | None = None
         self._event = ""
         self._id = ""
 
     def feed(self, received: bytes) -> Iterable[Frame]:
         """The frames that `received` completes. Take them all before feeding more."""
-        lone = self._between_frames and _LONE_FRAME.fullmatch(received)
+        lone = self.is_between_frames and _LONE_FRAME.fullmatch(received)
         if lone and _CR not in received and len(received) <= self._max_bytes:
             return (Frame(lone[1].decode("utf-8", "replace"), "message", self._id),)
         return self._walk(received)
@@ -57,7 +58,7 @@ class Parser:
         if len(self._unended) > self._max_bytes:
             raise self._too_large()
         midway = self._at_start or self._after_cr or self._unended or self._event or self._data is not None
-        self._between_frames = not midway
+        self.is_between_frames = not midway
 
     def _split(self, received: bytes) -> list[bytes]:
         if not received:

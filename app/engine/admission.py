@@ -153,7 +153,8 @@ class Admission:
                 if begins := stays_for_it and not ahead and self._runner.may_begin(sql, session):
                     self._runner.capacity.reserve(agent)
                     undo.callback(self._runner.capacity.release, agent)
-                    self._runner.follow_project(sql, session, agent)
+                    if not request.creates_session:
+                        self._runner.follow_project(sql, session, agent)
                 worker = self._worker.id if begins else None
                 reported = bool(self._worker.host.hooks.after_turn)
                 turn = lifecycle.accept(

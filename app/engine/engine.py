@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 
 from .. import store
@@ -14,6 +14,7 @@ from . import audience, checkup, housekeeping
 from .admission import Admission
 from .agents import Agent, Agents
 from .attachments.uploads import Attachments
+from .crowd import Turnstile
 from .errors import AlreadyRan, Overloaded
 from .history.files import Files
 from .history.inbox import Inbox
@@ -39,8 +40,6 @@ from .users.keys import Caller, Keys
 from .watches import Watches
 from .worker import Worker
 
-TICK_SECONDS = 0.25
-
 
 class Engine:
     """Each process has one engine. Create it after the fork, and after gevent has patched."""
@@ -57,6 +56,8 @@ class Engine:
         self._draining = threading.Lock()
         self._drain = Drain(worker, runner, leases)
 
+        #: A request that starts a turn or opens a stream waits here first.
+        self.entrance = Turnstile(worker.db, runner.is_shared)
         self.keys = Keys(worker.db)
         self.inbox = Inbox(worker)
         self.viewers = runner.viewers
@@ -85,31 +86,32 @@ class Engine:
             raise
         beat = settings.lease_seconds / BEATS_PER_LEASE
         # The first timer never waits for the database, so heartbeats and Stop work during an outage.
-        worker.every(min(TICK_SECONDS, settings.heartbeat_seconds / 4), self.viewers.tick, runner.tick)
+        worker.every(worker.wheel.tick_seconds, worker.wheel.tick, runner.tick)
         worker.every(beat, leases.renew)
         worker.every(min(beat, 1), leases.patrol, self.viewers.follow_remote_turns, runner.claim_forgotten)
         worker.every(min(beat, 1), leases.release_unheld_turns, runner.reports.deliver)
         worker.every(min(beat, 1), self.outage.prepare)
-        worker.every(beat, worker.db.maintain, worker.metrics.save, index.flush)
+        worker.every(beat, worker.db.maintain, worker.metrics.save)
+        worker.every(worker.wheel.tick_seconds, index.flush)
         worker.every(settings.housekeeping_seconds, partial(housekeeping.prune, worker.db, settings))
 
     def ask(self, caller: Caller, prompt: Prompt) -> StoredTurn:
-        """Submit a prompt whose answer the same request will read."""
-        self.viewers.check_room()
+        """Submit a prompt whose answer the caller will read, from a seat that it has taken."""
         if turn := self.submit(caller, prompt).turn:
             return turn
         raise AlreadyRan("Idempotency-Key: its turn has run, and its stream has expired or was deleted")
 
     def answer(self, caller: Caller, prompt: Prompt) -> Answer:
         """Submit a prompt and wait for its turn to end. Even a guest runs it, if no other worker does."""
-        turn = self.ask(caller, prompt)
-        self._runner.awaited[turn.id] = turn.session_id
-        try:
-            said = whole(self.viewers.view(turn))
-        except Overloaded as error:  # the prompt is stored, so it must not be sent again
-            raise Unanswered(str(error)) from error
-        finally:
-            del self._runner.awaited[turn.id]
+        with closing(self.worker.seats.take()):
+            turn = self.ask(caller, prompt)
+            self._runner.awaited[turn.id] = turn.session_id
+            try:
+                said = whole(self.viewers.view(turn))
+            except Overloaded as error:  # the prompt is stored, so it must not be sent again
+                raise Unanswered(str(error)) from error
+            finally:
+                del self._runner.awaited[turn.id]
         return lifecycle.answer_to(turn, said.text, said.ended)
 
     def usage(self, user: str, since: int = 0) -> Usage:

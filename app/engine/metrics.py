@@ -1,12 +1,12 @@
 """Counts what this worker does, and adds it to totals in the store, so that any worker can report all."""
 
 import threading
-from bisect import bisect_left
+from bisect import bisect_right
 from collections import defaultdict, deque
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import accumulate
-from typing import Literal
+from itertools import accumulate, pairwise
+from typing import Literal, get_args
 
 from .. import store
 from ..adapters import Usage
@@ -17,7 +17,6 @@ from ..store.turns import Outcome
 Counter = Literal["turns", "tokens"]
 Histogram = Literal["first_token_seconds", "commit_seconds"]
 
-#: The fields of `Usage` that count tokens. Each is a label of the `tokens` counter.
 BUCKETS = (0.0001, 0.0005, 0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0)
 #: A histogram is stored as a count under each of these labels, and the label `sum`.
 BUCKET_LABELS = (*map(str, BUCKETS), "+Inf")
@@ -50,7 +49,8 @@ class Metrics:
 
     def __init__(self, db: Database) -> None:
         self._db = db
-        self._recorded: deque[tuple[str, str | None, float]] = deque()
+        self._recorded: deque[tuple[str, str, float]] = deque()
+        self._observed: dict[str, list[float]] = {name: [] for name in get_args(Histogram)}
         self._unsaved: dict[tuple[str, str], float] = defaultdict(float)
         self._saving = threading.Lock()
 
@@ -64,7 +64,7 @@ class Metrics:
                 self.count("tokens", kind, tokens)
 
     def observe(self, name: Histogram, seconds: float) -> None:
-        self._recorded.append((name, None, seconds))
+        self._observed[name].append(seconds)
 
     def save(self, timeout: float | None = None) -> None:
         """Add this worker's counts to the stored totals. If that fails, they are kept for the next call."""
@@ -96,6 +96,13 @@ class Metrics:
     def _add_up(self) -> None:
         while self._recorded:
             name, label, amount = self._recorded.popleft()
-            if label is None:
-                self._unsaved[name, BUCKET_LABELS[bisect_left(BUCKETS, amount)]] += 1
-            self._unsaved[name, label or "sum"] += amount
+            self._unsaved[name, label] += amount
+        for name, observed in self._observed.items():
+            # Every stream waits meanwhile, so thousands of times are sorted rather than visited one by one.
+            if seconds := sorted(observed):
+                del observed[: len(seconds)]
+                ends = [0, *(bisect_right(seconds, bound) for bound in BUCKETS), len(seconds)]
+                for label, (start, end) in zip(BUCKET_LABELS, pairwise(ends), strict=True):
+                    if end > start:
+                        self._unsaved[name, label] += end - start
+                self._unsaved[name, "sum"] += sum(seconds)

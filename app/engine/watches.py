@@ -47,7 +47,6 @@ class Watches:
 
     def watch(self, caller: Caller, session: Session, after: str | None) -> "Watch":
         """Follow the session from just after that message, or from its start."""
-        self.viewers.check_room()
         row = store.messages.get(self.worker.db, session.id, after) if after else None
         if after and row is None:
             raise NotFound("Message not found")
@@ -107,10 +106,8 @@ class Watch:
 
     def __iter__(self) -> Iterator[News]:
         with self._watches.registered(self):
-            while True:
-                with self._watches.viewers.counted():  # during a turn, its viewer counts instead
-                    turn = yield from self._await_turn()
-                if not (turn and (yield from self._view(turn))):
+            while turn := (yield from self._await_turn()):
+                if not (yield from self._view(turn)):
                     return
 
     def _await_turn(self) -> Generator[News, None, StoredTurn | None]:

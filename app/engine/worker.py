@@ -10,10 +10,14 @@ from collections.abc import Callable, Sequence
 from .. import store
 from ..concurrency import new_flag, spawn
 from ..settings import Settings
+from .crowd import Seats
 from .host import Host
 from .metrics import Metrics
+from .wheel import Wheel
 
 log = logging.getLogger("turnwire")
+
+TICK_SECONDS = 0.25
 
 
 def open_store(settings: Settings) -> store.Database:
@@ -40,7 +44,9 @@ class Worker:
         self.db = open_store(settings)
         self.signals = self.db.signals(self.id)
         self.metrics = Metrics(self.db)
+        self.wheel = Wheel(min(TICK_SECONDS, settings.heartbeat_seconds / 4))
         self._database_tag = hashlib.sha256(self.db.name.encode()).hexdigest()[:12]
+        self.seats = Seats(settings.max_streams)
         self.stopped = new_flag()
         #: When it began to shut down, as a `time.monotonic` value.
         self.draining_since = math.inf

@@ -4,6 +4,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from itertools import chain
 from typing import TYPE_CHECKING, Any, Protocol
 
 from .signals import Signals
@@ -24,6 +25,14 @@ def storable(parameters: Row) -> list[Any]:
         else value
         for value in parameters
     ]
+
+
+def insert_all(statement: str, rows: Sequence[Row]) -> tuple[str, Row]:
+    """One statement, with its parameters, that does what an `INSERT ... VALUES (...)` does for each row."""
+    if len(rows) == 1:
+        return statement, rows[0]
+    more = f", {statement.partition(' VALUES ')[2]}" * (len(rows) - 1)
+    return statement + more, tuple(chain.from_iterable(rows))
 
 
 class StoreError(Exception):
@@ -106,6 +115,10 @@ class Database(ABC):
 
     @abstractmethod
     def signals(self, worker: str) -> Signals: ...
+
+    @abstractmethod
+    def is_backed_up(self) -> bool:
+        """Whether callers would have to queue for a connection or a lock."""
 
     def maintain(self) -> None:  # noqa: B027
         """Upkeep, which every worker calls every few seconds."""

@@ -35,10 +35,9 @@ class Table(Generic[R]):
         self._key = names[0]
         given = names[generated:]
         self._given_values = attrgetter(*given)
-        self._insert = (
-            f"INSERT INTO {name} ({', '.join(given)}) VALUES ({', '.join('?' * len(given))})"
-            f" RETURNING {self._key}"
-        )
+        self._insert = f"INSERT INTO {name} ({', '.join(given)}) VALUES ({', '.join('?' * len(given))})"
+        if generated:
+            self._insert += f" RETURNING {self._key}"
         self._decoders = [
             (index, bool if field.type is bool else orjson.loads)
             for index, field in enumerate(declared)
@@ -55,11 +54,12 @@ class Table(Generic[R]):
         return [self.load(row) for row in sql.run(f"{self.select} {clauses}", *parameters)]
 
     def one(self, sql: Sql, clauses: str, *parameters: Any) -> R | None:
-        return next(iter(self.all(sql, clauses, *parameters)), None)
+        rows = sql.run(f"{self.select} {clauses}", *parameters)
+        return self.load(rows[0]) if rows else None
 
     def insert(self, sql: Sql, record: R) -> R:
-        [(key,)] = sql.run(self._insert, *_columns(self._given_values(record)))
-        setattr(record, self._key, key)
+        for (key,) in sql.run(self._insert, *_columns(self._given_values(record))):
+            setattr(record, self._key, key)
         return record
 
     def update(self, sql: Sql, record: R, **changes: Any) -> None:

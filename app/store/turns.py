@@ -1,6 +1,7 @@
 """Turns: a prompt, its status, and the worker that holds it. A row is deleted when its stream expires."""
 
 import uuid
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -148,6 +149,14 @@ def note_opened(sql: Sql, turn_id: int, expires_at: int) -> None:
     )
 
 
+def holds_just(sql: Sql, worker: str, turn_ids: Collection[int]) -> bool:
+    """Whether a worker holds these turns and no others, and none was asked to stop. It goes by a checksum."""
+    sums = "count(*), coalesce(sum(id), 0), coalesce(sum(cancel_requested), 0)"
+    return sql.run(f"SELECT {sums} FROM turns {LIVE} AND worker = ?", worker) == [
+        (len(turn_ids), sum(turn_ids), 0)
+    ]
+
+
 def held_by(sql: Sql, worker: str) -> dict[int, bool]:
     """Whether each of a worker's running turns was asked to stop."""
     rows = sql.run(f"SELECT id, cancel_requested FROM turns {LIVE} AND worker = ?", worker)
@@ -170,10 +179,9 @@ def save_tally(sql: Sql, turn: StoredTurn, tally: dict[str, Any]) -> None:
     sql.run(statement, as_json(tally), turn.id, turn.worker)
 
 
-def unheld(sql: Sql) -> list[tuple[int, str]]:
-    """Each running turn whose worker has lost its lease, and that worker."""
-    statement = f"SELECT id, worker FROM turns {RUNNING} AND worker NOT IN (SELECT id FROM workers)"
-    return [(turn_id, worker) for turn_id, worker in sql.run(statement)]
+def unheld(sql: Sql) -> list[StoredTurn]:
+    """The running turns whose worker has lost its lease, in the order in which to lock their sessions."""
+    return table.all(sql, f"{RUNNING} AND worker NOT IN (SELECT id FROM workers) ORDER BY session_id")
 
 
 def count_live(sql: Sql) -> dict[str, int]:

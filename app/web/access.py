@@ -11,6 +11,7 @@ from ipaddress import IPv6Address, ip_address
 from types import NoneType
 from typing import Any
 from urllib.parse import urlsplit
+from wsgiref.types import WSGIEnvironment
 
 from flask import request
 from werkzeug.exceptions import HTTPException
@@ -162,13 +163,13 @@ def _admitted_locally(service: Service) -> bool:
 
 def _refuse_other_machines() -> None:
     environ = request.environ
-    forwarded_for = _forwarded("for", "HTTP_X_FORWARDED_FOR", "HTTP_X_REAL_IP")
+    forwarded_for = _forwarded(environ, "for", "HTTP_X_FORWARDED_FOR", "HTTP_X_REAL_IP")
     peer = environ.get("REMOTE_ADDR") or "localhost"  # a Unix socket has no address
     if not all(map(is_loopback, [peer, *forwarded_for])):
         raise Problem(403, f"Until it has an API key, this server answers only its own machine. {MAKE_A_KEY}")
     # This stops DNS rebinding: a page that points its own name at 127.0.0.1 still sends that name as the
     # Host.
-    hosts = [environ.get("HTTP_HOST", "localhost"), *_forwarded("host", "HTTP_X_FORWARDED_HOST")]
+    hosts = [environ.get("HTTP_HOST", "localhost"), *_forwarded(environ, "host", "HTTP_X_FORWARDED_HOST")]
     if not all(map(is_loopback, hosts)):
         raise Problem(403, f"Until this server has an API key, the Host must be localhost. {MAKE_A_KEY}")
     # A bare `proxy_pass` hides both the caller and the Host. The only sign of it is nginx's default of
@@ -180,9 +181,8 @@ def _refuse_other_machines() -> None:
         )
 
 
-def _forwarded(parameter: str, *headers: str) -> list[str]:
+def _forwarded(environ: WSGIEnvironment, parameter: str, *headers: str) -> list[str]:
     """All that proxies say of the original request, in `Forwarded` and in the older `headers`."""
-    environ = request.environ
     values = [value for header in headers if header in environ for value in environ[header].split(",")]
     for pair in environ.get("HTTP_FORWARDED", "").replace(",", ";").split(";"):
         name, _, value = pair.partition("=")

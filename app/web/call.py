@@ -6,6 +6,7 @@ from dataclasses import replace
 from flask import Response, request
 
 from ..engine.admission import Ticket
+from ..engine.crowd import Seat
 from ..engine.engine import Engine
 from ..engine.errors import Invalid, RateLimited
 from ..engine.prompts import Prompt
@@ -29,6 +30,7 @@ class Call:
         self.caller: Caller = access.NOBODY
         #: Sent with the response, be it an error or not.
         self.headers: dict[str, str] = {}
+        self._seat: Seat | None = None
 
     @property
     def engine(self) -> Engine:
@@ -45,6 +47,7 @@ class Call:
 
     def ask(self, prompt: Prompt) -> StoredTurn:
         """Submit a prompt whose answer this request will read."""
+        self.take_seat()
         return self.engine.ask(self.caller, replace(prompt, idempotency_key=self.idempotency_key))
 
     def claim_turn(self) -> None:
@@ -65,5 +68,16 @@ class Call:
                 message = f"This key may start {allowance.limit} turns a minute (its --rpm)"
                 raise RateLimited(message, max(1, allowance.reset_in))
 
+    def take_seat(self) -> Seat:
+        """Enforce `max_streams`. `stream` does so too, so call this only to be refused before any effect."""
+        self._seat = self._seat or self.engine.worker.seats.take()
+        return self._seat
+
     def stream(self, chunks: Iterable[bytes]) -> Response:
-        return responses.event_stream(self.connection, chunks)
+        seat, self._seat = self.take_seat(), None
+        return responses.event_stream(self.connection, chunks, seat)
+
+    def finish(self) -> None:
+        """Leave the seat, unless a stream has it."""
+        if self._seat:
+            self._seat.close()

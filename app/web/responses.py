@@ -1,6 +1,8 @@
 """Puts JSON and Server-Sent Events on the wire."""
 
 from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import chain
 from typing import Any
@@ -8,6 +10,7 @@ from typing import Any
 import orjson
 from flask import Response
 
+from ..engine.crowd import Seat
 from ..engine.journal.batches import Batch
 from ..engine.journal.stored_events import Event
 from ..engine.journal.viewers import Viewer
@@ -73,7 +76,7 @@ def relay(
         chunk = b""
         for batch in batches:
             if (frames := batch.rendered.get(key)) is None:
-                frames = batch.rendered[key] = _without_false_line_ends(_render(batch, render, ids))
+                frames = batch.rendered[key] = _render(batch, render, ids)
             chunk += frames
         if chunk:
             viewer.note_sent()
@@ -81,15 +84,34 @@ def relay(
 
 
 def _render(batch: Batch, render: Render, ids: bool) -> bytes:
-    rendered = map(render, batch.events)
-    if ids and batch.first:
-        return b"".join([b"id: %d\n%b" % (n, one) for n, one in enumerate(rendered, batch.first) if one])
-    return b"".join(filter(None, rendered))
+    if not (ids and batch.first):
+        frames = b"".join(filter(None, map(render, batch.events)))
+    elif len(batch.events) == 1:  # a lone token, which is most of what is sent
+        frames = b"id: %d\n%b" % (batch.first, one) if (one := render(batch.events[0])) else b""
+    else:
+        numbers = enumerate(map(render, batch.events), batch.first)
+        frames = b"".join([b"id: %d\n%b" % (number, one) for number, one in numbers if one])
+    return frames if frames.isascii() else _without_false_line_ends(frames)
 
 
-def event_stream(connection: Connection, chunks: Iterable[bytes]) -> Response:
+@dataclass(slots=True)
+class _Seated:
+    """A body that leaves its seat when the server closes it. A generator that never began could not."""
+
+    chunks: Generator[bytes, None, None]
+    seat: Seat
+
+    def __iter__(self) -> Iterator[bytes]:
+        return self.chunks
+
+    def close(self) -> None:
+        with closing(self.seat):
+            self.chunks.close()
+
+
+def event_stream(connection: Connection, chunks: Iterable[bytes], seat: Seat) -> Response:
     """`chunks` runs after the request context is gone. The first chunk, even if empty, sends the headers."""
-    body = written(connection, chunks)
+    body = _Seated(written(connection, chunks), seat)
     return Response(body, headers=STREAM_HEADERS, mimetype="text/event-stream", direct_passthrough=True)
 
 
@@ -130,7 +152,7 @@ def _gathered(pieces: Iterator[bytes]) -> Iterator[bytes]:
         yield bytes(chunk)
 
 
-def written(connection: Connection, chunks: Iterable[bytes]) -> Iterator[bytes]:
+def written(connection: Connection, chunks: Iterable[bytes]) -> Generator[bytes, None, None]:
     """A response's body, which gives up on a client that has stalled or left."""
     try:
         with connection.impatient():

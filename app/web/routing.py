@@ -1,6 +1,7 @@
 """The blueprint class of every protocol. It takes each request through the same steps:
 
-origin, credential, rate limit, query, body, the route itself, and any error into the protocol's envelope.
+origin, turnstile, credential, rate limit, query, body, the route itself, and any error into the
+protocol's envelope.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -139,12 +140,16 @@ class Protocol(Blueprint):
         except Exception as error:
             problem = diagnose(error, self.statuses, for_customers=call.settings.for_customers)
             response = self._envelop(call, problem)
+        finally:
+            call.finish()
         response.headers.update(call.headers)
         return response
 
     def _serve(self, operation: Operation, call: Call, arguments: dict[str, Any]) -> Response:
         if request.method == "OPTIONS":
             return Response(status=204, headers=access.preflight(_allowed_methods()))
+        if operation.starts_turn or operation.events:
+            call.engine.entrance.wait()
         call.caller = operation.access.identify(call.service)
         if operation.starts_turn is True:
             call.claim_turn()

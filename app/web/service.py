@@ -56,8 +56,9 @@ class Service:
     @property
     def engine(self) -> Engine:
         """The engine of a process that serves requests, and so takes any user's turns."""
-        self._serving_in = os.getpid()
-        return self.any_engine
+        pid = self._serving_in = os.getpid()
+        engine = self._engines.get(pid)
+        return engine if engine and engine.worker.serving else self.any_engine
 
     @property
     def any_engine(self) -> Engine:

@@ -33,7 +33,8 @@ def post_worker_init(worker):
                     "room taken": runner.capacity._turns + runner.capacity._processes,
                     "followed turns": list(runner.journal._followed),
                     "viewers": len(list(engine.viewers)),
-                    "streams": engine.viewers.count,
+                    "alarms": len(engine.worker.wheel._slot_of),
+                    "streams": engine.worker.seats.taken,
                 }
                 asker.sendall(json.dumps(report).encode())
 

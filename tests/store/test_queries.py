@@ -165,7 +165,7 @@ def test_a_turn_is_unheld_once_its_worker_is_evicted_but_not_if_it_has_just_rene
     [seen] = store.workers.everyone(db)
     assert write(db, store.workers.evict, seen)
 
-    assert store.turns.unheld(db) == [(turn.id, "w1")]
+    assert store.turns.unheld(db) == [turn]
     assert not write(db, store.workers.renew, "w1", draining=False, viewers=0)
 
 

@@ -51,6 +51,8 @@ class Server(Client):
     Turnwire to run in place of the working tree. With `ordinary`, it never runs as root.
     """
 
+    health_path = "/health"
+
     def __init__(
         self,
         folder,
@@ -205,7 +207,7 @@ class Server(Client):
     def _healthy(self):
         assert self.process.poll() is None, f"the server exited:\n{self.log}"
         with suppress(requests.RequestException):
-            return self.get("/health", timeout=5).ok
+            return self.get(self.health_path, timeout=5).ok
 
 
 def alive(process):

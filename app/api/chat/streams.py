@@ -32,7 +32,6 @@ class StreamQuery(Query):
 def stream(call: Call, stream_id: str, query: StreamQuery) -> Response:
     """A turn's events. The stream id is the credential."""
     engine = call.engine
-    engine.viewers.check_room()
     if (turn := engine.turns.readable(call.caller, stream_id)) is None:
         return call.stream([stream_error("Stream not found")])
     agent = call.agents.find(turn.agent)

@@ -53,7 +53,6 @@ def send(call: Call, agent_id: str, body: LiberChat) -> Response:
 def reconnect(call: Call, agent_id: str) -> Response:
     """The running turn from its start, or a lone `done` if there is none."""
     agent = any_agent(call, agent_id)
-    call.engine.viewers.check_room()
     if (given := request.headers.get("Last-Event-ID", "").strip()) in ("", "0"):
         turn = _current_turn(call, agent)
         return _stream(call, agent, turn) if turn else call.stream([DONE])

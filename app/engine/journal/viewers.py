@@ -7,15 +7,14 @@ falls behind, it reads the store instead. That is how a replay joins the live ev
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Container, Generator, Iterator
+from contextlib import suppress
 from typing import Literal
 
 from ... import store
 from ...concurrency import Queue, breathe, new_queue
 from ...store import StoreUnavailable
 from ...store.turns import StoredTurn
-from ..errors import Overloaded
 from ..worker import Worker
 from .batches import LOST, NOT_STORED, Batch, read, replay
 from .stored_events import Ended
@@ -23,6 +22,8 @@ from .stored_events import Ended
 QUEUED_BATCHES = 32
 #: How many events of a turn on another worker are read in one query.
 REFRESH_EVENTS = 256
+
+Item = Batch | Literal["behind", "heartbeat", "dismissed"]
 
 
 class Viewer:
@@ -32,7 +33,12 @@ class Viewer:
     """
 
     def __init__(
-        self, viewers: "Viewers", turn: StoredTurn, cursor: int, until: Callable[[], bool] | None
+        self,
+        worker: Worker,
+        viewers: "Viewers",
+        turn: StoredTurn,
+        cursor: int,
+        until: Callable[[], bool] | None,
     ) -> None:
         self.turn = turn
         self.cursor = cursor
@@ -41,44 +47,49 @@ class Viewer:
         self.reconnects = False
         self._until = until
         self._quiet_since = time.monotonic()
+        self._worker = worker
         self._viewers = viewers
+        self._is_reading = False
         self._behind = True
-        self._queue: Queue[Batch | Literal["behind", "heartbeat", "dismissed"]] = new_queue()
+        self._queue: Queue[Item] = new_queue()
 
     def __iter__(self) -> Iterator[list[Batch]]:
-        with self._viewers.registered(self):
+        self._is_reading = True
+        try:
+            self._viewers.add(self)
+            self._set_alarm()
             while self.ended is None:
-                batches: list[Batch] = []
-                heartbeat = False
-                retry = self._behind and not self._catch_up(batches)
-                wait = not batches
-                while self.ended is None and (wait or self._queue.qsize()):
-                    try:
-                        item = self._queue.get(True, 0.25 if retry else None)
-                    except queue.Empty:
-                        break
-                    wait = False
-                    if isinstance(item, Batch):
-                        self._take(item, batches)
-                    elif item == "heartbeat":
-                        heartbeat = True
-                    elif item == "dismissed":
-                        if batches:
-                            yield batches
-                        return
-                if batches or heartbeat:
-                    yield batches
+                item = None if self._behind else self._queue.get()
+                # Nearly always, the next events have come and nothing else has.
+                if type(item) is Batch and item.first == self.cursor + 1 and not self._queue.qsize():
+                    self.cursor += len(item.events)
+                    if type(last := item.events[-1]) is Ended:
+                        self.ended = last
+                    yield [item]
+                elif not (yield from self._gather(item)):
+                    return
+        finally:
+            self._is_reading = False
+            self._worker.wheel.cancel(self.tick)
+            self._viewers.remove(self)
 
     def note_sent(self) -> None:
         """Call this after each write to the client, because a heartbeat is due only after a silence."""
         self._quiet_since = time.monotonic()
 
-    def tick(self, now: float, heartbeat_seconds: float) -> None:
+    def tick(self, now: float) -> None:
+        """Do what is due, and set the alarm for the next heartbeat or the next look at `until`."""
         if self._until and self._until():
             self.nudge("dismissed")
-        elif now - self._quiet_since >= heartbeat_seconds:
+        elif now - self._quiet_since >= self._worker.settings.heartbeat_seconds:
             self._quiet_since = now
             self.nudge("heartbeat")
+        self._set_alarm()
+
+    def _set_alarm(self) -> None:
+        if self._is_reading:
+            seconds = 0 if self._until else self._worker.settings.heartbeat_seconds
+            self._worker.wheel.set(self.tick, self._quiet_since + seconds)
 
     def offer(self, batch: Batch) -> None:
         if self._queue.qsize() < QUEUED_BATCHES or not batch.first:
@@ -96,11 +107,27 @@ class Viewer:
         if self._queue.qsize() <= QUEUED_BATCHES + 1:
             self._queue.put(why)
 
+    def _gather(self, item: Item | None) -> Generator[list[Batch], None, bool]:
+        """Yield all that is ready, from the store and the queue. False if the viewer was dismissed."""
+        batches: list[Batch] = []
+        if item is None and not self._catch_up(batches):
+            with suppress(queue.Empty):
+                item = self._queue.get(True, 0.25)
+        items = [item, *(self._queue.get() for _ in range(self._queue.qsize()))]
+        for each in items:
+            if isinstance(each, Batch) and self.ended is None:
+                self._take(each, batches)
+        is_dismissed = "dismissed" in items
+        if batches or ("heartbeat" in items and not is_dismissed):
+            yield batches
+        return not is_dismissed
+
     def _catch_up(self, batches: list[Batch]) -> bool:
         """Read the next batches from the store. False if the store is unavailable."""
         self._behind = False
+        db = self._worker.db.within(self._worker.settings.heartbeat_seconds / 4)
         try:
-            stored, more = self._viewers.read(self)
+            stored, more = replay(db, self.turn.id, self.cursor)
         except StoreUnavailable:
             self._behind = True
             return False
@@ -138,17 +165,16 @@ class Feed:
 
 
 class Viewers:
-    """All the viewers on this worker. It counts them, hands them new events, and times their heartbeats.
+    """All the viewers on this worker.
 
     A turn that runs here reaches them through `publish`. For a turn on another worker, `refresh` reads the
     store once for all of them.
     """
 
-    def __init__(self, worker: Worker, runs_here: Callable[[int], bool]) -> None:
-        #: The number of open streams, including session watches.
-        self.count = 0
+    def __init__(self, worker: Worker, running: Container[int]) -> None:
+        """`running` has the ids of the turns that run on this worker."""
         self._worker = worker
-        self._runs_here = runs_here
+        self._running = running
         self._feeds: dict[int, Feed] = {}
         self._lock = threading.Lock()
         worker.signals.on("journal", self.refresh)
@@ -157,47 +183,25 @@ class Viewers:
     def __iter__(self) -> Iterator[Viewer]:
         return (viewer for feed in list(self._feeds.values()) for viewer in feed.viewers)
 
-    def check_room(self) -> None:
-        """Enforce `max_streams`. Call this before starting a turn whose answer the request will read."""
-        if self.count >= (limit := self._worker.settings.max_streams):
-            raise Overloaded(f"This worker has {limit} streams open (max_streams)")
-
     def view(self, turn: StoredTurn, cursor: int = 0, *, until: Callable[[], bool] | None = None) -> Viewer:
         """`until` is polled a few times a second. Once it returns True, the viewer is dismissed."""
-        return Viewer(self, turn, cursor, until)
+        return Viewer(self._worker, self, turn, cursor, until)
 
-    @contextmanager
-    def counted(self) -> Iterator[None]:
+    def add(self, viewer: Viewer) -> None:
+        turn = viewer.turn
         with self._lock:
-            self.count += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self.count -= 1
+            self._feeds.setdefault(turn.id, Feed()).viewers += (viewer,)
+        if self._worker.stopped.is_set():
+            viewer.nudge("dismissed")
+        elif not (turn.ended or turn.id in self._running):
+            self._worker.signals.send("follow", [turn.id])
 
-    @contextmanager
-    def registered(self, viewer: Viewer) -> Iterator[None]:
-        turn_id = viewer.turn.id
+    def remove(self, viewer: Viewer) -> None:
         with self._lock:
-            feed = self._feeds.setdefault(turn_id, Feed())
-            feed.viewers += (viewer,)
-        try:
-            if self._worker.stopped.is_set():
-                viewer.nudge("dismissed")
-            elif not (viewer.turn.ended or self._runs_here(turn_id)):
-                self._worker.signals.send("follow", [turn_id])
-            with self.counted():
-                yield
-        finally:
-            with self._lock:
-                feed.viewers = tuple(other for other in feed.viewers if other is not viewer)
-                if not feed.viewers:
-                    del self._feeds[turn_id]
-
-    def read(self, viewer: Viewer) -> tuple[list[Batch], bool]:
-        db = self._worker.db.within(self._worker.settings.heartbeat_seconds / 4)
-        return replay(db, viewer.turn.id, viewer.cursor)
+            feed = self._feeds[viewer.turn.id]
+            feed.viewers = tuple(other for other in feed.viewers if other is not viewer)
+            if not feed.viewers:
+                del self._feeds[viewer.turn.id]
 
     def publish(self, turn_id: int, batch: Batch) -> None:
         if feed := self._feeds.get(turn_id):
@@ -233,7 +237,7 @@ class Viewers:
     def follow_remote_turns(self) -> None:
         """Poll the store for new events of turns on other workers, in case a signal was lost."""
         remote = {
-            turn_id: feed for turn_id, feed in list(self._feeds.items()) if not self._runs_here(turn_id)
+            turn_id: feed for turn_id, feed in self._feeds.copy().items() if turn_id not in self._running
         }
         self._worker.signals.send("follow", list(remote))
         lasts = store.journal.lasts(self._worker.db, list(remote))
@@ -242,9 +246,3 @@ class Viewers:
                 self.abandon(turn_id, "The stream expired, or its session was deleted")
             elif lasts[turn_id] != feed.position:
                 self.refresh(turn_id)
-
-    def tick(self) -> None:
-        """The heartbeat timer: one for all viewers."""
-        now, heartbeat_seconds = time.monotonic(), self._worker.settings.heartbeat_seconds
-        for viewer in self:
-            viewer.tick(now, heartbeat_seconds)

@@ -1,14 +1,17 @@
 """Commits events, and only then hands them to viewers.
 
-One writer takes whatever all turns have pending into a single commit. The busier the server, the
-more each commit carries, and a lone turn or a first token waits for nothing.
+One writer takes whatever all turns have pending into a single commit. It never waits for more, so
+each commit carries only what arrived during the last. The busier the server, the more that is.
 """
 
 import logging
 import time
 from collections.abc import Callable
 
+import orjson
+
 from ... import store
+from ...adapters import Text
 from ...concurrency import Queue, breathe, new_flag, new_queue, spawn, take_all
 from ...store import Conflict, StoreFull, StoreUnavailable
 from ...store.journal import Entry
@@ -23,8 +26,6 @@ log = logging.getLogger("turnwire")
 # unavailable, and lets other turns run during a burst.
 PENDING_EVENTS = 256
 PENDING_BYTES = 256 * 1024
-# While several turns write, the writer pauses this long between commits, so that each holds more events.
-GATHER_SECONDS = 0.004
 
 
 class LogClosed(Exception):
@@ -47,6 +48,8 @@ class Log:
         self.last = last
         #: The bytes appended so far.
         self.size = size
+        #: When the log was opened or last committed to, as a `time.monotonic` value.
+        self.written_at = time.monotonic()
         #: Why events were lost, if any were. The turn must then fail.
         self.error: str | None = None
         self._journal = journal
@@ -56,14 +59,14 @@ class Log:
         self._hurried = False
         self._events: list[Event] = []
         self._encoded: list[bytes] = []
-        self._committed_size = size
+        self._settled_size = size
         self._progress = new_flag()
 
     def append(self, event: Event) -> None:
         if not self._open:
             raise LogClosed
         try:
-            encoded = encode(event)
+            encoded = orjson.dumps(event.text) if type(event) is Text else encode(event)
         except TypeError:
             encoded = encode(event := mended(event))
         # On threads, the writer may run between these two lines. That is safe because it counts by
@@ -74,13 +77,9 @@ class Log:
         if not self._queued:
             self._queued = True
             self._journal.enqueue(self)
-        if len(self._encoded) >= PENDING_EVENTS or self.size - self._committed_size >= PENDING_BYTES:
+        if len(self._encoded) >= PENDING_EVENTS or self.size - self._settled_size >= PENDING_BYTES:
             self.flush(patient=False)
             breathe()
-
-    def expedite(self) -> None:
-        """Have what was appended committed without a pause."""
-        self._journal.expedite()
 
     def hurry(self) -> None:
         """The turn is stopping, so `append` must no longer keep it waiting for the database."""
@@ -94,7 +93,6 @@ class Log:
     def flush(self, *, patient: bool = True) -> None:
         """Wait until all that was appended is committed, or cannot be."""
         while self._encoded and not self.error and not self._journal.stopped.is_set():
-            self.expedite()
             self._progress.clear()
             if self._hurried and not patient:
                 self._progress.wait(0.001)
@@ -106,19 +104,22 @@ class Log:
     def settled(self) -> bool:
         return not self._encoded
 
-    def take_pending(self) -> tuple[Entry, int]:
-        """The row that would commit what is pending, and how many events it holds."""
+    def take_pending(self) -> Entry | None:
+        """The row that would commit what is pending."""
         self._queued = False
-        encoded = self._encoded[:]
-        count = len(encoded)
-        return (self.turn_id, self.last + 1, self.last + count, b"[%b]" % b",".join(encoded)), count
+        if (encoded := self._encoded[:]) and not self.error:
+            return self.turn_id, self.last + 1, self.last + len(encoded), b"[%b]" % b",".join(encoded)
+        return None
 
-    def committed(self, count: int) -> Batch:
+    def committed(self, last: int, at: float) -> Batch:
+        """Hand over the events up to the number `last`."""
+        count = last - self.last
         batch = Batch(self.last + 1, self._events[:count], {})
-        self.last += count
-        self._committed_size += sum(map(len, self._encoded[:count]))
+        self.last, self.written_at = last, at
         del self._events[:count], self._encoded[:count]
-        self._progress.set()
+        if not self._encoded:
+            self._settled_size = self.size
+            self._progress.set()
         return batch
 
     def fail(self, error: str) -> None:
@@ -133,20 +134,13 @@ class Journal:
 
     def __init__(self, worker: Worker, publish: Callable[[int, Batch], None]) -> None:
         self._queue: Queue[Log | None] = new_queue()
-        self._urgent = new_flag()
+        self.enqueue = self._queue.put
         self.stopped = worker.stopped
         #: Our turns that have viewers on other workers.
         self._followed: set[int] = set()
         self._worker = worker
         self._publish = publish
         spawn(self._write_forever)
-
-    def enqueue(self, turn_log: Log) -> None:
-        self._queue.put(turn_log)
-
-    def expedite(self) -> None:
-        """Start the next commit now, without waiting for more turns to share it."""
-        self._urgent.set()
 
     def follow(self, turn_id: int) -> bool:
         """Signal other workers after each commit of this turn. False if that was already being done."""
@@ -159,20 +153,16 @@ class Journal:
 
     def close(self) -> None:
         self._queue.put(None)
-        self._urgent.set()
 
     def _write_forever(self) -> None:
         while logs := take_all(self._queue):
-            self._urgent.clear()
             try:
                 # A log can be queued more than once, because each retry of a commit lets it queue again.
-                self._write(list(dict.fromkeys(logs)))
+                self._write(logs if len(logs) == 1 else list(dict.fromkeys(logs)))
             except Exception as error:
                 log.exception("the journal's writer failed")
                 for each in logs:
                     each.fail(f"{NOT_STORED}: {error}")
-            if len(logs) > 1:
-                self._urgent.wait(GATHER_SECONDS)
 
     def _write(self, logs: list[Log]) -> None:
         while logs and not self.stopped.is_set():
@@ -192,17 +182,17 @@ class Journal:
     def _commit(self, logs: list[Log]) -> None:
         entries, taken = [], []
         for each in logs:
-            entry, count = each.take_pending()
-            if count and not each.error:
+            if entry := each.take_pending():
                 entries.append(entry)
-                taken.append((each, count))
+                taken.append((each, entry[2]))
         if not entries:
             return
-        began = time.perf_counter()
+        began = time.monotonic()
         store.journal.commit(self._worker.db, entries)
-        self._worker.metrics.observe("commit_seconds", time.perf_counter() - began)
-        for each, count in taken:
-            self._publish(each.turn_id, each.committed(count))
+        now = time.monotonic()
+        for each, last in taken:
+            self._publish(each.turn_id, each.committed(last, now))
+        self._worker.metrics.observe("commit_seconds", now - began)
         if self._followed:
             self._worker.signals.send(
                 "journal", [entry[0] for entry in entries if entry[0] in self._followed]
@@ -219,5 +209,5 @@ class Journal:
             each.fail("Another worker ended this turn")
             return False
         if last > each.last:
-            self._publish(each.turn_id, each.committed(last - each.last))
+            self._publish(each.turn_id, each.committed(last, time.monotonic()))
         return True

@@ -1,7 +1,7 @@
 """Keeps a row for each session in its project's `sessionslist.json`, which other tools read.
 
-The file is rewritten whole, so writes are throttled: each one earns its project a pause ("rest") that grows
-with the file. A small index is updated at once. A huge one costs a percent or two of a core.
+The file is rewritten whole, so a timer writes it, and each write earns its project a pause ("rest") that
+grows with the file. A small index is up to date within a second. A huge one costs a percent or two of a core.
 """
 
 import logging
@@ -18,14 +18,13 @@ from ...concurrency import breathe
 from ...store.sessions import Session
 from ..agents import Agents
 from ..worker import Worker
-from .index_file import INDEX_PATH, MAX_BYTES, SLICE_BYTES, IndexFile
+from .index_file import INDEX_PATH, MAX_BYTES, IndexFile
 
 log = logging.getLogger("turnwire")
 
-REST_SECONDS = 0.1
+REST_SECONDS = 0.4
 REST_SECONDS_PER_BYTE = 0.5 / 2**20
-#: Writes are put off only once the pauses add up to more than this, which allows a short burst of them.
-FREE_SECONDS = 0.5
+ROWS_PER_BREATH = 5
 USAGE = {
     "input_tokens": "input",
     "output_tokens": "output",
@@ -42,8 +41,6 @@ class ProjectIndex:
         self._changed: dict[str, set[str]] = {}
         self._writing = 0
         self._rested_at: dict[str, float] = {}
-        #: The projects whose index was found to be large, and has not been written since.
-        self._large: set[str] = set()
 
     def note(self, session: Session) -> None:
         """Bring the session's row up to date soon."""
@@ -51,16 +48,9 @@ class ProjectIndex:
             with self._lock:
                 self._changed.setdefault(session.project, set()).add(session.id)
 
-    def write(self, session: Session) -> None:
-        """Update the session's row now, or later if the project is throttled or its index is large."""
-        if session.project and not self._worker.settings.for_customers:
-            self.note(session)
-            if not self._resting(session.project) and not self._is_large(session.project):
-                self._write(session.project)
-
     def flush(self) -> None:
         for project in list(self._changed):
-            if not self._resting(project):
+            if time.monotonic() >= self._rested_at.get(project, 0):
                 self._write(project)
 
     def finish(self) -> None:
@@ -73,29 +63,14 @@ class ProjectIndex:
         with self._lock:
             return bool(self._changed or self._writing)
 
-    def _resting(self, project: str) -> bool:
-        return self._rested_at.get(project, 0) > time.monotonic() + FREE_SECONDS
-
-    def _is_large(self, project: str) -> bool:
-        if project not in self._large and self._size(project) > SLICE_BYTES:
-            self._large.add(project)
-        return project in self._large
-
-    def _folder(self, project: str) -> Workspace:
-        return Workspace(self._worker.settings.xo_projects_root / project)
-
-    def _size(self, project: str) -> int:
-        return min(self._folder(project).size(INDEX_PATH), MAX_BYTES)
-
     def _write(self, project: str) -> None:
-        self._large.discard(project)
-        folder = self._folder(project)
-        rest = REST_SECONDS + self._size(project) * REST_SECONDS_PER_BYTE
+        folder = Workspace(self._worker.settings.xo_projects_root / project)
+        rest = REST_SECONDS + min(folder.size(INDEX_PATH), MAX_BYTES) * REST_SECONDS_PER_BYTE
         with self._lock:
             if not (session_ids := self._changed.pop(project, None)):
                 return
             self._writing += 1
-            self._rested_at[project] = max(self._rested_at.get(project, 0), time.monotonic()) + rest
+            self._rested_at[project] = time.monotonic() + rest
         try:
             with folder.lock(f"{INDEX_PATH}.lock", seconds=1):
                 self._rewrite(IndexFile(folder), project, session_ids)
@@ -110,13 +85,14 @@ class ProjectIndex:
 
     def _rewrite(self, index: IndexFile, project: str, session_ids: set[str]) -> None:
         old = index.take(session_ids)
-        for session_id in session_ids:
+        for number, session_id in enumerate(session_ids):
             if session := store.sessions.get(self._worker.db, session_id):
                 agent = self._agents.find(session.agent)
                 runtime = agent.runtime if agent else session.agent
                 old_key, row = old.get(session_id, ("", {}))
                 index.put(_key(session, project, runtime, old_key, index), _updated(row, session, runtime))
-            breathe()
+            if number % ROWS_PER_BREATH == 0:
+                breathe()
         index.save()
 
 

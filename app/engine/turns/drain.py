@@ -56,7 +56,7 @@ class Drain:
         spawn(partial(_attempt, self._leases.renew))
         worker.every(0.25, partial(self._dismiss_viewers, server))
         while time.monotonic() < self._deadline and (
-            (server and server.serving()) or viewers.count or not runner.idle
+            (server and server.serving()) or worker.seats.taken or not runner.idle
         ):
             time.sleep(POLL_SECONDS)
 

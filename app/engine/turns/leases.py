@@ -10,7 +10,7 @@ import os
 import random
 import socket
 import time
-from contextlib import suppress
+from collections.abc import Sequence
 from pathlib import Path
 
 import psutil
@@ -19,6 +19,7 @@ from ... import store
 from ...adapters.process.orphans import end_orphans
 from ...concurrency import breathe, spawn
 from ...store import Conflict, StoreError
+from ...store.turns import StoredTurn
 from ...store.workers import WorkerRow
 from ..worker import Worker
 from . import lifecycle
@@ -27,6 +28,7 @@ from .runner import Runner
 log = logging.getLogger("turnwire")
 
 BEATS_PER_LEASE = 5
+TURNS_PER_COMMIT = 25
 
 
 def machine() -> str:
@@ -57,7 +59,7 @@ class Leases:
         self._strays: set[int] = set()
 
     def renew(self) -> None:
-        worker, viewers, began = self._worker, self._runner.viewers.count, time.monotonic()
+        worker, viewers, began = self._worker, self._worker.seats.taken, time.monotonic()
         with worker.db.transaction(vital=True) as sql:
             if self._resigned:
                 return
@@ -84,12 +86,13 @@ class Leases:
     def release_unheld_turns(self) -> None:
         """Pause or interrupt the running turns whose worker has lost its lease.
 
-        There may be thousands, so each worker takes them in a random order and the workers share the work.
+        There may be thousands, so each worker takes its batches in a random order and they share the work.
         """
         unheld = store.turns.unheld(self._worker.db)
-        random.shuffle(unheld)
-        for turn_id, worker in unheld:
-            self._release(turn_id, worker)
+        batches = [unheld[at : at + TURNS_PER_COMMIT] for at in range(0, len(unheld), TURNS_PER_COMMIT)]
+        random.shuffle(batches)
+        for batch in batches:
+            self._release(batch)
             breathe()
 
     def _evict_the_dead(self) -> None:
@@ -125,26 +128,36 @@ class Leases:
 
     def _reconcile(self) -> None:
         """Make what runs here agree with what the store says runs here."""
-        runs = list(self._runner)
+        runs = self._runner.runs.copy()
+        if store.turns.holds_just(self._worker.db, self._worker.id, runs):
+            self._strays = set()
+            return
         held = store.turns.held_by(self._worker.db, self._worker.id)
-        for run in runs:
-            if run.stored.id not in held:
+        for turn_id, run in runs.items():
+            if turn_id not in held:
                 run.let_go("crash")
-            elif held[run.stored.id]:
+            elif held[turn_id]:
                 run.stop("cancelled")
         # A commit that seemed to fail may have begun a turn that nothing runs. A turn that is just starting
         # looks the same, so release only those that two checks in a row have found.
         before, self._strays = self._strays, held.keys() - self._runner.runs.keys()
         for turn_id in before & self._strays:
-            self._release(turn_id, self._worker.id)
+            if (turn := store.turns.get(self._worker.db, turn_id)) and turn.worker == self._worker.id:
+                self._release([turn])
 
-    def _release(self, turn_id: int, worker: str) -> None:
-        if (turn := store.turns.get(self._worker.db, turn_id)) is None or turn.ended:
-            return
-        # A conflict means that the turn's worker has just written an event. The next check then decides.
-        with suppress(Conflict):
+    def _release(self, turns: Sequence[StoredTurn]) -> None:
+        """Take those of the turns that still have the same worker from it, in one commit."""
+        try:
             with self._worker.db.transaction() as sql:
-                if not (locked := lifecycle.lock(sql, turn)) or locked[1].worker != worker:
-                    return
-                step = self._runner.endings.release(sql, *locked, "crash")
+                steps = [
+                    self._runner.endings.release(sql, *locked, "crash")
+                    for turn in turns
+                    if (locked := lifecycle.lock(sql, turn)) and locked[1].worker == turn.worker
+                ]
+        except Conflict:
+            # A turn's worker has just written an event. The next check decides on it, and the others go now.
+            for turn in turns if len(turns) > 1 else ():
+                self._release([turn])
+            return
+        for step in steps:
             self._runner.announce(step)

@@ -59,9 +59,7 @@ class Recorder:
                 if text:
                     self.log.append(event)
                     self.spending.written += len(text)
-                    if self.first_token_at is None:
-                        self.log.expedite()
-                        self.first_token_at = now_ms()
+                    self.first_token_at = self.first_token_at or now_ms()
             case ToolCall():
                 if self.calls.add_call(event):
                     self.spending.written += estimates.written(event)

@@ -125,12 +125,12 @@ class Run:
         self._cause: BaseException | None = None
         self._ending = threading.Lock()
         self._stopped_at: float | None = None
-        self._heard = (self._log.size, time.monotonic())
         #: What the model had written when its current reply began.
         self._reply_at = self._spending.written
 
     def execute(self, warm: Warm | None) -> None:
         self.turn.warm = warm
+        self.tick(time.monotonic())
         try:
             self._prepare()
             if not self.turn.cancel.requested:
@@ -144,6 +144,7 @@ class Run:
             log.exception("the %s adapter crashed", runtime)
             self._fail(f"The {runtime} adapter crashed ({kind}); see the server's log", error)
         if self._ending.acquire(blocking=False):
+            self._worker.wheel.cancel(self.tick)
             self._finish(self, self.turn.warm)
         elif self.turn.warm:
             self.turn.warm.close()
@@ -163,17 +164,28 @@ class Run:
             self._halt()
 
     def tick(self, now: float) -> None:
-        """Enforce the limits on time. Called a few times a second, so that no event needs a timer."""
+        """Enforce the limits on time, and come back when one may next be reached. No event sets a timer."""
+        if self._ending.locked():
+            return
+        settings, wheel = self._worker.settings, self._worker.wheel
+        is_excused = self.approvals.waiting or not self._log.settled
+        silent_at = (now if is_excused else self._log.written_at) + settings.silence_seconds
         if self._stopped_at is not None:
-            if now - self._stopped_at > GRACE_SECONDS and self._ending.acquire(blocking=False):
+            if now < (abandoned_at := self._stopped_at + GRACE_SECONDS):
+                wheel.set(self.tick, abandoned_at)
+            elif self._ending.acquire(blocking=False):
                 log.warning("the %s adapter did not stop when cancelled", self.agent.runtime)
                 spawn(lambda: self._finish(self, None))
         elif self.stored.continues and (reason := self._reason_to_pause(now)):
             self.let_go(reason)
-        elif self._log.size != self._heard[0] or self.approvals.waiting or not self._log.settled:
-            self._heard = (self._log.size, now)
-        elif now - self._heard[1] > (limit := self._worker.settings.silence_seconds):
+        elif now >= silent_at:
+            limit = settings.silence_seconds
             self.stop("failed", f"The agent said nothing for {limit:g} seconds (silence_seconds)")
+        elif self.stored.continues:
+            parked_at = min(self.approvals.waiting.copy().values(), default=now) + settings.park_seconds
+            wheel.set(self.tick, min(silent_at, parked_at))
+        else:
+            wheel.set(self.tick, silent_at)
 
     def conclude(self) -> Conclusion:
         """Take no more events, wait for the last ones to be committed, and say how the turn ends."""
@@ -198,7 +210,8 @@ class Run:
             if self.turn.home:
                 own = folders.of_user(self._worker.settings, self.turn.user)
                 own.mkdir(0o700, parents=True, exist_ok=True)
-            self.turn.workspace.mkdir(parents=True, exist_ok=True)
+            if not self.turn.workspace.is_dir():
+                self.turn.workspace.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise AgentError(
                 f"Cannot create the workspace {self.turn.workspace}: {error.strerror}"
@@ -258,6 +271,7 @@ class Run:
 
     def _halt(self) -> None:
         self._stopped_at = self._stopped_at or time.monotonic()
+        self._worker.wheel.set(self.tick, self._stopped_at + GRACE_SECONDS)
         self._log.hurry()
         self.turn.cancel.request()
         self.approvals.wake()

@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Container, Iterator
 from contextlib import ExitStack, suppress
+from functools import partial
 
 from ... import store
 from ...adapters.events import now_ms
@@ -13,6 +14,7 @@ from ...store import Conflict, StoreUnavailable
 from ...store.sessions import Session
 from ...store.turns import StoredTurn
 from ..agents import Agent, Agents
+from ..crowd import Turnstile
 from ..errors import Overloaded
 from ..journal.batches import Batch
 from ..journal.stored_events import Ended
@@ -43,7 +45,7 @@ class Runner:
 
     def __init__(self, worker: Worker, agents: Agents, index: ProjectIndex) -> None:
         self.runs: dict[int, Run] = {}
-        self.viewers = Viewers(worker, self.runs.__contains__)
+        self.viewers = Viewers(worker, self.runs)
         self.capacity = Capacity(worker)
         self.journal = Journal(worker, self.viewers.publish)
         self.reports = Reports(worker)
@@ -55,6 +57,7 @@ class Runner:
         self._index = index
         #: A run gives up its capacity before its ending is announced and counted. A drain waits for both.
         self._finishing: set[Run] = set()
+        self._turnstile = Turnstile(worker.db, self.is_shared)
         self._short_of_room = False
         self._left_to_others: set[int] = set()
         worker.signals.on("waiting", self.claim)
@@ -67,6 +70,10 @@ class Runner:
 
     def __iter__(self) -> Iterator[Run]:
         return iter(list(self.runs.values()))
+
+    def is_shared(self) -> bool:
+        """Whether work here can hold up anybody else."""
+        return len(self.runs) + self._worker.seats.taken > 1
 
     def may_begin(self, sql: store.Sql, session: Session) -> bool:
         """Whether this worker may begin the session's turn.
@@ -98,7 +105,7 @@ class Runner:
         run = self.runs[turn.id] = Run(
             self._worker, self.journal, agent, session, turn, progress, self._finish
         )
-        spawn(lambda: run.execute(self.capacity.take(session)))
+        spawn(partial(self._execute, run))
         self._index.note(session)
         self._worker.sessions_changed([session.id])
 
@@ -202,7 +209,7 @@ class Runner:
     def _announce_ending(self, ending: Ending) -> None:
         session, turn, ended = ending.session, ending.turn, ending.ended
         self.reports.wake()
-        self._index.write(session)
+        self._index.note(session)
         self._publish(turn, ending.batch)
         self._worker.sessions_changed([session.id, *ending.joined])
 
@@ -226,10 +233,15 @@ class Runner:
         self._worker.signals.send("waiting", [session_id])
 
     def tick(self) -> None:
-        now = time.monotonic()
-        for run in self:
-            run.tick(now)
+        """A run sets its own alarms, except that a drain has it look at every tick for a moment to pause."""
+        for run in self if self._worker.draining else ():
+            run.tick(time.monotonic())
         self.capacity.drop_idle()
+
+    def _execute(self, run: Run) -> None:
+        warm = self.capacity.take(run.session)
+        self._turnstile.wait()
+        run.execute(warm)
 
     def _finish(self, run: Run, warm: Warm | None) -> None:
         self._finishing.add(run)
@@ -242,6 +254,8 @@ class Runner:
         ending = None
         try:
             conclusion = run.conclude()
+            if conclusion.ended.outcome != "cancelled":  # a Stop waits behind nobody
+                self._turnstile.wait()
             if warm and (run.session.temporary or run.pause):
                 self.capacity.discard(warm)
                 warm = None

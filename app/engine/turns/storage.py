@@ -63,6 +63,8 @@ class Storage:
     def messages(self, start: int, *, instructions: bool = False) -> list[Message]:
         """The session's messages from `start` up to this turn's prompt."""
         session_id, span = self._turn.session_id, range(max(start, 0), self._turn.position or 0)
+        if not span.stop:
+            return []
         messages = self._patiently(
             lambda: history.for_runtime(self._db, session_id, span, self._runtime, instructions=instructions)
         )

@@ -36,7 +36,7 @@ class Deletion:
                 time.sleep(0.02)
             self._runner.capacity.drop([session.id])
             delivery.remove_copies(self._worker.settings, session)
-            self._index.write(session)
+            self._index.note(session)
             self._worker.sessions_changed([session.id])
             breathe()
         return bool(found)

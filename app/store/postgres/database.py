@@ -20,6 +20,7 @@ from ..database import (
     StoreUnavailable,
     Transaction,
     Unsuitable,
+    insert_all,
     storable,
 )
 from ..signals import Signals
@@ -116,11 +117,11 @@ class Postgres(Database):
 
     def write_many(self, statement: str, rows: Sequence[Row]) -> None:
         if len(rows) <= ROWS_PER_INSERT:  # a lone statement commits itself, which saves two round trips
-            with _borrow(self._vital, self._timeout, *_insert_all(statement, rows)):
+            with _borrow(self._vital, self._timeout, *insert_all(statement, rows)):
                 return
         with self.transaction(vital=True) as sql:
             for start in range(0, len(rows), ROWS_PER_INSERT):
-                insert, values = _insert_all(statement, rows[start : start + ROWS_PER_INSERT])
+                insert, values = insert_all(statement, rows[start : start + ROWS_PER_INSERT])
                 sql.run(insert, *values)
 
     def has_table(self, name: str) -> bool:
@@ -148,6 +149,9 @@ class Postgres(Database):
 
     def signals(self, worker: str) -> Signals:
         return NotifySignals(self, self._connect, worker)
+
+    def is_backed_up(self) -> bool:
+        return self._pool.get_stats()["requests_waiting"] > 0
 
     def close(self) -> None:
         self._pool.close(timeout=1)
@@ -209,11 +213,6 @@ def _refuse_shared_sessions(first: psycopg.Connection[Row], second: psycopg.Conn
             " Turnwire's queries. Connect to PostgreSQL directly, or use the pooler's session mode"
             " (pool_mode = session in PgBouncer)"
         )
-
-
-def _insert_all(statement: str, rows: Sequence[Row]) -> tuple[str, Row]:
-    head, _, values = statement.partition(" VALUES ")
-    return f"{head} VALUES {', '.join([values] * len(rows))}", tuple(value for row in rows for value in row)
 
 
 @contextmanager

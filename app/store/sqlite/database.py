@@ -19,6 +19,7 @@ from ..database import (
     StoreUnavailable,
     Transaction,
     Unsuitable,
+    insert_all,
     storable,
 )
 from ..signals import Signals
@@ -32,6 +33,8 @@ LOWEST_VERSION = (3, 35)
 #: A commit writes a whole page for each turn in it, even for one token, so pages are a quarter of the default
 #: size.
 PAGE_BYTES = 1024
+#: Each number of rows makes another statement, and a connection keeps only 128 of them prepared.
+ROWS_PER_INSERT = 16
 # The write-ahead log is checkpointed and restarted once it is this large or this old.
 LOG_BYTES = 32 * 2**20
 LOG_SECONDS = 60
@@ -110,6 +113,8 @@ class Sqlite(Database):
             self._release(connection)
 
     def write_many(self, statement: str, rows: Sequence[Row]) -> None:
+        if len(rows) <= ROWS_PER_INSERT and self._write_at_once(*insert_all(statement, rows)):
+            return
         connection = self._begin(self._timeout)
         try:
             connection.raw.executemany(statement, rows)
@@ -142,6 +147,9 @@ class Sqlite(Database):
 
     def signals(self, worker: str) -> Signals:
         return SocketSignals(Path(f"{self.name}-signals"), worker)
+
+    def is_backed_up(self) -> bool:
+        return self._writing.locked()
 
     def maintain(self) -> None:
         """Sync the write-ahead log, and checkpoint it when due. Every fsync runs on another thread."""
@@ -221,6 +229,22 @@ class Sqlite(Database):
         finally:
             connection.raw.rollback()
             self._idle.append(connection)
+
+    def _write_at_once(self, statement: str, values: Row) -> bool:
+        """Let a lone statement commit itself, which is quicker. False if it would have to wait, or failed."""
+        if self._synchronous == "full" or not self._writing.acquire(False):
+            return False
+        try:
+            connection = self._take()
+            try:
+                connection.raw.execute(statement, values)
+            finally:
+                self._idle.append(connection)
+        except sqlite3.Error:
+            return False
+        finally:
+            self._writing.release()
+        return True
 
     def _begin(self, timeout: float) -> Connection:
         deadline = time.monotonic() + timeout

@@ -78,7 +78,7 @@ class Chat:
         answer_id, *others = {bookmark.answer_id for bookmark in decisions}
         if others:
             raise Invalid("The decisions of one request must all belong to one answer")
-        self._call.engine.viewers.check_room()
+        self._call.take_seat()
         turn, in_time = next((turn for turn in self._live() if turn.answer_id == answer_id), None), False
         if turn:
             for bookmark, response in decisions.items():
@@ -91,7 +91,6 @@ class Chat:
         """The first live turn that is not being stopped, or else the last one."""
         if not (live := self._live()):
             return None
-        self._call.engine.viewers.check_room()
         return next((turn for turn in live if not turn.cancel_requested), live[-1])
 
     def stop(self) -> None:

@@ -59,7 +59,8 @@ def test_any_batching_and_any_cursor_give_exactly_the_later_events_once(worker, 
     monkeypatch.setattr(viewers, "REFRESH_EVENTS", 5)
     monkeypatch.setattr("turnwire.engine.journal.batches.REPLAY_ROWS", 3)
     monkeypatch.setattr("turnwire.engine.journal.batches.REPLAY_BYTES", 40)
-    turn, feeds = new_turn(worker), Viewers(worker, lambda turn_id: True)
+    turn = new_turn(worker)
+    feeds = Viewers(worker, [turn.id])
     events = [*deltas(sum(size for size, _, _ in steps)), Ended("completed")]
     joins_at = data.draw(st.integers(0, len(steps)))
     last, received = 0, []
@@ -84,7 +85,7 @@ def test_any_batching_and_any_cursor_give_exactly_the_later_events_once(worker, 
         read_once()
 
     assert numbered(received) == list(enumerate(events, 1))[cursor:]
-    assert feeds.count == 0
+    assert list(feeds) == []
 
 
 def test_a_viewer_that_is_behind_holds_a_bounded_stretch_however_large_the_events(worker):
@@ -92,7 +93,7 @@ def test_a_viewer_that_is_behind_holds_a_bounded_stretch_however_large_the_event
     for number, event in enumerate([*events, Ended("completed")], 1):
         commit(worker, turn, Batch(number, [event]))
 
-    stretches = list(Viewers(worker, lambda turn_id: True).view(turn))
+    stretches = list(Viewers(worker, [turn.id]).view(turn))
 
     assert [len(batches) for batches in stretches] == [2] * 10 + [1]
 
@@ -103,7 +104,7 @@ def test_a_hole_in_the_journal_is_an_error_and_is_never_skipped(worker, stored, 
     for number in stored:
         commit(worker, turn, Batch(number, [Text(f"{number} ")]))
 
-    viewer = Viewers(worker, lambda turn_id: True).view(turn)
+    viewer = Viewers(worker, [turn.id]).view(turn)
     received = [event for batches in viewer for batch in batches for event in batch.events]
 
     assert received == [*deltas(shown), Ended("failed", LOST)]
@@ -171,26 +172,21 @@ def test_turns_that_write_together_are_each_committed_then_published_in_order(wr
         assert_delivered(writer, log, events)
 
 
-def test_busy_turns_share_the_next_commit_unless_one_is_expedited(writer, monkeypatch):
-    monkeypatch.setattr("turnwire.engine.journal.writer.GATHER_SECONDS", 60)
-    first, *others = logs = [writer.new_log() for _ in range(3)]
+def test_what_arrives_during_a_commit_shares_the_next_one(writer):
+    first, *others = logs = [writer.new_log() for _ in range(4)]
+    progress = []
 
-    def let_the_others_queue(commit):
-        writer.instead = lambda commit: commit()
-        for log in others:
+    def note_progress(commit):
+        progress.append([log.last for log in logs])
+        for log in others if len(progress) == 1 else ():
             log.append(Text("together"))
         commit()
 
-    writer.instead = let_the_others_queue
+    writer.instead = note_progress
     first.append(Text("alone"))
     wait_until(lambda: all(log.last for log in logs))
-    for log in logs:
-        log.append(Text("gathered"))
-    time.sleep(0.1)
-    assert [log.last for log in logs] == [1, 1, 1]
 
-    first.expedite()
-    wait_until(lambda: all(log.last == 2 for log in logs))
+    assert progress == [[0, 0, 0, 0], [1, 0, 0, 0]]
 
 
 @pytest.mark.timeout(60)

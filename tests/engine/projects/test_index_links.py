@@ -30,7 +30,8 @@ def write_row(tmp_path, project):
     def write():
         with closing(Worker(settings)) as worker:
             session = add_session(worker.db, project=project.name)
-            ProjectIndex(worker, Agents(settings)).write(session)
+            (index := ProjectIndex(worker, Agents(settings))).note(session)
+            index.flush()
         return session.id
 
     return write
