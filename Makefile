@@ -35,6 +35,7 @@ lint: .venv/installed-lint
 
 bench: .venv/installed-test
 	$(BIN)/python -m tests.support.install claude codex opencode
+	$(BIN)/python -m tests.bench.against_litellm
 	tests/isolated $(BIN)/python -m tests.bench $(ARGS)
 
 $(BIN)/pip:

@@ -22,7 +22,7 @@ def main(names, quick):
         with TemporaryDirectory(prefix="turnwire-bench-", dir="/var/tmp") as folder:
             try:
                 with redirect_stdout(io.StringIO()) as logs:
-                    found = rows.run(name, rig.QUICK if quick else rig.FULL, Path(folder))
+                    found = rows.run(rows.ROWS[name], rig.QUICK if quick else rig.FULL, Path(folder))
             except Exception:
                 print(logs.getvalue(), file=sys.stderr)
                 raise

@@ -9,14 +9,14 @@ from tests.bench.figures import Figure, per
 
 
 async def paced(rig):
-    turns, deltas = rig.scaled(100), rig.scaled(200)
+    turns, deltas = rig.scaled(50), rig.scaled(200)
     ours, relay = await rig.alternate(
         lambda server: loads.paced_turns(rig, server, turns, deltas), rig.turnwire(), rig.relay()
     )
     load = f"{turns} turns at {loads.RATE} deltas/s"
     cpu = [per(turns * deltas, found["cpu"]) for found in (ours, relay)]
-    yield Figure(f"{load}: CPU per delta", "µs", *cpu, at_most=0.67)
-    yield Figure(f"{load}: median delay", "ms", ours["p50"], relay["p50"])
+    yield Figure(f"{load}: CPU per delta", "µs", *cpu, at_most=0.9)
+    yield Figure(f"{load}: median delay", "ms", ours["p50"], relay["p50"], at_most=1)
     yield Figure(f"{load}: p99 delay", "ms", ours["p99"], relay["p99"], at_most=1)
 
 

@@ -15,6 +15,7 @@ class Reply:
         self.status = None
         self.pieces = []  # (time, bytes)
         self.ended = ended
+        self.news = asyncio.Event()
 
     @property
     def body(self):
@@ -24,7 +25,8 @@ class Reply:
         while self.body.count(marker) < times:
             if self.ended.done():
                 raise RuntimeError(f"the stream ended without {marker}: {self.body[-300:]}")
-            await asyncio.sleep(0.01)
+            self.news.clear()
+            await self.news.wait()
 
     def frames(self):
         parser = sse.Parser()
@@ -62,15 +64,19 @@ class Client(asyncio.Protocol):
         return self
 
     def __exit__(self, *_):
+        self.close()
+
+    def close(self):
         self._transport.close()
 
-    def send(self, path, body=None):
+    def send(self, path, body=None, headers=""):
         content = b"" if body is None else orjson.dumps(body)
-        head = f"{'POST' if content else 'GET'} {path} HTTP/1.1\r\nHost: 127.0.0.1\r\n"
+        head = f"{'POST' if content else 'GET'} {path} HTTP/1.1\r\nHost: 127.0.0.1\r\n{headers}"
         if content:
             head += f"Content-Type: application/json\r\nContent-Length: {len(content)}\r\n"
         self._reply = Reply(asyncio.get_running_loop().create_future())
         self._transport.write(f"{head}\r\n".encode() + content)
+        self._reply.ended.add_done_callback(lambda _, news=self._reply.news: news.set())
         return self._reply
 
     async def json(self, path, body=None):
@@ -108,6 +114,7 @@ class Client(asyncio.Protocol):
 
     def on_body(self, piece):
         self._reply.pieces.append((self._now, piece))
+        self._reply.news.set()
 
     def on_message_complete(self):
         self._reply.ended.set_result(self._reply)

@@ -1,102 +1,143 @@
-"""The rows with many connections, and with viewers on other workers."""
+"""The rows in which thousands of turns come at once: from their clients, or from a worker that was killed."""
 
 import asyncio
 import time
-from functools import partial
-from itertools import pairwise
+from contextlib import asynccontextmanager, closing
 
 from tests.bench import loads
 from tests.bench.client import Client
 from tests.bench.figures import Figure
-from tests.bench.gateway import Answer
-from tests.bench.rig import cpu_seconds
+from tests.bench.gateway import Answer, text_of
 from tests.support.postgres import Postgres
-from tests.support.server import GUNICORN
+from turnwire import store
 
-HEARTBEATS = 2
-#: How many connections are opened at a time.
-OPENERS = 20
-
-
-async def opened(rig, server, count, open_stream):
-    """`count` replies that have begun, each on a connection of its own."""
-    openers = asyncio.Semaphore(OPENERS)
-
-    async def one():
-        async with openers:
-            return await open_stream(rig.stack.enter_context(await Client.connect(server)))
-
-    return await asyncio.gather(*(one() for _ in range(count)))
+CROWD = 2000
+PROBE_SECONDS = 0.1
+#: How many turns are started beforehand, to be stopped one after another while the crowd arrives.
+STOPS = 50
 
 
-async def held(rig):
-    count, heartbeat = rig.scaled(5000), 15 * rig.size.scale
-    server, gate = rig.turnwire(heartbeat_seconds=heartbeat), asyncio.Event()
-    [worker] = server.workers
-    await loads.short_turns(rig, server, rig.scaled(100))
-    before = worker.memory_info().rss
+async def crowd(rig):
+    count = rig.scaled(CROWD)
+    for name, database in _databases(rig):
+        server = rig.turnwire(name, **database)
+        await loads.short_turns(rig, server, rig.scaled(100))
+        [found] = await rig.alternate(lambda server: _arrive(rig, server, count), server)
+        load = f"{count:,} streams opened at once ({name})"
+        yield Figure(f"{load}: slowest `/health`", "ms", found["health"], at_most=1000)
+        yield Figure(f"{load}: slowest Stop, until its `done`", "ms", found["stop"], at_most=1000)
+        yield Figure(f"{load}: time until all have their first delta", "s", found["all"])
 
-    async def hold(client):
-        reply = client.watch(await client.prompt(rig.gateway.prompt_for(Answer(2, gate=gate, early=1))))
-        await reply.wait_for(b"text-delta")
-        return reply
+        limited = rig.turnwire(name, max_streams=count // 2, **database)
+        excess = await _admitted(rig, limited, count) - count // 2
+        yield Figure(f"{load}: streams beyond `max_streams`", "", [excess], at_most=0)
 
-    replies = await opened(rig, server, count, hold)
-    cpu, began = cpu_seconds(server), time.perf_counter()
-    for reply in replies:
-        await reply.wait_for(b"heartbeat", HEARTBEATS)
-    busy = (cpu_seconds(server) - cpu) / (time.perf_counter() - began)
-    grown = worker.memory_info().rss - before
-    gate.set()
 
-    silences = []
-    for reply in await asyncio.gather(*(reply.ended for reply in replies)):
+async def _arrive(rig, server, count):
+    gate = asyncio.Event()
+    victims = await loads.held_turns(rig, server, rig.scaled(STOPS), asyncio.Event())
+
+    async def stop():
+        if victims:
+            ids, reply = victims.pop()
+            with await Client.connect(server) as client:
+                await client.json("/api/chat/abort", {"stream_id": ids["stream_id"], "cancel": True})
+            assert (await reply.ended).only("done")[1]["finish_reason"] == "cancelled"
+
+    began = time.perf_counter()
+    async with _probing(stop) as stops, _probing(lambda: _check_health(server)) as checks:
+        held = await loads.held_turns(rig, server, count, gate, at_a_time=count)
+        seconds = time.perf_counter() - began
+        gate.set()  # so that they also end at once
+        await asyncio.gather(*(reply.ended for _, reply in held))
+    for _, reply in held:
         reply.arrivals(2)
-        silences += [
-            at - last for (last, _), (at, frame) in pairwise(reply.frames()) if frame.event == "heartbeat"
-        ]
-    load = f"{count:,} turns held open"
-    yield Figure(f"{load}: memory per turn and its viewer", "KiB", [grown / count], at_most=100)
-    yield Figure(f"{load}: share of a core while they wait", "%", [busy])
-    yield Figure(f"{load}: the latest heartbeat is late by", "ms", [max(silences) - heartbeat], at_most=1000)
+    while victims:
+        await stop()
+    return {"health": max(checks), "stop": max(stops), "all": seconds}
 
 
-async def viewers(rig):
-    count, deltas = rig.scaled(1000), rig.scaled(100)
-    server = rig.turnwire(command=[*GUNICORN[:-1], "tests.bench.counted:app"])
-
-    async def load(server):
-        answer = Answer(deltas, loads.RATE, asyncio.Event())
-        ids = server.prompt(rig.gateway.prompt_for(answer))
-
-        async def view(client):
-            await (reply := client.watch_again(ids)).wait_for(b"session-created")
-            return reply
-
-        replies = await opened(rig, server, count, view)
-        cpu, rendered = cpu_seconds(server), server.get("/rendered").json()["deltas"]
-        answer.gate.set()
-        await asyncio.gather(*(reply.ended for reply in replies))
-        return {
-            "cpu": (cpu_seconds(server) - cpu) / (count * deltas),
-            "renders": (server.get("/rendered").json()["deltas"] - rendered) / deltas,
-            **loads.delays((answer, reply) for reply in replies),
-        }
-
-    [found] = await rig.alternate(load, server)
-    load = f"One turn, {count:,} viewers"
-    yield Figure(f"{load}: times that a delta is rendered", "", found["renders"], at_most=1)
-    yield Figure(f"{load}: CPU per delta and viewer", "µs", found["cpu"])
-    yield Figure(f"{load}: p99 delay", "ms", found["p99"])
+async def _admitted(rig, server, count):
+    """How many of `count` viewers of one turn get a stream, if all ask at once."""
+    gate = asyncio.Event()
+    ids = server.prompt(rig.gateway.prompt_for(Answer(1, gate=gate)))
+    clients = await asyncio.gather(*(Client.connect(server) for _ in range(count)))
+    replies = [client.watch_again(ids) for client in clients]
+    while not all(reply.status for reply in replies):
+        await asyncio.sleep(0.01)
+    gate.set()
+    for client, reply in zip(clients, replies, strict=True):
+        with client:
+            await reply.ended
+    assert {reply.status for reply in replies} == {200, 503}
+    return len([reply.arrivals(1) for reply in replies if reply.status == 200])
 
 
-async def remote(rig):
-    turns, deltas = rig.scaled(20), rig.scaled(80)
-    postgres = rig.stack.enter_context(Postgres(fsync="on"))
-    places = {"worker (SQLite)": {}, "node (PostgreSQL)": {"database_url": postgres.new_database()}}
-    for place, settings in places.items():
-        owner, other = rig.turnwire(**settings), rig.turnwire(**settings)
-        [found] = await rig.alternate(partial(loads.paced_turns, rig, owner, turns, deltas), other)
-        load = f"{turns} turns viewed on another {place}"
-        yield Figure(f"{load}: median delay", "ms", found["p50"])
-        yield Figure(f"{load}: p99 delay", "ms", found["p99"], at_most=25)
+async def crash(rig):
+    count = rig.scaled(CROWD)
+    for name, database in _databases(rig):
+        for on_interrupt, outcome in ("end", "ended"), ("continue", "carried on"):
+            agent = rig.gateway.as_model | {"on_interrupt": on_interrupt}
+            servers = [rig.turnwire(name, agents={"a": agent}, agent_name="a", **database) for _ in range(2)]
+            seconds, health = await _recover(rig, *servers, count, continues=on_interrupt == "continue")
+            load = f"A worker with {count:,} turns is killed ({name}), and they are {outcome}"
+            yield Figure(f"{load}: time for all", "s", [seconds], at_most=15)
+            yield Figure(f"{load}: slowest `/health` on the other worker", "ms", [health])
+
+
+async def _recover(rig, doomed, survivor, count, *, continues):
+    held = await loads.held_turns(rig, doomed, count, asyncio.Event())
+    for _, reply in held:
+        reply.ended.cancel()
+    gateway, asked = rig.gateway, rig.gateway.requests
+    gateway.otherwise = Answer(0, gate=asyncio.Event())
+    url = survivor.settings.get("database_url", f"sqlite:///{survivor.database}")
+
+    with closing(store.connect(url)) as db:
+        began = time.perf_counter()
+        doomed.kill()
+        async with _probing(lambda: _check_health(survivor)) as checks:
+            while gateway.requests < asked + count if continues else store.turns.count_live(db):
+                await asyncio.sleep(PROBE_SECONDS)
+        seconds = time.perf_counter() - began
+
+    gateway.otherwise.gate.set()
+    with await Client.connect(survivor) as client:
+        for ids, _ in held:
+            reply = await client.watch_again(ids).ended
+            assert reply.only("text-delta")[1]["text"] == text_of(0)
+            assert reply.only("done" if continues else "agent-error")
+    survivor.stop()
+    return seconds, max(checks)
+
+
+def _databases(rig):
+    yield "SQLite", {}
+    yield "PostgreSQL", {"database_url": rig.stack.enter_context(Postgres(fsync="on")).new_database()}
+
+
+async def _check_health(server):
+    with await Client.connect(server) as client:
+        await client.json("/health")
+
+
+@asynccontextmanager
+async def _probing(probe):
+    """Starts a probe several times a second, whether or not the last has ended. Yields how long each took."""
+    seconds = []
+
+    async def timed():
+        began = time.perf_counter()
+        await probe()
+        seconds.append(time.perf_counter() - began)
+
+    async def repeat():
+        while True:
+            probes.create_task(timed())
+            await asyncio.sleep(PROBE_SECONDS)
+
+    async with asyncio.TaskGroup() as probes:
+        repeating = probes.create_task(repeat())
+        await asyncio.sleep(0)
+        yield seconds
+        repeating.cancel()

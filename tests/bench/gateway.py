@@ -55,6 +55,9 @@ class Gateway:
 
     def __init__(self):
         self.transports = set()
+        self.requests = 0
+        #: The answer to a request that does not end in a known prompt, such as a turn that is carried on.
+        self.otherwise = None
         self._answers = {}
         self._numbers = itertools.count()
         self._deltas = []
@@ -63,6 +66,8 @@ class Gateway:
         loop = asyncio.get_running_loop()
         self._server = await loop.create_server(lambda: _Connection(self), "127.0.0.1", 0, backlog=4096)
         self.url = f"http://127.0.0.1:{self._server.sockets[0].getsockname()[1]}/v1/chat/completions"
+        #: An agent of the `openai` runtime that has this gateway for its model.
+        self.as_model = {"runtime": "openai", "base_url": self.url, "model": "bench"}
         return self
 
     async def __aexit__(self, *_):
@@ -79,8 +84,10 @@ class Gateway:
         return text
 
     async def answer(self, request, transport):
+        self.requests += 1
         # A prompt may come after a transcript.
-        answer = self._answers.pop(orjson.loads(request)["messages"][-1]["content"].rpartition("\n")[2])
+        prompt = orjson.loads(request)["messages"][-1]["content"].rpartition("\n")[2]
+        answer = self._answers.pop(prompt, self.otherwise)
         deltas = self._deltas[answer.early : answer.deltas]
         transport.write(OPENING + b"".join(self._deltas[: answer.early]))
         if answer.gate:

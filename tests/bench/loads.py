@@ -10,6 +10,8 @@ from tests.bench.gateway import Answer
 RATE = 40
 #: Paced turns begin at random moments within this time, so that their deltas are out of step.
 RAMP_SECONDS = 1
+#: How many connections are opened at a time, unless a row says otherwise.
+OPENERS = 20
 
 
 async def paced_turns(rig, server, turns, deltas, viewed_on=None):
@@ -25,9 +27,13 @@ async def paced_turns(rig, server, turns, deltas, viewed_on=None):
         with await Client.connect(viewed_on) as client:
             return answer, await client.watch(ids).ended
 
+    return delays(await asyncio.gather(*map(turn, ramp(rig, turns))))
+
+
+def ramp(rig, turns):
+    """The seconds after which each turn starts."""
     moments = random.Random(0)
-    starts = [moments.uniform(0, RAMP_SECONDS * rig.size.scale) for _ in range(turns)]
-    return delays(await asyncio.gather(*map(turn, starts)))
+    return [moments.uniform(0, RAMP_SECONDS * rig.size.scale) for _ in range(turns)]
 
 
 def delays(answered):
@@ -52,3 +58,26 @@ async def short_turns(rig, server, turns, **fields):
         replies = [await client.turn(rig.gateway.prompt_for(Answer(1)), **fields) for _ in range(turns)]
     for reply in replies:
         reply.arrivals(1)
+
+
+async def opened(rig, server, count, open_stream, at_a_time=OPENERS):
+    """What `open_stream` returns for each of `count` connections, which close when the row ends."""
+    openers = asyncio.Semaphore(at_a_time)
+
+    async def one():
+        async with openers:
+            return await open_stream(rig.stack.enter_context(await Client.connect(server)))
+
+    return await asyncio.gather(*(one() for _ in range(count)))
+
+
+async def held_turns(rig, server, count, gate, at_a_time=OPENERS):
+    """The ids and replies of turns that have sent one delta. `gate` lets them send a second, and end."""
+
+    async def hold(client):
+        ids = await client.prompt(rig.gateway.prompt_for(Answer(2, gate=gate, early=1)))
+        await (reply := client.watch(ids)).wait_for(b"text-delta")
+        reply.ended.add_done_callback(lambda _: client.close())
+        return ids, reply
+
+    return await opened(rig, server, count, hold, at_a_time)

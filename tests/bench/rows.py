@@ -5,7 +5,7 @@ import resource
 
 import uvloop
 
-from tests.bench import against_relay, crowds, databases, growth, parking, warmth
+from tests.bench import against_litellm, against_relay, crowds, databases, growth, parking, viewers, warmth
 from tests.bench.rig import Rig
 
 ROWS = {
@@ -16,9 +16,12 @@ ROWS = {
         against_relay.neighbours,
         against_relay.turns,
         against_relay.replay,
-        crowds.held,
-        crowds.viewers,
-        crowds.remote,
+        against_litellm.litellm,
+        viewers.held,
+        crowds.crowd,
+        crowds.crash,
+        viewers.viewers,
+        viewers.remote,
         growth.growth,
         warmth.warm,
         parking.parking,
@@ -29,10 +32,10 @@ ROWS = {
 OPEN_FILES = 12_000
 
 
-def run(name, size, folder):
+def run(row, size, folder):
     async def figures():
         async with Rig.set_up(size, folder) as rig:
-            return [figure async for figure in ROWS[name](rig)]
+            return [figure async for figure in row(rig)]
 
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     wanted = OPEN_FILES if hard == resource.RLIM_INFINITY else min(OPEN_FILES, hard)

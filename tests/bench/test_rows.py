@@ -2,16 +2,21 @@
 
 import pytest
 
-from tests.bench import rows
+from tests.bench import against_litellm, rows
 from tests.bench.client import Reply
 from tests.bench.figures import Figure
 from tests.bench.rig import TINY
 
 
+def beside_a_second_turnwire(rig):
+    """Only `make bench` installs LiteLLM, so here its row's loads and checks have a stand-in."""
+    return against_litellm.compare(rig, *against_litellm.turnwire(rig, "second"), "another Turnwire")
+
+
 @pytest.mark.bench
 @pytest.mark.parametrize("name", rows.ROWS)
 def test_a_row_runs_and_its_counts_are_right(name, tmp_path):
-    figures = rows.run(name, TINY, tmp_path)
+    figures = rows.run(beside_a_second_turnwire if name == "litellm" else rows.ROWS[name], TINY, tmp_path)
 
     assert {len(figure.samples) for figure in figures} == {1}
     assert all(str(figure).count("|") == 6 for figure in figures)
