@@ -1,6 +1,7 @@
 """A test that takes `rig` or `chat` runs once for each real runtime, behind gunicorn, on the mock model.
 
-The runtimes that start a process also run in a sandbox, with the server as an ordinary user and as root.
+The runtimes that start a process also run in a sandbox. Claude Code's server is then root, if the tests are,
+and the others' an ordinary user. `tests/sandbox` tries every runtime both ways.
 """
 
 from contextlib import ExitStack
@@ -39,7 +40,8 @@ def _applies(item):
 def _rigs():
     """One process runs all of a rig's cases, so that it starts once."""
     for name in RUNTIMES:
-        for runner in None, *(SANDBOX_SERVERS if "spawns_process" in abilities(name) else ()):
+        account = "root" if name == "claude_code" and "root" in SANDBOX_SERVERS else "user"
+        for runner in (None, account) if "spawns_process" in abilities(name) else (None,):
             title = f"{name}-sandbox-{runner}" if runner else name
             slow = [] if title in ("claude_code", "openai") else [pytest.mark.agents]
             marks = [pytest.mark.xdist_group(title), *slow]
