@@ -16,7 +16,7 @@ from .contract import AgentError, ContextOverflow, Unreadable
 from .events import Output, Retraction, State, Text, ToolCall
 from .history import Message, instructions_in, with_transcript, without_files
 from .turn import Turn
-from .upstream.providers import may_blame_request, says_overflow, says_refusal, says_unreadable
+from .upstream.providers.wording import may_blame_request, says_overflow, says_refusal, says_unreadable
 
 #: The sizes of transcript to try after an overflow, in characters. Each try may have to start a process.
 #: Only the first has the earlier messages' files.

@@ -5,7 +5,7 @@ from itertools import chain
 
 from ..events import IMAGE_CHARACTERS
 from ..reading.json_values import Json
-from ..upstream.providers import without_reasoning
+from ..upstream.providers.replies import without_reasoning
 
 SHORTEST_CUT = 200
 

@@ -15,11 +15,11 @@ from ..interruptible import Cancelled
 from ..reading.json_values import Json, parse
 from ..recovery import Unexplained
 from ..turn import Turn
-from ..upstream import providers
 from ..upstream.completions import Completion, ReportedError
 from ..upstream.connections import Upstream
 from ..upstream.dialer import Unreachable
-from ..upstream.providers import WORKAROUNDS, Workaround
+from ..upstream.providers import replies, wording
+from ..upstream.providers.workarounds import WORKAROUNDS, Workaround
 from ..upstream.response import NoResponse, UpstreamError
 
 ENDPOINT = "/chat/completions"
@@ -91,7 +91,7 @@ class ModelServer:
             status, body = self._upstream.probe("/models", self._login())
             if status == 200 and _is_page(body):
                 raise UpstreamError("answered with a web page where its models should be. Check base_url.")
-            if status != 200 or not providers.lists_models(body):
+            if status != 200 or not replies.lists_models(body):
                 # Not every server or key may list models. An empty request tries the real endpoint.
                 status, body = self._upstream.probe(ENDPOINT, self._login(), {})
                 understood = status in (400, 422) or (status == 200 and b'"choices"' in body)
@@ -117,16 +117,16 @@ class ModelServer:
         if not isinstance(error, ReportedError):
             return AgentError(message)
         status, report = error.status, error.report
-        filtered = providers.means_filtered(status, report)
+        filtered = wording.means_filtered(status, report)
         if completion.has_begun:
             return Filtered(message) if filtered else AgentError(message)
-        if providers.means_overflow(status, report):
-            return TooLong(message, providers.share_that_fits(report))
-        if providers.says_unreadable(report) and not filtered:
+        if wording.means_overflow(status, report):
+            return TooLong(message, wording.share_that_fits(report))
+        if wording.says_unreadable(report) and not filtered:
             return Unreadable(message)
-        if filtered or providers.means_invalid(status, report):
+        if filtered or wording.means_invalid(status, report):
             return Rejected(message)
-        return Unexplained(message) if providers.may_blame_request(status, report) else AgentError(message)
+        return Unexplained(message) if wording.may_blame_request(status, report) else AgentError(message)
 
     def _key(self) -> str:
         return os.environ.get(self._api_key_env, "").strip() if self._api_key_env else ""
@@ -140,16 +140,16 @@ class ModelServer:
 
     def _refusal(self, status: int, body: bytes) -> _Refusal:
         report = body.decode(errors="replace")
-        if status < 400 and not providers.is_error(parse(body) or {}):
+        if status < 400 and not wording.is_error(parse(body) or {}):
             return _Refusal(f"answered {status} with no event stream. Check base_url.", "", status)
         hint = ""
         if status in (401, 403) and self._api_key_env:
             hint = f" (check the key in {self._api_key_env})"
         elif status in (401, 403):
             hint = " (set api_key_env to the name of the variable that holds the key)"
-        elif status == 404 and not providers.says_unreadable(report):
+        elif status == 404 and not wording.says_unreadable(report):
             hint = " (check model, and base_url, which usually ends in /v1)"
-        return _Refusal(f"answered {status}: {providers.explain(report)}{hint}", report, status)
+        return _Refusal(f"answered {status}: {wording.explain(report)}{hint}", report, status)
 
     def _describe(self, error: UpstreamError) -> str:
         message = f"The model server at {self.root} {error}"
@@ -176,10 +176,10 @@ class _Patience:
         seconds = None
         if isinstance(error, _Refusal):
             seconds = error.retry_after
-            if seconds is None and providers.means_loading(error.status, error.report):
+            if seconds is None and wording.means_loading(error.status, error.report):
                 self._loading_seconds += LOADING_POLL_SECONDS
                 return LOADING_POLL_SECONDS if self._loading_seconds <= MAX_WAIT_SECONDS else None
-        is_busy = isinstance(error, ReportedError) and providers.means_busy(error.status, error.report)
+        is_busy = isinstance(error, ReportedError) and wording.means_busy(error.status, error.report)
         if not (is_busy or isinstance(error, NoResponse)):
             return None
         if seconds is None:
@@ -190,7 +190,7 @@ class _Patience:
 
 
 def _workaround_for(error: UpstreamError, request: Json) -> Workaround | None:
-    if not (isinstance(error, _Refusal) and providers.means_invalid(error.status, error.report)):
+    if not (isinstance(error, _Refusal) and wording.means_invalid(error.status, error.report)):
         return None
     fitting = (workaround for workaround in WORKAROUNDS if workaround.answers(error.report))
     return next((workaround for workaround in fitting if workaround.amend(request) != request), None)

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from ..events import Output, Reasoning, Text
 from ..reading.json_values import Json
-from ..upstream.providers import THINK_TAGS
+from ..upstream.providers.replies import THINK_TAGS
 from .replies import PARAGRAPH
 
 T = TypeVar("T")

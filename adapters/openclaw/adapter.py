@@ -23,7 +23,7 @@ from ..turn import Turn
 from ..upstream.completions import Completion
 from ..upstream.connections import ServerUrl
 from ..upstream.parts import Content, content, file_part
-from ..upstream.providers import says_unreadable
+from ..upstream.providers.wording import says_unreadable
 from ..upstream.response import CutShort, UpstreamError
 from .conventions import OpenClawConventions
 from .erasure import erase

@@ -10,7 +10,7 @@ from ..turn import Cancel
 from ..upstream.connections import Upstream
 from ..upstream.dialer import Unreachable
 from ..upstream.parts import Content
-from ..upstream.providers import explain
+from ..upstream.providers.wording import explain
 from ..upstream.response import Response, UpstreamError
 
 ENDPOINT = "/v1/chat/completions"

@@ -9,8 +9,8 @@ import orjson
 from ..events import LengthLimit, Output, Reasoning, Text, Usage
 from ..interruptible import Cancelled
 from ..reading.json_values import Json, mend
-from . import providers, sse
-from .providers import explain
+from . import sse
+from .providers import replies, wording
 from .response import UpstreamError
 from .tool_calls import CallAssembler, RequestedCall
 
@@ -21,7 +21,7 @@ class ReportedError(UpstreamError):
     def __init__(self, message: str, report: str, status: int = 200) -> None:
         super().__init__(message)
         # An error may go on to quote the whole request, whose words must not pass for the server's.
-        self.report = report[: providers.EXCERPT_CHARACTERS]
+        self.report = report[: wording.EXCERPT_CHARACTERS]
         self.status = status
 
 
@@ -86,7 +86,7 @@ class Completion:
     @property
     def calls(self) -> list[RequestedCall]:
         """None are given from a reply that was cut off, since their arguments may be too."""
-        return [] if self._finish_reason in providers.ENDS_AT_A_LIMIT else self._assembler.calls
+        return [] if self._finish_reason in replies.ENDS_AT_A_LIMIT else self._assembler.calls
 
     @property
     def is_blank(self) -> bool:
@@ -114,23 +114,23 @@ class Completion:
             raise
         if self._usage:
             yield self._usage
-        if self._finish_reason in providers.ENDS_AT_A_LIMIT:
+        if self._finish_reason in replies.ENDS_AT_A_LIMIT:
             yield LengthLimit()
 
     def _check_ending(self) -> None:
         reason = self._finish_reason
         is_empty = not (self.has_begun or self.calls)
-        if reason in providers.ENDS_WITH_FULL_CONTEXT and is_empty:
+        if reason in replies.ENDS_WITH_FULL_CONTEXT and is_empty:
             raise ReportedError(f"had no room for an answer ({reason})", "context length exceeded")
-        if reason and reason not in providers.ENDS_WELL | providers.ENDS_AT_A_LIMIT:
+        if reason and reason not in replies.ENDS_WELL | replies.ENDS_AT_A_LIMIT:
             raise ReportedError(f"stopped the answer early ({reason})", reason)
-        if is_empty and (self._stray_chunk or reason in providers.ENDS_IN_CALLS):
+        if is_empty and (self._stray_chunk or reason in replies.ENDS_IN_CALLS):
             raise self._failure("ended its stream without an answer")
 
     def _failure(self, message: str) -> UpstreamError:
         """A chunk that held no part of a reply is probably an error in a form of the server's own."""
         stray = self._stray_chunk
-        return ReportedError(f"{message}: {explain(stray)}", stray) if stray else UpstreamError(message)
+        return ReportedError(f"{message}: {wording.explain(stray)}", stray) if stray else UpstreamError(message)
 
     def _deltas(self, body: Iterable[bytes]) -> Generator[Output, None, bool]:
         """True if the stream said that it was done."""
@@ -178,7 +178,7 @@ class Completion:
                 chunk, strict = orjson.loads(data), True
             except orjson.JSONDecodeError:
                 chunk, strict = json.loads(data), False
-            if providers.is_error(chunk):
+            if wording.is_error(chunk):
                 raise _reported(data)
             self._envelope = None
             if usage := chunk.get("usage"):
@@ -202,23 +202,23 @@ class Completion:
         """Record what a choice holds. Return its reasoning, its text, and whether the text was all."""
         if choice.get("error"):
             raise _reported(json.dumps(choice))
-        reason = providers.ending_of(choice)
+        reason = replies.ending_of(choice)
         # A gateway may add a `stop` of its own after the provider's ending.
-        if reason not in ("", "null") and self._finish_reason in ("", *providers.ENDS_WELL):
+        if reason not in ("", "null") and self._finish_reason in ("", *replies.ENDS_WELL):
             self._finish_reason = reason
         delta = choice.get("delta") or {}
         # Some servers stream a whole `message` in place of deltas, and others repeat their deltas in one.
         self._has_deltas = self._has_deltas or any(value for key, value in delta.items() if key != "role")
         if not self._has_deltas:
             delta = choice.get("message") or {}
-        thought, text = providers.thought_and_text(delta)
+        thought, text = replies.thought_and_text(delta)
         if isinstance(piece := delta.get("reasoning_content"), str) and piece:
             self._thoughts.append(piece)
         held = self._held_characters
         for fragment in self._hold(delta.get("tool_calls")) or ():
             self._assembler.add(fragment)
         if details := self._hold(delta.get("reasoning_details")):
-            providers.add_details(self._fields.setdefault("reasoning_details", []), details)
+            replies.add_details(self._fields.setdefault("reasoning_details", []), details)
         if extra := self._hold(delta.get("extra_content")):
             self._fields["extra_content"] = extra
         return thought, text, not thought and held == self._held_characters
@@ -242,7 +242,7 @@ class Completion:
 
 
 def _reported(data: str) -> ReportedError:
-    return ReportedError(f"failed: {explain(data)}", data)
+    return ReportedError(f"failed: {wording.explain(data)}", data)
 
 
 def usage_in(usage: dict[str, Any], model: object = None) -> Usage:

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from tests.support import mock_model
 from turnwire.adapters import LengthLimit, Reasoning, Text, Usage
-from turnwire.adapters.upstream.completions import Completion, explain
+from turnwire.adapters.upstream.completions import Completion
+from turnwire.adapters.upstream.providers.wording import explain
 from turnwire.adapters.upstream.response import UpstreamError
 
 DONE = b"data: [DONE]\n\n"
