@@ -1,6 +1,7 @@
 """Folds a turn's events into a message, and keeps messages in a session."""
 
 import uuid
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field
 from itertools import chain, groupby, pairwise
@@ -162,12 +163,13 @@ def events_so_far(sql: Sql, turn_id: int) -> tuple[list[Event], int, int]:
 def fold(events: Iterable[Event]) -> list[Part]:
     """The parts of the answer, with a result for every tool call."""
     parts = shown(events)
-    answered = {part.call_id for part in parts if isinstance(part, ToolResult)}
-    return parts + [
-        ToolResult(part.call_id, part.name, UNFINISHED, failed=True)
-        for part in parts
-        if isinstance(part, ToolCall) and part.call_id not in answered
-    ]
+    # Results are counted, because some gateways use a call's id again within a turn.
+    results = Counter(part.call_id for part in parts if isinstance(part, ToolResult))
+    for call in [part for part in parts if isinstance(part, ToolCall)]:
+        results[call.call_id] -= 1
+        if results[call.call_id] < 0:
+            parts.append(ToolResult(call.call_id, call.name, UNFINISHED, failed=True))
+    return parts
 
 
 def shown(events: Iterable[Event]) -> list[Part]:

@@ -1,3 +1,4 @@
+from collections import Counter
 from itertools import pairwise
 
 from hypothesis import given, settings
@@ -63,9 +64,8 @@ def test_folding_joins_deltas_keeps_all_else_in_order_and_answers_every_call(eve
     assert not any(type(a) is type(b) and isinstance(a, Text | Reasoning) for a, b in pairwise(parts))
     assert thoughts(parts) == thoughts(events)
     assert of(ToolCall, parts) == of(ToolCall, events)
-    assert {call.call_id for call in of(ToolCall, parts)} <= {
-        result.call_id for result in of(ToolResult, parts)
-    }
+    calls, results = (Counter(part.call_id for part in of(kind, parts)) for kind in (ToolCall, ToolResult))
+    assert calls <= results
     assert fold(parts) == parts
 
 
