@@ -154,3 +154,15 @@ def test_the_theme_follows_the_system_until_one_is_chosen(profile, server):
     tab.button("Theme: system").click()
     tab.page.reload()
     expect(body).to_have_css("background-color", "rgb(255, 255, 255)")
+
+
+def test_a_browser_that_refuses_storage_can_still_chat(profile, server):
+    context = profile()
+    context.add_init_script(
+        "for (const name of ['localStorage', 'sessionStorage'])"
+        "  Object.defineProperty(window, name, { get() { throw new DOMException('', 'SecurityError') } })"
+    )
+    tab = Tab(context, server.url)
+    tab.button("Theme: system").click()
+    tab.ask("Hello")
+    expect(tab.answers).to_have_text(["Hello"])
