@@ -1,20 +1,20 @@
 """The tokens of an ACP agent's turn."""
 
 from ..events import CHARACTERS_PER_TOKEN, Usage, input_tokens
-from ..reading.json_values import token_count
+from ..reading.json_values import count_in
 
 
 def reported(usage: object, model: str | None) -> Usage:
     counted = Usage(
-        input=token_count(usage, "inputTokens"),
-        output=token_count(usage, "outputTokens"),
-        reasoning=token_count(usage, "thoughtTokens"),
-        cache_read=token_count(usage, "cachedReadTokens"),
-        cache_write=token_count(usage, "cachedWriteTokens"),
+        input=count_in(usage, "inputTokens"),
+        output=count_in(usage, "outputTokens"),
+        reasoning=count_in(usage, "thoughtTokens"),
+        cache_read=count_in(usage, "cachedReadTokens"),
+        cache_write=count_in(usage, "cachedWriteTokens"),
         model=model,
     )
     # Some agents, such as opencode, count the reasoning apart from the output. Only their total shows that.
-    if token_count(usage, "totalTokens") == counted.tokens + counted.reasoning:
+    if count_in(usage, "totalTokens") == counted.tokens + counted.reasoning:
         counted.output += counted.reasoning
     return counted
 

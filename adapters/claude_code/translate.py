@@ -18,7 +18,7 @@ from ..events import (
     Usage,
 )
 from ..process.answer_text import AnswerText
-from ..reading.json_values import Json, content_text, first_text, token_count
+from ..reading.json_values import Json, content_text, first_text, count_in
 from ..recovery import Refusal, failure
 
 EDIT_TOOLS = ("Edit", "MultiEdit", "NotebookEdit", "Write")
@@ -97,7 +97,7 @@ class ClaudeTranslator:
             case {"type": "system", "subtype": "api_retry"}:
                 # Claude Code would retry the same key ten times, for minutes. One retry is allowed, because
                 # it may follow a refresh of the credentials.
-                if line.get("error_status") == 401 and token_count(line, "attempt") > 1:
+                if line.get("error_status") == 401 and count_in(line, "attempt") > 1:
                     raise AgentError(f"Claude Code's credentials were refused (401). {self._how_to_log_in}")
                 if isinstance(delay := line.get("retry_delay_ms"), int | float):
                     yield Retrying(round(delay) / 1000)
@@ -120,7 +120,7 @@ class ClaudeTranslator:
                 self._open_usage = replace(_tokens(message.get("usage")), output=0)
             case {"type": "message_delta", "delta": {"stop_reason": str()}, "usage": usage}:
                 # Reported now, so that a turn that is stopped or killed has all but its last request counted.
-                ended = replace(self._open_usage, output=token_count(usage, "output_tokens"))
+                ended = replace(self._open_usage, output=count_in(usage, "output_tokens"))
                 self._reported, self._open_usage = self._reported + ended, Usage()
                 if ended != Usage():
                     yield replace(ended, model=self._model)
@@ -184,8 +184,8 @@ class ClaudeTranslator:
 
 def _tokens(usage: object) -> Usage:
     return Usage(
-        input=token_count(usage, "input_tokens"),
-        output=token_count(usage, "output_tokens"),
-        cache_read=token_count(usage, "cache_read_input_tokens"),
-        cache_write=token_count(usage, "cache_creation_input_tokens"),
+        input=count_in(usage, "input_tokens"),
+        output=count_in(usage, "output_tokens"),
+        cache_read=count_in(usage, "cache_read_input_tokens"),
+        cache_write=count_in(usage, "cache_creation_input_tokens"),
     )

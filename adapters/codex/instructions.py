@@ -3,7 +3,7 @@
 import hashlib
 from dataclasses import dataclass
 
-from ..reading.json_values import Json, token_count
+from ..reading.json_values import Json, count_in
 from ..turn import Turn
 from ..workspace import Workspace
 
@@ -23,7 +23,7 @@ class Instructions:
         """
         markers = [] if turn.home else _strings(config, "project_root_markers")
         names = ["AGENTS.override.md", "AGENTS.md", *_strings(config, "project_doc_fallback_filenames")]
-        room = min(token_count(config, "project_doc_max_bytes"), MAX_BYTES)
+        room = min(count_in(config, "project_doc_max_bytes"), MAX_BYTES)
         texts = []
         for folder in Workspace(turn.workspace).lineage(markers):
             files = (folder.read_optional(name, room, cut=True) for name in names)

@@ -10,7 +10,7 @@ from contextlib import suppress
 from ..contract import AgentError
 from ..events import File, Handoff, LengthLimit, Output, Reasoning, Retrying, ToolCall, ToolResult, Usage
 from ..process.answer_text import AnswerText
-from ..reading.json_values import Json, content_text, first_text, parse, token_count
+from ..reading.json_values import Json, content_text, first_text, parse, count_in
 from ..recovery import Refusal, failure
 
 HOW_TO_LOG_IN = "Run `codex login` as the server's user, or set the key that its config.toml names."
@@ -160,11 +160,11 @@ class CodexTranslator:
                         yield File(path)
 
     def _usage(self, last: object) -> Usage:
-        read, written = token_count(last, "cachedInputTokens"), token_count(last, "cacheWriteInputTokens")
+        read, written = count_in(last, "cachedInputTokens"), count_in(last, "cacheWriteInputTokens")
         return Usage(
-            input=max(0, token_count(last, "inputTokens") - read - written),
-            output=token_count(last, "outputTokens"),
-            reasoning=token_count(last, "reasoningOutputTokens"),
+            input=max(0, count_in(last, "inputTokens") - read - written),
+            output=count_in(last, "outputTokens"),
+            reasoning=count_in(last, "reasoningOutputTokens"),
             cache_read=read,
             cache_write=written,
             model=self._model,

@@ -42,7 +42,7 @@ def table(parent: Json, key: str) -> Json:
     return value if isinstance(value, dict) else {}
 
 
-def token_count(value: object, key: str) -> int:
+def count_in(value: object, key: str) -> int:
     """A count in an object, or 0."""
     count = value.get(key) if isinstance(value, dict) else None
     return count if isinstance(count, int) else 0

@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import cached_property
 
 from ...events import CHARACTERS_PER_TOKEN, IMAGE_CHARACTERS, Usage
-from ...reading.json_values import Json, parse, token_count
+from ...reading.json_values import Json, parse, count_in
 from ...upstream import sse
 from ...upstream.completions import usage_in
 
@@ -110,11 +110,11 @@ def _usage(counts: Json) -> Usage:
         with suppress(ValueError, TypeError, AttributeError):
             return usage_in(counts)
     # OpenAI's count of the input includes the cached tokens, and Anthropic's does not.
-    included = token_count(counts.get("input_tokens_details"), "cached_tokens")
+    included = count_in(counts.get("input_tokens_details"), "cached_tokens")
     return Usage(
-        input=max(0, token_count(counts, "input_tokens") - included),
-        output=token_count(counts, "output_tokens"),
-        reasoning=token_count(counts.get("output_tokens_details"), "reasoning_tokens"),
-        cache_read=included or token_count(counts, "cache_read_input_tokens"),
-        cache_write=token_count(counts, "cache_creation_input_tokens"),
+        input=max(0, count_in(counts, "input_tokens") - included),
+        output=count_in(counts, "output_tokens"),
+        reasoning=count_in(counts.get("output_tokens_details"), "reasoning_tokens"),
+        cache_read=included or count_in(counts, "cache_read_input_tokens"),
+        cache_write=count_in(counts, "cache_creation_input_tokens"),
     )

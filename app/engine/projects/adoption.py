@@ -7,7 +7,7 @@ whose index lists it.
 from pathlib import Path
 
 from ...adapters.conventions import Conventions, Found
-from ...adapters.reading.json_values import token_count
+from ...adapters.reading.json_values import count_in
 from ...adapters.reading.transcripts import folders_in
 from ...adapters.registry import BUILT_IN, conventions_of
 from ...adapters.workspace import Workspace
@@ -38,5 +38,5 @@ def _search(session_id: str, runtimes: list[Conventions], projects_root: Path, h
 
 
 def _usage(counted: object) -> dict[str, int]:
-    counts = {ours: token_count(counted, theirs) for theirs, ours in USAGE.items()}
+    counts = {ours: count_in(counted, theirs) for theirs, ours in USAGE.items()}
     return {kind: count for kind, count in counts.items() if 0 < count < 2**53}
