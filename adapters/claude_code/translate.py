@@ -18,7 +18,7 @@ from ..events import (
     Usage,
 )
 from ..process.answer_text import AnswerText
-from ..reading.json_values import Json, content_text, first_text, count_in
+from ..reading.json_values import Json, content_text, count_in, first_text
 from ..recovery import Refusal, failure
 
 EDIT_TOOLS = ("Edit", "MultiEdit", "NotebookEdit", "Write")

@@ -10,7 +10,7 @@ from contextlib import suppress
 from ..contract import AgentError
 from ..events import File, Handoff, LengthLimit, Output, Reasoning, Retrying, ToolCall, ToolResult, Usage
 from ..process.answer_text import AnswerText
-from ..reading.json_values import Json, content_text, first_text, parse, count_in
+from ..reading.json_values import Json, content_text, count_in, first_text, parse
 from ..recovery import Refusal, failure
 
 HOW_TO_LOG_IN = "Run `codex login` as the server's user, or set the key that its config.toml names."

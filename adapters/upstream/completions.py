@@ -130,7 +130,9 @@ class Completion:
     def _failure(self, message: str) -> UpstreamError:
         """A chunk that held no part of a reply is probably an error in a form of the server's own."""
         stray = self._stray_chunk
-        return ReportedError(f"{message}: {wording.explain(stray)}", stray) if stray else UpstreamError(message)
+        return (
+            ReportedError(f"{message}: {wording.explain(stray)}", stray) if stray else UpstreamError(message)
+        )
 
     def _deltas(self, body: Iterable[bytes]) -> Generator[Output, None, bool]:
         """True if the stream said that it was done."""

@@ -6,14 +6,7 @@ import pytest
 
 from tests.support import runtimes
 from tests.support.chat_driver import Chat
-from tests.support.mock_model import MockModel
 from turnwire.adapters.registry import adapter_class
-
-
-@pytest.fixture
-def model():
-    with MockModel() as model:
-        yield model
 
 
 @pytest.fixture

@@ -1,42 +1,6 @@
-from contextlib import ExitStack
-
 import pytest
-from playwright.sync_api import expect, sync_playwright
 
-from tests.console.continuing import continuing, model  # noqa: F401
-from tests.console.tab import PATIENCE_MS, Tab
-from tests.support.install import require
-from tests.support.runtimes import SYSTEM_PATH
-from tests.support.scripted import Gate
-
-expect.set_options(timeout=PATIENCE_MS)
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    """Not for the whole session: Playwright keeps an asyncio loop running, which other tests trip on."""
-    program = require("chromium")
-    env = {"PATH": SYSTEM_PATH, "HOME": str(tmp_path_factory.mktemp("chromium")), "LANG": "C.UTF-8"}
-    with sync_playwright() as playwright:
-        flags = ["--disable-gpu", "--disable-quic", "--no-proxy-server"]
-        yield playwright.chromium.launch(executable_path=program, env=env, args=flags)
-
-
-@pytest.fixture
-def profile(browser):
-    """Makes a browser profile. Its tabs share their storage and six connections to a host."""
-    crashes = []
-    with ExitStack() as stack:
-
-        def create(**options):
-            options |= {"locale": "en-US", "reduced_motion": "reduce"}  # with no GPU, animation is costly
-            context = stack.enter_context(browser.new_context(**options))
-            context.set_default_timeout(PATIENCE_MS)
-            context.on("weberror", lambda crash: crashes.append(crash.error.stack))
-            return context
-
-        yield create
-    assert not crashes
+from tests.support.tab import Tab
 
 
 @pytest.fixture
@@ -49,10 +13,3 @@ def visit(profile):
 @pytest.fixture
 def tab(visit, server):
     return visit(server.url)
-
-
-@pytest.fixture
-def gate(tmp_path):
-    gate = Gate(tmp_path / "gate")
-    yield gate
-    gate.open()

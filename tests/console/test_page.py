@@ -5,8 +5,8 @@ from uuid import uuid4
 
 from playwright.sync_api import expect
 
-from tests.console.tab import PHONE, Tab
 from tests.support.scripted import script
+from tests.support.tab import PHONE, Tab
 
 
 def test_a_chat_is_found_renamed_and_deleted(tab, server):

@@ -9,12 +9,11 @@ from uuid import uuid4
 import pytest
 from playwright.sync_api import expect
 
-from tests.console.conftest import browser, gate, profile  # noqa: F401
-from tests.console.tab import PHONE, Tab
 from tests.support.client import Client
 from tests.support.files import png
 from tests.support.scripted import script
 from tests.support.server import BIN, ROOT, Server
+from tests.support.tab import PHONE, Tab
 
 CHAT = "<turnwire-chat></turnwire-chat>"
 COMMAND = [BIN / "flask", "--app", Path(__file__).with_name("host.py"), "run", "--port", "{port}"]
@@ -37,7 +36,7 @@ def host(tmp_path_factory):
 
 
 @pytest.fixture
-def show(profile, host):  # noqa: F811
+def show(profile, host):
     """Opens a page as a new user. Nothing on it may break its security policy."""
     violations = []
 
@@ -232,7 +231,7 @@ def test_it_works_from_an_allowed_other_origin(show, host):
     expect(tab.prompts.get_by_role("img", name="red.png")).to_have_js_property("width", 16)
 
 
-def test_enter_sends_except_in_a_composition_and_only_the_whole_answer_is_announced(show, gate):  # noqa: F811
+def test_enter_sends_except_in_a_composition_and_only_the_whole_answer_is_announced(show, gate):
     tab = show()
     tab.page.evaluate("shortcuts = []; void (onkeydown = ({ key }) => void shortcuts.push(key))")
     tab.box.press_sequentially("/")

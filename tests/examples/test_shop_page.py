@@ -3,12 +3,11 @@
 import pytest
 from playwright.sync_api import expect
 
-from tests.console.conftest import browser, profile  # noqa: F401
-from tests.console.tab import Tab
 from tests.examples.shop import COMMANDS, MONTHLY_TOKENS, PASSWORD, Shop
 from tests.support import runtimes
 from tests.support.files import png
 from tests.support.mock_model import Call, MockModel, Pause, Tokens
+from tests.support.tab import Tab
 
 MARKUP = "<img src=x onerror=crash()>"
 
@@ -34,7 +33,7 @@ def ada(shop):
 
 
 @pytest.fixture
-def tab(profile, shop, ada):  # noqa: F811
+def tab(profile, shop, ada):
     tab = Tab(profile(), shop.site)
     sign_in(tab, ada)
     return tab

@@ -8,7 +8,6 @@ pytest.register_assert_rewrite("tests.faults.audit", "tests.faults.chore_audit",
 
 from tests.faults.audit import audit  # noqa: E402
 from tests.faults.cluster import Cluster  # noqa: E402
-from tests.support.scripted import Gate  # noqa: E402
 
 
 @pytest.fixture
@@ -45,10 +44,3 @@ def cluster(survivors, tmp_path, database_url):
         audit(cluster)
         survivors[kind] = cluster
         stack.pop_all()
-
-
-@pytest.fixture
-def gate(tmp_path):
-    gate = Gate(tmp_path / "gate")
-    yield gate
-    gate.open()

@@ -2,19 +2,12 @@ import pytest
 
 from tests.sandbox.rig import box
 from tests.support.install import require
-from tests.support.mock_model import MockModel
 from tests.support.server import SANDBOX_SERVERS
 
 
 @pytest.fixture(autouse=True, scope="session")
 def bubblewrap():
     return require("bwrap")
-
-
-@pytest.fixture
-def model():
-    with MockModel() as model:
-        yield model
 
 
 @pytest.fixture(params=SANDBOX_SERVERS)

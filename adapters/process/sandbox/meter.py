@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import cached_property
 
 from ...events import CHARACTERS_PER_TOKEN, IMAGE_CHARACTERS, Usage
-from ...reading.json_values import Json, parse, count_in
+from ...reading.json_values import Json, count_in, parse
 from ...upstream import sse
 from ...upstream.completions import usage_in
 

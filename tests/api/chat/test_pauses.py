@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.client import wait_for
 from tests.support.continuing import follow, parked
-from tests.support.scripted import Gate, script
+from tests.support.scripted import script
 from tests.support.server import Server, alive
 
 CONTINUING = {"runtime": "scripted", "on_interrupt": "continue"}
@@ -140,8 +140,8 @@ def test_an_export_has_what_a_parked_turn_has_said(server):
     server.cancel(stream.ids)
 
 
-def test_a_turn_that_has_let_an_approval_lapse_asks_no_more_after_a_pause(serve, tmp_path):
-    server, gate = serve(**SETTINGS, approval_seconds=0.5), Gate(tmp_path / "gate")
+def test_a_turn_that_has_let_an_approval_lapse_asks_no_more_after_a_pause(serve, gate):
+    server = serve(**SETTINGS, approval_seconds=0.5)
     stream = follow(server, server.prompt(script(["call", "a"], "then", gate.step, ["call", "b"])))
     stream.until("text-delta")
 
@@ -162,8 +162,8 @@ def test_a_prompt_that_is_queued_behind_a_parked_turn_holds_up_no_reload(serve):
         wait_for(lambda: not alive(old), 30)
 
 
-def test_a_request_that_a_deploy_cuts_off_is_estimated(serve, tmp_path):
-    server, gate = serve(**SETTINGS), Gate(tmp_path / "gate")
+def test_a_request_that_a_deploy_cuts_off_is_estimated(serve, gate):
+    server = serve(**SETTINGS)
     stream = follow(server, server.prompt(script(gate.step, ["event", "Usage", 100, 10])))
 
     server.restart()

@@ -8,7 +8,7 @@ from tests.api.front_ends import stock
 from tests.api.front_ends.steps import PNG, call, encoded, result, retract, think
 from tests.support.client import wait_for
 from tests.support.mock_model import Call, Tokens
-from tests.support.scripted import Gate, script
+from tests.support.scripted import script
 
 pytestmark = pytest.mark.clients
 
@@ -71,8 +71,7 @@ def test_hanging_up_cancels_the_turn(thread, user):
     assert thread.reloaded().messages == thread.messages
 
 
-def test_a_background_turn_outlives_its_run_and_any_run_that_only_follows_it(open_thread, thread, tmp_path):
-    gate = Gate(tmp_path / "gate")
+def test_a_background_turn_outlives_its_run_and_any_run_that_only_follows_it(open_thread, thread, gate):
     thread.add(gate.between()).begin(forwardedProps={"background": True})
     wait_for(lambda: thread.answer == [("assistant", "before ")])
     follower = open_thread(thread.id).begin()

@@ -9,7 +9,7 @@ from tests.api.front_ends.steps import PNG, call, encoded, result, retract, thin
 from tests.api.front_ends.stock import shown
 from tests.support.client import wait_for
 from tests.support.mock_model import Call
-from tests.support.scripted import Gate, script
+from tests.support.scripted import script
 
 pytestmark = pytest.mark.clients
 
@@ -68,8 +68,7 @@ def test_the_model_gets_a_new_chats_messages_once_and_none_that_an_edit_replaced
     assert [each["id"] for each in page.history()] == [each["id"] for each in page.messages]
 
 
-def test_a_turn_outlives_its_connection_and_another_worker_resumes_it(node, page, user, tmp_path):
-    gate = Gate(tmp_path / "gate")
+def test_a_turn_outlives_its_connection_and_another_worker_resumes_it(node, page, user, gate):
     page.do("begin", "sendMessage", {"text": gate.between()})
     wait_for(lambda: page.answer == ["before "])
     page.do("call", "stop")

@@ -5,7 +5,6 @@ import subprocess
 import pytest
 from playwright.sync_api import expect
 
-from tests.console.conftest import browser, profile  # noqa: F401
 from tests.support.client import wait_for
 from tests.support.install import require
 from tests.test_docs import aimed_at, fenced
@@ -34,7 +33,7 @@ def test_the_ag_ui_client_decides_an_approval_after_a_restart_and_answers_a_ques
     assert all(said in second for said in ("user: approval", "You allowed it", "You chose: SQLite"))
 
 
-def test_the_use_chat_page_keeps_an_approval_and_an_answer_through_reloads(serve, profile, tmp_path):  # noqa: F811
+def test_the_use_chat_page_keeps_an_approval_and_an_answer_through_reloads(serve, profile, tmp_path):
     server = serve()
     source = save(tmp_path / "client.jsx", "ai-sdk", server, "use-chat")
     [esbuild] = tmp_path.glob("node_modules/@esbuild/*/bin/esbuild")

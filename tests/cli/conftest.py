@@ -1,1 +1,0 @@
-from tests.console.continuing import continuing, model  # noqa: F401
