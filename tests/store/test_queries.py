@@ -169,6 +169,19 @@ def test_a_turn_is_unheld_once_its_worker_is_evicted_but_not_if_it_has_just_rene
     assert not write(db, store.workers.renew, "w1", draining=False, viewers=0)
 
 
+def test_a_worker_holds_just_its_running_turns_until_one_is_asked_to_stop(db, session):
+    first, second, others = (add_turn(db, add_session(db), worker=each) for each in ("w1", "w1", "w2"))
+    add_turn(db, session, status="completed", expires_at=5)
+
+    assert store.turns.holds_just(db, "w1", [first.id, second.id])
+    assert store.turns.holds_just(db, "w3", [])
+    for wrong in [], [first.id], [first.id, others.id], [first.id, second.id, others.id]:
+        assert not store.turns.holds_just(db, "w1", wrong)
+
+    write(db, store.turns.update, second, cancel_requested=True)
+    assert not store.turns.holds_just(db, "w1", [first.id, second.id])
+
+
 def test_opening_a_stream_only_ever_shortens_its_life(db, session, turn):
     late, early = (add_turn(db, session, status="failed", expires_at=2**41 + at) for at in (9, 1))
     for each in (turn, late, early):

@@ -18,7 +18,7 @@ import psutil
 from ... import store
 from ...adapters.process.orphans import end_orphans
 from ...concurrency import breathe, spawn
-from ...store import Conflict, StoreError
+from ...store import Conflict, StoreError, StoreUnavailable
 from ...store.turns import StoredTurn
 from ...store.workers import WorkerRow
 from ..worker import Worker
@@ -154,10 +154,14 @@ class Leases:
                     for turn in turns
                     if (locked := lifecycle.lock(sql, turn)) and locked[1].worker == turn.worker
                 ]
-        except Conflict:
-            # A turn's worker has just written an event. The next check decides on it, and the others go now.
-            for turn in turns if len(turns) > 1 else ():
-                self._release([turn])
-            return
-        for step in steps:
-            self._runner.announce(step)
+        except StoreUnavailable:
+            raise
+        except Exception as error:
+            if len(turns) > 1:  # one turn's trouble must not hold the others back
+                for turn in turns:
+                    self._release([turn])
+            elif not isinstance(error, Conflict):  # its worker has just written, and the next check decides
+                log.exception("a turn of session %s could not be taken from its worker", turns[0].session_id)
+        else:
+            for step in steps:
+                self._runner.announce(step)

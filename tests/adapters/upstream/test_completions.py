@@ -1,4 +1,4 @@
-from itertools import pairwise, product
+from itertools import accumulate, pairwise, product
 
 import pytest
 from hypothesis import example, given, settings
@@ -57,14 +57,20 @@ CONTENTS += ['"a","reasoning":"hm"', '"a","tool_calls":[{"function":{"arguments"
 @settings(derandomize=True, database=None, deadline=None, max_examples=500)
 @given(
     st.lists(st.sampled_from(CONTENTS[:2]) | st.sampled_from(CONTENTS), max_size=12),
-    st.lists(st.integers(0, 600), max_size=3).map(sorted),
+    st.lists(st.integers(0, 600), max_size=3),
+    st.sets(st.integers(0, 11)) | st.just(range(12)),
 )
-@example(['"a"', r'"\ud83d"', '"b"', '"b"', '"b"'], [57])
-def test_chunks_that_repeat_their_envelope_mean_the_same_as_ones_that_do_not(contents, cuts):
+@example(['"a"', r'"\ud83d"', '"b"', '"b"', '"b"'], [57], ())
+@example(['"a"', r'"\ud83d"', '"b"', '"b"', '"b"'], [], range(12))
+def test_chunks_that_repeat_their_envelope_mean_the_same_as_ones_that_do_not(contents, cuts, read_ends):
+    """A read ends at each of the `cuts`, and after each frame whose number is in `read_ends`."""
+
     def outcome(ids):
         template = 'data: {"id":%d,"choices":[{"delta":{"content":%s}}]}\n\n'
-        body = "".join(template % pair for pair in zip(ids, contents, strict=False)).encode() + DONE
-        reads = [body[start:stop] for start, stop in pairwise([0, *cuts, None])]
+        frames = [(template % pair).encode() for pair in zip(ids, contents, strict=False)]
+        ends = [end for number, end in enumerate(accumulate(map(len, frames))) if number in read_ends]
+        body = b"".join(frames) + DONE
+        reads = [body[start:stop] for start, stop in pairwise([0, *sorted(cuts + ends), None])]
         completion, seen = Completion(1000), []
         try:
             for event in completion.events(reads):
