@@ -5,27 +5,35 @@ import json
 import pytest
 
 from tests.support.chat_driver import Chat
+from tests.support.client import wait_for
 from turnwire.adapters import AgentError
 from turnwire.adapters.openclaw import OpenClaw
 
 pytestmark = pytest.mark.only("openclaw")
 
 
-def test_a_session_moves_to_another_gateway_agent_with_its_history_and_stays_there(rig, chat, model):
-    def gateway_key():
-        [key] = json.loads((chat.workspace / ".xo/sessions/sessionslist.json").read_text())
-        return key
+def indexed_key(chat, prefix):
+    """The session's key in its project's index, once the gateway has a session of that name and `prefix`."""
+    path = chat.workspace / ".xo/sessions/sessionslist.json"
 
+    def found():
+        [(key, row)] = json.loads(path.read_text()).items()
+        return key.startswith(prefix) and row["nativeSessionId"] == key and key
+
+    return wait_for(lambda: path.exists() and found(), what=prefix)
+
+
+def test_a_session_moves_to_another_gateway_agent_with_its_history_and_stays_there(rig, chat, model):
     model.reply("first-answer")
     chat.say("first-prompt")
-    assert gateway_key() == f"agent:main:web:{chat.session_id}"
+    assert indexed_key(chat, "agent:main:") == f"agent:main:web:{chat.session_id}"
 
     chat.say("second-prompt", model="openclaw/research")
-    key = gateway_key()
+    key = indexed_key(chat, "agent:research:web:")
+    (chat.workspace / ".xo/sessions/sessionslist.json").unlink()
     chat.say("third-prompt")
 
-    assert key.startswith("agent:research:web:")
-    assert gateway_key() == key
+    assert indexed_key(chat, "agent:") == key
     assert rig.told("first-prompt", "first-answer", "second-prompt") == [1, 1, 1]
 
 
@@ -49,8 +57,7 @@ def test_a_session_whose_id_cannot_be_a_gateway_key_is_resumed(rig, chat, model)
 def test_the_default_is_main_on_a_gateway_that_names_none(chat):
     chat.say("hi", model="openclaw/default")
 
-    [key] = json.loads((chat.workspace / ".xo/sessions/sessionslist.json").read_text())
-    assert key.startswith("agent:main:web:")
+    assert indexed_key(chat, "agent:").startswith("agent:main:web:")
 
 
 @pytest.fixture
