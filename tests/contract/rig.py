@@ -1,5 +1,6 @@
 """A real runtime behind a real server, and one session on it."""
 
+import json
 import os
 import shutil
 import time
@@ -124,6 +125,12 @@ class Chat:
     @property
     def history(self):
         return self.server.history(self.session_id)
+
+    @property
+    def index(self):
+        """The project's index, which is written a moment after a turn has begun or ended."""
+        path = self.workspace / ".xo/sessions/sessionslist.json"
+        return json.loads(path.read_text()) if path.exists() else {}
 
     @property
     def processes(self):

@@ -6,6 +6,7 @@ import pytest
 
 from tests.contract.rig import Chat
 from tests.support.chat_driver import put
+from tests.support.client import wait_for
 from tests.support.server import Server
 
 
@@ -15,6 +16,7 @@ def test_a_session_in_a_projects_index_resumes_natively_on_a_new_database(rig, c
     model.reply("first-answer")
     chat.say("first-prompt")
     chat.kill()
+    wait_for(lambda: any(row["nativeSessionId"] for row in chat.index.values()))
 
     settings = {"agents": rig.server.settings["agents"], "database_url": f"sqlite:///{tmp_path}/new.db"}
     with Server(rig.server.folder, **settings) as successor:

@@ -1,7 +1,5 @@
 """What is particular to the OpenClaw gateway."""
 
-import json
-
 import pytest
 
 from tests.support.chat_driver import Chat
@@ -14,13 +12,13 @@ pytestmark = pytest.mark.only("openclaw")
 
 def indexed_key(chat, prefix):
     """The session's key in its project's index, once the gateway has a session of that name and `prefix`."""
-    path = chat.workspace / ".xo/sessions/sessionslist.json"
-
-    def found():
-        [(key, row)] = json.loads(path.read_text()).items()
-        return key.startswith(prefix) and row["nativeSessionId"] == key and key
-
-    return wait_for(lambda: path.exists() and found(), what=prefix)
+    wait_for(
+        lambda: any(
+            key.startswith(prefix) and row["nativeSessionId"] == key for key, row in chat.index.items()
+        )
+    )
+    [key] = chat.index
+    return key
 
 
 def test_a_session_moves_to_another_gateway_agent_with_its_history_and_stays_there(rig, chat, model):
