@@ -19,6 +19,7 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "needs(*abilities): not for a runtime that declares that it cannot")
     config.addinivalue_line("markers", "only(*runtimes): about what is particular to these runtimes")
     config.addinivalue_line("markers", "unsandboxed: about what a sandbox does not have")
+    config.addinivalue_line("markers", "one_sandbox: a sandbox hardly matters, so only Claude Code tries one")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -32,6 +33,8 @@ def _applies(item):
         return True
     name, sandbox_server = item.callspec.params["rig"]
     if sandbox_server and item.get_closest_marker("unsandboxed"):
+        return False
+    if sandbox_server and name != "claude_code" and item.get_closest_marker("one_sandbox"):
         return False
     needed = {ability for marker in item.iter_markers("needs") for ability in marker.args}
     return needed <= abilities(name) and all(name in marker.args for marker in item.iter_markers("only"))

@@ -34,6 +34,7 @@ def test_images_alone_are_a_prompt_and_stay_in_the_conversation(rig, chat, model
 
 
 @pytest.mark.only("claude_code", "acp", "openai")
+@pytest.mark.one_sandbox
 def test_a_pdf_reaches_the_model(chat, model):
     chat.say("Sum it up", **attached(chat, bill_pdf=pdf()))
 
@@ -67,6 +68,7 @@ def test_any_other_file_is_saved_where_the_agent_reads_it_unasked(rig, chat, mod
     assert [request.text.count("first-line") > 0 for request in model.requests] == [False, False, True]
 
 
+@pytest.mark.one_sandbox
 def test_the_next_agent_is_shown_the_newest_images_and_told_of_the_others(rig, chat, model):
     images = [png((number, 0, 0)) for number in range(21)]
     for start in 0, 7, 14:

@@ -29,6 +29,7 @@ def test_a_lost_runtime_session_is_replaced_by_one_that_is_told_the_transcript(r
     assert rig.told("<transcript>", "first-prompt", "first-answer", "second-prompt") == [1, 1, 1, 1]
 
 
+@pytest.mark.one_sandbox
 def test_the_model_is_told_injected_messages_once_and_forgets_truncated_ones(rig, chat, model):
     model.reply("kept-answer")
     model.reply("dropped-answer")
@@ -65,6 +66,7 @@ def test_a_truncation_may_fall_inside_a_turn_and_outlasts_a_stop(rig, chat, mode
     assert rig.told("stopped-prompt") == [1]
 
 
+@pytest.mark.one_sandbox
 def test_an_edit_stops_the_answer_and_the_model_forgets_it_with_its_prompt(rig, chat, model):
     model.reply("kept-answer")
     chat.say("kept-prompt")
@@ -94,6 +96,7 @@ def test_a_regenerated_answer_reports_only_its_own_cost(chat, model):
     assert (cost > 0, others) == (True, pytest.approx([cost] * 2))
 
 
+@pytest.mark.one_sandbox
 def test_a_message_injected_during_a_turn_is_told_with_the_next(rig, chat, model):
     model.reply("first-", pause := Pause(), "answer")
     stream = chat.start("first-prompt")
@@ -107,6 +110,7 @@ def test_a_message_injected_during_a_turn_is_told_with_the_next(rig, chat, model
     assert rig.told("first-prompt", "injected-note") == [1, 1]
 
 
+@pytest.mark.one_sandbox
 def test_an_agent_that_gets_a_session_back_is_told_what_another_said(rig, chat, model):
     model.reply("first-answer")
     chat.say("first-prompt")
@@ -119,6 +123,7 @@ def test_an_agent_that_gets_a_session_back_is_told_what_another_said(rig, chat, 
     assert rig.told("first-prompt", "first-answer", "other-other-") == [1, 1, 1]
 
 
+@pytest.mark.one_sandbox
 def test_a_turn_that_a_killed_server_cut_off_is_told_with_the_next(rig, chat_with, model):
     chat = chat_with(lease_seconds=2)
     chat.say("first-prompt")

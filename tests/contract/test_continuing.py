@@ -62,6 +62,7 @@ def test_a_first_turn_goes_on_after_a_kill_and_repeats_neither_text_nor_tool(rig
     assert rig.told(PROMPT, "ve hundred.") == [1, 1]
 
 
+@pytest.mark.one_sandbox
 def test_an_answer_that_was_whole_when_its_worker_was_killed_needs_no_more_words(continuing, model):
     chat = continuing()
     model.reply("There are twelve.", Pause())
@@ -103,6 +104,7 @@ def test_the_runtimes_own_session_is_resumed_even_in_a_first_turn(rig, continuin
 
 
 @pytest.mark.needs("spawns_process")
+@pytest.mark.one_sandbox
 def test_a_node_that_lacks_the_runtimes_session_tells_it_everything(rig, continuing, model):
     chat = continuing()
     chat.say("My name is Ann")
@@ -124,6 +126,7 @@ def test_a_node_that_lacks_the_runtimes_session_tells_it_everything(rig, continu
     assert rig.told("My name is Ann", PROMPT, "Let me look.", "1234") == [1, 1, 1, 1]
 
 
+@pytest.mark.one_sandbox
 def test_a_later_turn_that_is_killed_before_any_output_is_answered_once(rig, continuing, model):
     chat = continuing()
     chat.say("My name is Ann")
@@ -157,6 +160,7 @@ def test_a_call_that_was_cut_off_fails_and_its_process_is_gone_before_the_next_b
     assert (stream.last.event, stream.text, runs(chat)) == ("done", "0 left", 1)
 
 
+@pytest.mark.one_sandbox
 def test_a_deploy_hands_over_between_calls_and_usage_adds_up(rig, continuing, model):
     chat = continuing(drain_seconds=60, max_resumes=0)
     command = f"echo x >> began && while [ ! -e go ]; do sleep 0.1; done; {COUNT}"
@@ -216,6 +220,7 @@ def test_a_parked_turn_has_no_process_and_its_yes_runs_the_call_after_a_restart(
 
 
 @pytest.mark.needs("spawns_process")
+@pytest.mark.one_sandbox
 def test_a_stored_yes_covers_those_arguments_once(rig, continuing, model):
     chat = continuing(park_seconds=1.5)
     for command in COUNT, "touch other", COUNT, COUNT:
@@ -233,6 +238,7 @@ def test_a_stored_yes_covers_those_arguments_once(rig, continuing, model):
     assert (stream.finish().last.event, runs(chat)) == ("done", 1)
 
 
+@pytest.mark.one_sandbox
 def test_a_parked_function_call_that_is_refused_never_runs(rig, continuing, model):
     chat = continuing({"tools": ["tests.support.operator_tools:shell"]}, park_seconds=0.3)
     model.reply(rig.runtime.function("shell", {"command": COUNT}))
@@ -247,6 +253,7 @@ def test_a_parked_function_call_that_is_refused_never_runs(rig, continuing, mode
     assert "Permission was denied" in model.requests[-1].text
 
 
+@pytest.mark.one_sandbox
 def test_two_function_calls_of_one_reply_each_run_once_after_their_yes(rig, continuing, model):
     chat = continuing({"tools": ["tests.support.operator_tools:shell"]}, park_seconds=0.3)
 
@@ -270,6 +277,7 @@ def test_two_function_calls_of_one_reply_each_run_once_after_their_yes(rig, cont
 
 
 @pytest.mark.needs("questions")
+@pytest.mark.one_sandbox
 def test_the_answer_to_a_parked_question_reaches_the_model(rig, continuing, model):
     chat = continuing(park_seconds=0.3)
     options = [{"label": label, "description": label} for label in ("Red", "Blue")]
@@ -291,6 +299,7 @@ def test_the_answer_to_a_parked_question_reaches_the_model(rig, continuing, mode
     assert "Turquoise" in model.requests[-1].text
 
 
+@pytest.mark.one_sandbox
 def test_a_session_goes_on_after_its_parked_turn_was_replaced(rig, continuing, model):
     chat = continuing(park_seconds=0.3)
     model.reply("Let me look.", rig.runtime.shell(COUNT))
@@ -305,6 +314,7 @@ def test_a_session_goes_on_after_its_parked_turn_was_replaced(rig, continuing, m
 
 
 @pytest.mark.only("acp")
+@pytest.mark.one_sandbox
 def test_a_stored_yes_does_not_cover_an_argument_that_the_request_left_out(rig, continuing, model):
     chat = continuing(park_seconds=0.3)
     for folder in "one", "two":

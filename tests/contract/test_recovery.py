@@ -63,6 +63,7 @@ def test_a_rejected_prompt_is_kept_from_the_model_and_the_rest_is_not(rig, chat,
 
 
 @pytest.mark.usefixtures("strict")
+@pytest.mark.one_sandbox
 def test_a_first_prompt_that_is_refused_in_mid_answer_is_kept_from_the_model(chat, model):
     model.reply(lambda request: ["partial", *refusal(request)])
     chat.fail("FORBIDDEN")
@@ -71,6 +72,7 @@ def test_a_first_prompt_that_is_refused_in_mid_answer_is_kept_from_the_model(cha
 
 
 @pytest.mark.usefixtures("strict")
+@pytest.mark.one_sandbox
 def test_an_earlier_answer_that_the_model_refuses_fails_only_one_turn(chat, model):
     model.reply("FORBIDDEN")
     chat.say("first-prompt")
@@ -80,6 +82,7 @@ def test_an_earlier_answer_that_the_model_refuses_fails_only_one_turn(chat, mode
 
 
 @pytest.mark.usefixtures("strict")
+@pytest.mark.one_sandbox
 def test_a_chat_outlives_the_context(rig, chat, model):
     model.reply("first-answer " + TOKEN * CONTEXT * 6)
     chat.say("first-prompt")
@@ -89,6 +92,7 @@ def test_a_chat_outlives_the_context(rig, chat, model):
 
 
 @pytest.mark.usefixtures("strict")
+@pytest.mark.one_sandbox
 def test_a_tool_whose_result_overflows_the_context_runs_once(rig, chat, model):
     runs = chat.workspace / "runs"
     command = rf"echo run >> {runs}; yes $(printf '\302\247%.0s' $(seq 100)) | head -n {CONTEXT // 100 + 1}"

@@ -31,6 +31,7 @@ def test_a_stop_hangs_up_on_the_model_and_the_next_turn_knows_what_was_shown(rig
 
 
 @pytest.mark.needs("approvals")
+@pytest.mark.one_sandbox
 def test_a_stop_during_an_approval_refuses_it(rig, chat, model):
     model.reply("said-before", rig.runtime.shell("touch never"))
     stream = chat.start("first-prompt")

@@ -27,6 +27,7 @@ def test_an_autonomous_tool_runs_unasked_and_is_shown_and_stored(rig, chat, mode
 
 
 @pytest.mark.needs("approvals")
+@pytest.mark.one_sandbox
 def test_a_client_that_comes_later_allows_a_command_and_only_one_decision_counts(rig, chat, model):
     model.reply(rig.runtime.shell(COMMAND))
     with chat.start("go") as gone:
@@ -46,6 +47,7 @@ def test_a_client_that_comes_later_allows_a_command_and_only_one_decision_counts
 
 
 @pytest.mark.needs("approvals")
+@pytest.mark.one_sandbox
 def test_a_denied_command_does_not_run_and_always_lasts_for_one_turn(rig, chat, model):
     for name in "one", "two":
         model.reply(rig.runtime.shell(f"touch {name}"))
@@ -61,6 +63,7 @@ def test_a_denied_command_does_not_run_and_always_lasts_for_one_turn(rig, chat, 
 
 
 @pytest.mark.needs("approvals")
+@pytest.mark.one_sandbox
 def test_an_unanswered_approval_is_a_refusal_and_so_are_the_turns_later_ones(rig, chat_with, model):
     chat = chat_with(approval_seconds=0.2)
     model.reply(rig.runtime.shell("touch made"))

@@ -9,8 +9,9 @@ from turnwire import store
 
 __all__ = ["database_url", "db", "postgres"]
 
+POSTGRES = pytest.param("postgres", marks=pytest.mark.postgres)
 only_sqlite = pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)
-only_postgres = pytest.mark.parametrize("database_url", ["postgres"], indirect=True)
+only_postgres = pytest.mark.parametrize("database_url", [POSTGRES], indirect=True)
 
 
 @pytest.fixture(scope="session")
@@ -19,7 +20,7 @@ def postgres():
         yield postgres
 
 
-@pytest.fixture(params=["sqlite", "postgres"])
+@pytest.fixture(params=["sqlite", POSTGRES])
 def database_url(request, tmp_path):
     """An empty database."""
     if request.param == "sqlite":

@@ -8,14 +8,16 @@ import pytest
 
 #: Each of these markers also makes a test `slow`. The longest suites come first, and are started first.
 SLOW_SUITES = {
+    "faults": "breaks workers, databases or connections",
     "agents": "runs a real agent other than Claude Code",
     "model": "runs a real model on llama.cpp",
     "fuzz": "sends generated requests to every route",
     "browser": "drives Chromium",
     "clients": "drives a stock client on Node",
-    "faults": "breaks workers, databases or connections",
     "deploy": "installs the package, or tries the files in deploy/",
     "bench": "runs a benchmark at a tiny size",
+    "sandbox": "tries the sandbox's boundaries",
+    "postgres": "needs a PostgreSQL server",
 }
 MOST_PROCESSES = 8
 
@@ -32,23 +34,32 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_xdist_auto_num_workers():
     """More than there are cores, because tests also spend time waiting."""
-    return min(os.cpu_count() + 1, MOST_PROCESSES)
+    return min(os.cpu_count() + 2, MOST_PROCESSES)
 
 
 @pytest.hookimpl(tryfirst=True)  # before pytest selects by marker, and before xdist reads the groups
 def pytest_collection_modifyitems(items):
     for item in items:
-        if "browser" in item.fixturenames:
-            item.add_marker("browser")
-        for suite in ("faults", "deploy"):
-            if item.path.parent.name == suite:
+        for suite in ("browser", "postgres"):
+            if suite in item.fixturenames:
                 item.add_marker(suite)
+        if (folder := item.path.parent.name) in ("faults", "deploy", "sandbox"):
+            item.add_marker(folder)
         if _rank(item) < len(SLOW_SUITES):
             item.add_marker("slow")
-        # One process runs a whole file, so that the file's shared servers start once.
         if not item.get_closest_marker("xdist_group"):
-            item.add_marker(pytest.mark.xdist_group(item.nodeid.partition("::")[0].removesuffix(".py")))
+            item.add_marker(pytest.mark.xdist_group(_group(item)))
     items.sort(key=_rank)
+
+
+def _group(item):
+    """One process runs a whole file, so that the file's shared servers start once.
+
+    Faults mostly wait. They get only two processes, so that the others keep the cores busy meanwhile.
+    """
+    if item.get_closest_marker("faults"):
+        return "faults-postgres" if item.get_closest_marker("postgres") else "faults-sqlite"
+    return item.nodeid.partition("::")[0].removesuffix(".py")
 
 
 def _rank(item):

@@ -130,8 +130,9 @@ def test_schemathesis_finds_no_500_and_no_answer_outside_the_schema(serve, tmp_p
     document = ada.get("/openapi.json").json()
     (tmp_path / "openapi.json").write_text(json.dumps(document))
     (tmp_path / "schemathesis.toml").write_text(FUZZING)
-    # Both databases get the cases at the limits, and each gets random ones of its own.
-    seed = int(os.environ.get("FUZZ_SEED", "1")) + database_url.startswith("postgres")
+    # Each database gets random cases of its own. The stricter one also gets the cases at the limits.
+    is_strict = database_url.startswith("postgres")
+    seed = int(os.environ.get("FUZZ_SEED", "1")) + is_strict
     run = subprocess.run(
         [
             BIN / "schemathesis",
@@ -139,6 +140,7 @@ def test_schemathesis_finds_no_500_and_no_answer_outside_the_schema(serve, tmp_p
             "openapi.json",
             f"--origin=http://127.0.0.1:{server.port}",
             f"--seed={seed}",
+            f"--phases={'coverage,fuzzing' if is_strict else 'fuzzing'}",
         ],
         cwd=tmp_path,
         env={"PYTHONPATH": str(ROOT), "PYTHONHASHSEED": "0", "FUZZ_URL": ada.url, "FUZZ_KEY": ada.key},
