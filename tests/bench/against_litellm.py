@@ -21,13 +21,13 @@ from tests.support.server import Server
 VERSION = "1.108.22"
 FOLDER = TOOLS / f"litellm-{VERSION}"
 MODEL = "bench"
+KEY = "sk-only-for-this-benchmark-0123456789abcdef"
 
 
 class LiteLLM(Server):
     """With the settings that its production checklist recommends, and no database, callbacks or cache."""
 
     health_path = "/health/liveliness"  # its `/health` calls the model
-    key = "sk-only-for-this-benchmark-0123456789abcdef"
 
     def __init__(self, folder, gateway):
         if not (FOLDER / "installed").exists():
@@ -35,7 +35,7 @@ class LiteLLM(Server):
         config = folder / "config.yaml"
         command = [FOLDER / "bin/litellm", "--config", config, "--host", "127.0.0.1", "--port", "{port}"]
         env = {"LITELLM_MODE": "PRODUCTION", "LITELLM_LOG": "ERROR", "LITELLM_LOCAL_MODEL_COST_MAP": "True"}
-        super().__init__(folder, command=command, fresh=True, env=env | {"LITELLM_MASTER_KEY": self.key})
+        super().__init__(folder, command=command, fresh=True, env=env | {"LITELLM_MASTER_KEY": KEY})
         base = gateway.url.removesuffix("/chat/completions")
         route = {"model": f"openai/{MODEL}", "api_base": base, "api_key": "dummy"}
         config.write_bytes(orjson.dumps({"model_list": [{"model_name": MODEL, "litellm_params": route}]}))
@@ -43,7 +43,7 @@ class LiteLLM(Server):
 
 async def litellm(rig):
     theirs = rig.stack.enter_context(LiteLLM(rig.folder / "litellm", rig.gateway))
-    async for figure in compare(rig, theirs, theirs.key, f"LiteLLM {VERSION}"):
+    async for figure in compare(rig, theirs, KEY, f"LiteLLM {VERSION}"):
         yield figure
 
 
