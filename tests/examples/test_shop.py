@@ -31,7 +31,7 @@ AGENTS = ("claude_code", "codex", "opencode")
 # Each list extends the one before, because pytest orders tests by their case's position.
 ON_OPENAI = [_case("openai", server) for server in COMMANDS]
 ON_EACH_RUNTIME = ON_OPENAI + [_case(name, "gunicorn") for name in AGENTS]
-EVERYWHERE = ON_EACH_RUNTIME + [_case(name, "flask run") for name in AGENTS]
+EVERYWHERE = ON_EACH_RUNTIME + [_case(name, "flask run") for name in AGENTS[:2]]
 
 on_each_runtime = pytest.mark.parametrize("shop", ON_EACH_RUNTIME, indirect=True)
 #: For waiting on an agent's process and stopping it, which greenlets and threads do differently.

@@ -15,6 +15,7 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import suppress
 from functools import cache
 from importlib import import_module, metadata
 from pathlib import Path
@@ -139,6 +140,24 @@ def _become(command, env, cwd, files, user):
     runpy.run_path(command[0], run_name="__main__")
 
 
-if __name__ == "__main__":
+def _main():
+    status = 1
+
+    @atexit.register  # first, so that it runs after all other exit handlers
+    def skip_teardown():
+        """Freeing the preloaded modules would cost more than most of these programs do."""
+        with suppress(OSError, ValueError):
+            sys.stdout.flush()
+        os._exit(status)
+
     _preload()
-    _become(**_serve())
+    try:
+        _become(**_serve())
+        status = 0
+    except SystemExit as stop:
+        status = stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+        raise
+
+
+if __name__ == "__main__":
+    _main()
