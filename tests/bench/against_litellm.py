@@ -25,7 +25,7 @@ KEY = "sk-only-for-this-benchmark-0123456789abcdef"
 
 
 class LiteLLM(Server):
-    """With the settings that its production checklist recommends, and no database, callbacks or cache."""
+    """In production mode, with little logging, and no database, callbacks or cache."""
 
     health_path = "/health/liveliness"  # its `/health` calls the model
 
