@@ -1,7 +1,7 @@
 """A real server whose agent `box` runs whatever a test sends it, inside a real sandbox."""
 
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import psutil
 
@@ -73,4 +73,8 @@ def failure(stream):
 
 
 def processes_in(folder):
-    return [each for each in psutil.process_iter(["cwd", "uids"]) if each.info["cwd"] == str(folder)]
+    def is_there(process):
+        with suppress(psutil.Error, OSError):  # another test's folder may be too deep for Linux to name
+            return process.cwd() == str(folder)
+
+    return list(filter(is_there, psutil.process_iter(["uids"])))
