@@ -91,7 +91,7 @@ def _render(batch: Batch, render: Render, ids: bool) -> bytes:
     else:
         numbers = enumerate(map(render, batch.events), batch.first)
         frames = b"".join([b"id: %d\n%b" % (number, one) for number, one in numbers if one])
-    return frames if frames.isascii() else _without_false_line_ends(frames)
+    return _without_false_line_ends(frames)
 
 
 @dataclass(slots=True)

@@ -138,7 +138,7 @@ def _unpack_named(name: str, fields: dict[str, Any]) -> Any:
 
 
 def encode(event: Event) -> bytes:
-    return orjson.dumps(pack(event))
+    return orjson.dumps(event.text if type(event) is Text else pack(event))
 
 
 def decode(array: bytes) -> list[Event]:

@@ -8,10 +8,7 @@ import logging
 import time
 from collections.abc import Callable
 
-import orjson
-
 from ... import store
-from ...adapters import Text
 from ...concurrency import Queue, breathe, new_flag, new_queue, spawn, take_all
 from ...store import Conflict, StoreFull, StoreUnavailable
 from ...store.journal import Entry
@@ -66,7 +63,7 @@ class Log:
         if not self._open:
             raise LogClosed
         try:
-            encoded = orjson.dumps(event.text) if type(event) is Text else encode(event)
+            encoded = encode(event)
         except TypeError:
             encoded = encode(event := mended(event))
         # On threads, the writer may run between these two lines. That is safe because it counts by
@@ -158,7 +155,7 @@ class Journal:
         while logs := take_all(self._queue):
             try:
                 # A log can be queued more than once, because each retry of a commit lets it queue again.
-                self._write(logs if len(logs) == 1 else list(dict.fromkeys(logs)))
+                self._write(list(dict.fromkeys(logs)))
             except Exception as error:
                 log.exception("the journal's writer failed")
                 for each in logs:
