@@ -176,9 +176,11 @@ def test_a_version_that_two_users_announce_goes_to_neither(shop, user, folder):
     assert [each.get(url).status_code for each in (user, other)] == [404, 404]
 
 
-def test_a_link_follows_the_users_own_changes_while_no_other_user_has_had_a_turn(user, folder):
-    url = write(user, folder / "report.txt", "draft")
-    write(user, folder / "report.txt", "the final report", announce=False)
+def test_a_link_follows_the_users_own_changes_while_no_other_user_has_had_a_turn(serve):
+    server = serve()  # in the shared shop, a turn of an earlier test may still be ending
+    user, report = server.user("ada"), server.projects / "default/report.txt"
+    url = write(user, report, "draft")
+    write(user, report, "the final report", announce=False)
     assert user.get(url).text == "the final report"
 
 
