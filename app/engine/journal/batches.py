@@ -7,8 +7,9 @@ from ...store import Sql
 from .stored_events import Event, decode, encode
 
 # A viewer that is behind holds this much of the journal at a time, however slowly its client reads.
-REPLAY_ROWS = 256
 REPLAY_BYTES = 64 * 1024
+# It asks for the sizes of a few rows before it asks for many, because SQLite reads each whole row to answer.
+REPLAY_ROWS = (4, 32, 256)
 
 NOT_STORED = "The answer could not be stored"
 #: This can happen after a failover to a lagging replica, or a crash with `synchronous_commit` off.
@@ -43,10 +44,13 @@ def read(sql: Sql, turn_id: int, after: int, span: int) -> list[Batch]:
 
 def replay(sql: Sql, turn_id: int, after: int) -> tuple[list[Batch], bool]:
     """The next batches, up to about `REPLAY_BYTES`, and whether there may be more."""
-    sizes = store.journal.sizes(sql, turn_id, after, REPLAY_ROWS)
+    for limit in REPLAY_ROWS:
+        sizes = store.journal.sizes(sql, turn_id, after, limit)
+        if len(sizes) < limit or sum(size for _, size in sizes) >= REPLAY_BYTES:
+            break
     span, total = 1, 0
     for last, size in sizes:
         span, total = last - after, total + size
         if total >= REPLAY_BYTES:
             break
-    return read(sql, turn_id, after, span), total >= REPLAY_BYTES or len(sizes) == REPLAY_ROWS
+    return read(sql, turn_id, after, span), total >= REPLAY_BYTES or len(sizes) == limit

@@ -57,7 +57,7 @@ STEPS = st.lists(st.tuples(st.integers(1, 9), DELIVERIES, st.integers(0, 2)), ma
 def test_any_batching_and_any_cursor_give_exactly_the_later_events_once(worker, monkeypatch, steps, data):
     monkeypatch.setattr(viewers, "QUEUED_BATCHES", 3)
     monkeypatch.setattr(viewers, "REFRESH_EVENTS", 5)
-    monkeypatch.setattr("turnwire.engine.journal.batches.REPLAY_ROWS", 3)
+    monkeypatch.setattr("turnwire.engine.journal.batches.REPLAY_ROWS", (1, 3))
     monkeypatch.setattr("turnwire.engine.journal.batches.REPLAY_BYTES", 40)
     turn = new_turn(worker)
     feeds = Viewers(worker, [turn.id])
@@ -96,6 +96,24 @@ def test_a_viewer_that_is_behind_holds_a_bounded_stretch_however_large_the_event
     stretches = list(Viewers(worker, [turn.id]).view(turn))
 
     assert [len(batches) for batches in stretches] == [2] * 10 + [1]
+
+
+@pytest.mark.parametrize("size", [1, REPLAY_BYTES // 5])
+def test_a_replay_passes_over_each_row_only_a_few_times(worker, monkeypatch, size):
+    turn, events = new_turn(worker), [*[Text("x" * size)] * 300, Ended("completed")]
+    for number, event in enumerate(events, 1):
+        commit(worker, turn, Batch(number, [event]))
+    passed, sizes = [], store.journal.sizes
+
+    def watched(*arguments):
+        passed.extend(rows := sizes(*arguments))
+        return rows
+
+    monkeypatch.setattr(store.journal, "sizes", watched)
+    viewer = Viewers(worker, [turn.id]).view(turn)
+
+    assert [event for batches in viewer for batch in batches for event in batch.events] == events
+    assert len(events) <= len(passed) < 10 * len(events)
 
 
 @pytest.mark.parametrize(("stored", "shown"), [((1, 2, 5), 2), ((3, 4), 0), ((1, 9000), 1)])
