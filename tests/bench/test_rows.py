@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.bench import against_litellm, rows
+from tests.bench import against_litellm, rows, warmth
 from tests.bench.client import Reply
 from tests.bench.figures import Figure
 from tests.bench.rig import TINY
@@ -15,7 +15,8 @@ def beside_a_second_turnwire(rig):
 
 @pytest.mark.bench
 @pytest.mark.parametrize("name", rows.ROWS)
-def test_a_row_runs_and_its_counts_are_right(name, tmp_path):
+def test_a_row_runs_and_its_counts_are_right(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(warmth, "TITLES", {"claude_code": "Claude Code"})  # the others take the same steps
     figures = rows.run(beside_a_second_turnwire if name == "litellm" else rows.ROWS[name], TINY, tmp_path)
 
     assert {len(figure.samples) for figure in figures} == {1}

@@ -16,6 +16,7 @@ def change(chat, how, **fields):
 
 
 @pytest.mark.needs("spawns_process")
+@pytest.mark.one_sandbox
 def test_a_lost_runtime_session_is_replaced_by_one_that_is_told_the_transcript(rig, chat, model):
     model.reply("first-answer")
     chat.say("first-prompt")

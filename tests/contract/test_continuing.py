@@ -40,6 +40,7 @@ def crash(chat):
     chat.server.launch()
 
 
+@pytest.mark.one_sandbox
 def test_a_first_turn_goes_on_after_a_kill_and_repeats_neither_text_nor_tool(rig, continuing, model):
     chat = continuing()
     model.reply("Let me look.", rig.runtime.shell(COUNT))

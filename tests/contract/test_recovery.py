@@ -53,6 +53,7 @@ def strict(model):
 
 @pytest.mark.usefixtures("strict")
 @pytest.mark.parametrize("rejected", [TOKEN * (CONTEXT + 1), "FORBIDDEN"], ids=["overflow", "refusal"])
+@pytest.mark.one_sandbox
 def test_a_rejected_prompt_is_kept_from_the_model_and_the_rest_is_not(rig, chat, rejected):
     chat.say("first-prompt")
     chat.fail(rejected)

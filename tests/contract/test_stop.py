@@ -10,6 +10,7 @@ from tests.support.mock_model import Pause
 from tests.support.server import alive
 
 
+@pytest.mark.one_sandbox
 def test_a_stop_hangs_up_on_the_model_and_the_next_turn_knows_what_was_shown(rig, chat, model):
     model.always(Pause())
     chat.stop(chat.start("at-once"))

@@ -91,19 +91,20 @@ def test_each_mode_runs_asks_about_or_refuses_commands_and_edits(rig, chat, mode
             return "asks" if path.exists() else "fails"
         return "runs" if path.exists() else "refused"
 
-    modes = ["plan", "approval", "auto_edit", "autonomous"]
-    commands = [fate(mode, rig.runtime.shell(f"touch {mode}"), chat.workspace / mode) for mode in modes]
-    assert commands == ["refused", "asks", "asks", "runs"]
-
-    if rig.can("spawns_process"):  # to the engine, every Python function is like a command
-        write = rig.runtime.write
-        elsewhere = rig.agent_home if rig.is_sandboxed else chat.workspace.parent
-        for folder, expected in (
-            (chat.workspace, ["refused", "asks", "runs", "runs"]),
-            (elsewhere, ["refused", "asks", "asks", "runs"]),
-        ):
-            paths = {mode: folder / f"{mode}.txt" for mode in modes}
-            assert [fate(mode, write(path, "a\n"), path) for mode, path in paths.items()] == expected
+    # The fates of a command, an edit in the workspace and an edit elsewhere, in one session. In this order,
+    # the mode both tightens and loosens.
+    expected = {
+        "autonomous": ["runs", "runs", "runs"],
+        "plan": ["refused", "refused", "refused"],
+        "auto_edit": ["asks", "runs", "asks"],
+        "approval": ["asks", "asks", "asks"],
+    }
+    elsewhere = rig.agent_home if rig.is_sandboxed else chat.workspace.parent
+    for mode, (command, *edits) in expected.items():
+        assert fate(mode, rig.runtime.shell(f"touch {mode}"), chat.workspace / mode) == command, mode
+        if rig.can("spawns_process"):  # to the engine, every Python function is like a command
+            paths = [folder / f"{mode}.txt" for folder in (chat.workspace, elsewhere)]
+            assert [fate(mode, rig.runtime.write(path, "a\n"), path) for path in paths] == edits, mode
 
 
 @pytest.mark.only("openclaw")

@@ -8,6 +8,7 @@ from tests.support.client import wait_for
 from tests.support.mock_model import Cut, Fail, Pause, Think, Tokens
 
 
+@pytest.mark.one_sandbox
 def test_an_answer_streams_as_the_model_writes_it_and_resumes_from_a_cursor(rig, chat, model):
     thoughts = [Think("Hm.")] * rig.can("reasoning")  # after reasoning, OpenClaw holds the text back
     model.reply(*thoughts, "Hello", pause := Pause(), " there,", " é😀", Tokens(input=30, output=40))
@@ -39,6 +40,7 @@ def test_a_session_remembers_from_turn_to_turn_and_across_a_restart(rig, chat, m
 
 
 @pytest.mark.parametrize("skill", [None, pytest.param("greet", marks=pytest.mark.needs("skills"))])
+@pytest.mark.one_sandbox
 def test_a_users_text_reaches_the_model_as_typed(rig, chat, model, tmp_path, skill):
     put(tmp_path / "private.txt", "THE-PRIVATE")
     for folder in ".claude", ".agents":
@@ -60,6 +62,7 @@ def test_a_users_text_reaches_the_model_as_typed(rig, chat, model, tmp_path, ski
     assert [text for role, text in chat.history if role == "user"] == texts
 
 
+@pytest.mark.one_sandbox
 def test_a_models_error_fails_the_turn_and_the_next_one_works(rig, chat, model):
     model.always(Fail(400, "out of credit"))
 

@@ -30,9 +30,12 @@ def _case(runtime, server):
 AGENTS = ("claude_code", "codex", "opencode")
 # Each list extends the one before, because pytest orders tests by their case's position.
 ON_OPENAI = [_case("openai", server) for server in COMMANDS]
-ON_EACH_RUNTIME = ON_OPENAI + [_case(name, "gunicorn") for name in AGENTS]
+ON_EACH_KIND = [*ON_OPENAI, _case(AGENTS[0], "gunicorn")]
+ON_EACH_RUNTIME = ON_EACH_KIND + [_case(name, "gunicorn") for name in AGENTS[1:]]
 EVERYWHERE = ON_EACH_RUNTIME + [_case(name, "flask run") for name in AGENTS[:2]]
 
+#: A model server and one agent process, for what the shop or the engine decides and a runtime only carries.
+on_each_kind = pytest.mark.parametrize("shop", ON_EACH_KIND, indirect=True)
 on_each_runtime = pytest.mark.parametrize("shop", ON_EACH_RUNTIME, indirect=True)
 #: For waiting on an agent's process and stopping it, which greenlets and threads do differently.
 everywhere = pytest.mark.parametrize("shop", EVERYWHERE, indirect=True)
@@ -99,7 +102,7 @@ def test_a_lookup_asks_nothing_and_finds_only_the_customers_own_orders(cleo, dev
     assert (stream.text, stream.last.event) == ("There you are.", "done")
 
 
-@on_each_runtime
+@on_each_kind
 def test_the_system_prompt_names_the_customer_who_is_asking(cleo, dev, model):
     cleo.turn("Hello", session_id="support")
     dev.turn("Hello", session_id="support")
@@ -139,7 +142,7 @@ def test_a_refund_that_is_denied_does_not_happen(shop, cleo, will_call):
     assert shop.order(number) == ("delivered", None)
 
 
-@on_each_runtime
+@on_each_kind
 def test_another_customers_order_is_not_refunded_even_after_a_yes(shop, cleo, dev, model, will_call):
     number = dev.buy("Red kettle")
     will_call("refund", number=number)
@@ -175,7 +178,7 @@ def test_the_runtimes_own_tools_run_nothing_and_touch_no_file_whatever_is_approv
     assert str(shop.folder) not in str(stream.frames) + json.dumps(model.requests[-1].body)
 
 
-@on_each_runtime
+@on_each_kind
 def test_a_spent_budget_stops_that_customer_and_their_nightly_note(shop, cleo, dev, model):
     model.reply("A long answer.", Tokens(input=MONTHLY_TOKENS, output=7))
     cleo.turn("Hello")

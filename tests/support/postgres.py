@@ -34,7 +34,8 @@ class Postgres:
         (self._folder / "password").write_text(self._password)
         self._as_owner = _as_owner_of(self._folder)
         self.port = free_port()
-        options = "--username=turnwire --pwfile=password --auth=password --locale=C.UTF-8 --no-sync"
+        # With SCRAM, the default, checking the password is most of what a connection costs.
+        options = "--username=turnwire --pwfile=password --auth=md5 --locale=C.UTF-8 --no-sync"
         try:
             initdb = [self._programs / "initdb", *options.split(), "data"]
             subprocess.run(initdb, check=True, stdout=subprocess.DEVNULL, **self._as_owner)
