@@ -110,7 +110,13 @@ def _exit_cleanly_under_flask_run() -> None:
         and on_main_thread
         and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
     ):
-        signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+        signal.signal(signal.SIGTERM, _exit_once)
+
+
+def _exit_once(number: int, frame: object) -> None:
+    """A process group's signal arrives twice under `make`, and a second exit would cut the drain short."""
+    signal.signal(number, lambda number, frame: None)
+    sys.exit(128 + number)
 
 
 def current_service() -> Service:

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -84,6 +85,18 @@ def test_sigterm_to_the_dev_server_stops_its_turns_first(way, tmp_path):
         stream = server.start(script("begun", ["sleep", 60]))
         stream.until("text-delta")
         server.stop()
+        assert stream.finish().last.event == "agent-error"
+
+
+def test_further_sigterms_do_not_cut_the_dev_servers_exit_short(tmp_path):
+    """`make` passes on the signal that its whole process group has already had."""
+    with build("flask", tmp_path) as server:
+        stream = server.start(script("begun", ["sleep", 60]))
+        stream.until("text-delta")
+        while server.process.poll() is None:
+            server.process.terminate()
+            time.sleep(0.001)
+        assert "SystemExit" not in server.log
         assert stream.finish().last.event == "agent-error"
 
 
