@@ -8,6 +8,7 @@ on `upstream/` if it is an HTTP server. `registry.py` finds a runtime's adapter 
 from .attachments import Attachment
 from .contract import Adapter, AgentError, AgentSettings, Readiness
 from .events import (
+    Declined,
     EndSession,
     File,
     Handoff,
@@ -31,6 +32,7 @@ __all__ = [
     "AgentError",
     "AgentSettings",
     "Attachment",
+    "Declined",
     "EndSession",
     "File",
     "Handoff",

@@ -135,6 +135,11 @@ class LengthLimit:
 
 
 @dataclass(slots=True)
+class Declined:
+    """The model refused the request, so its text is no answer."""
+
+
+@dataclass(slots=True)
 class EndSession:
     """The agent regards the conversation as over."""
 
@@ -152,4 +157,4 @@ class State:
 
 
 Part = Text | Reasoning | ToolCall | ToolResult | Memo
-Output = Part | File | Handoff | Retraction | Retrying | Usage | LengthLimit | EndSession | State
+Output = Part | File | Handoff | Retraction | Retrying | Usage | LengthLimit | Declined | EndSession | State

@@ -22,7 +22,6 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 TOOL_NAME = re.compile(r"[A-Za-z0-9_-]{1,64}")  # what OpenAI's API accepts
-DENIED = "Permission was denied, so the tool did not run."
 NOT_AN_OBJECT = "Invalid arguments: they must be one JSON object."
 
 log = logging.getLogger(__name__)
@@ -232,4 +231,4 @@ class Toolbox:
             return interruptibly(run, turn.cancel)
         if turn.cancel.requested:
             raise Cancelled
-        return FunctionResult(DENIED, failed=True)
+        return FunctionResult(turn.denial(call_id), failed=True)

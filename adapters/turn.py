@@ -15,6 +15,7 @@ from .resumption import Resumption
 
 Mode = Literal["plan", "approval", "auto_edit", "autonomous"]
 MODES: tuple[Mode, ...] = get_args(Mode)  # from the strictest to the freest
+DENIED = "Permission was denied, so the tool did not run."
 
 
 @dataclass(slots=True)
@@ -114,6 +115,7 @@ class Turn:
     #: Marks the processes of this worker, so that they can be found if it is killed.
     worker_tag: str = ""
     max_line_bytes: int = 32 * 2**20
+    max_tool_result_bytes: int = 256 * 1024
     #: Set this to the characters that the model reads besides the conversation, for estimates of usage.
     preamble: int = 0
     #: Whether the turn may pause. If so, yield a `State` whenever the runtime could go on from it.
@@ -132,6 +134,8 @@ class Turn:
     save: Callable[[Attachment], Path] = lambda attachment: Path(attachment.name)
     #: Decide by the execution mode, and ask the user if the mode requires it. Blocks; False on a cancel.
     approve: Callable[[Permission], bool] = lambda permission: False
+    #: What to tell the model of the call with this id, after `approve` has returned False for it.
+    denial: Callable[[str], str] = lambda call_id: DENIED
     #: Call this in place of `approve` before work that needs no approval, with the id of its call if it has
     #: one. False means that the work must not begin.
     clear: Callable[[str], bool] = lambda call_id: True
@@ -155,6 +159,14 @@ class Turn:
     describe_error: Callable[[BaseException], str] = lambda error: f"{type(error).__name__}: {error}"
     #: The ids of the open calls to those functions. Their results are fit for the user to see.
     function_calls: set[str] = field(default_factory=set)
+
+    def cut(self, result: str) -> str:
+        """A tool's result, cut to `max_tool_result_bytes` with a note that says so."""
+        limit = self.max_tool_result_bytes
+        if len(result) * 4 <= limit or len(encoded := result.encode(errors="replace")) <= limit:
+            return result
+        mark = f"\n[cut from {len(encoded)} bytes: max_tool_result_bytes]"
+        return encoded[: max(0, limit - len(mark))].decode(errors="ignore") + mark
 
     def prompt(self, *, resumed: bool) -> str:
         """The text to send, preceded by any messages that the runtime's resumed or new session lacks."""

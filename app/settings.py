@@ -53,6 +53,8 @@ CUSTOMER_DEFAULTS = {
     "protocols": ["chat"],
     "user_rpm": 20,
     "max_turns_per_user": 3,
+    "user_tokens_per_day": 5_000_000,
+    "max_stored_bytes_per_user": 64 * MiB,
     "max_tool_calls": 50,
     "max_attachments_per_user": 500,
     "max_attachment_bytes_per_user": 200 * MiB,
@@ -156,6 +158,7 @@ class Settings(BaseModel):
     max_turns_per_user: Quota = 0
     user_tokens_per_day: Quota = 0
     user_tokens_per_month: Quota = 0
+    max_stored_bytes_per_user: Quota = 0
     max_attachments_per_user: Quota = 10_000
     max_attachment_bytes_per_user: Quota = 2048 * MiB
     after_turn_attempts: Annotated[int, Field(ge=1, le=100)] = 8

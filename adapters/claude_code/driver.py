@@ -218,7 +218,7 @@ class ClaudeDriver(Driver):
             case _:
                 if self.turn.approve(_permission(call_id, tool, arguments, self.turn)):
                     return {"behavior": "allow", "updatedInput": arguments}
-                refusal = "This session is read-only." if self.turn.mode == "plan" else "The user refused."
+                refusal = self.turn.denial(call_id)
         return {"behavior": "deny", "message": refusal, "interrupt": self.turn.cancel.requested}
 
 

@@ -12,7 +12,7 @@ from collections.abc import Generator, Iterable
 import orjson
 
 from ..events import Output, ToolCall, ToolResult
-from ..functions import DENIED, NOT_AN_OBJECT, TOOL_NAME
+from ..functions import NOT_AN_OBJECT, TOOL_NAME
 from ..process.jsonrpc import RpcError
 from ..process.mcp import call_result
 from ..reading.json_values import Json, content_text, first_text, table
@@ -103,7 +103,7 @@ class Tools:
         if not isinstance(arguments, dict):
             result = _failure(NOT_AN_OBJECT)
         elif not turn.approve(Permission(call_id, name, "other", [name], arguments)):
-            result = _failure(DENIED)
+            result = _failure(turn.denial(call_id))
         else:
             target = {"threadId": self._mcp_thread, "server": _entry_name(server), "tool": tool}
             try:

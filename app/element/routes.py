@@ -10,7 +10,6 @@ from flask import Response, send_from_directory
 from pydantic import Field, field_validator
 from typing_extensions import TypedDict
 
-from ..engine import audience
 from ..engine.users.keys import digest
 from ..web.access import PUBLIC
 from ..web.call import Call
@@ -84,7 +83,7 @@ def render(call: Call, body: RenderBody) -> Pieces:
     try:
         return {"rendered": _renderer(os.getpid()).render(body.texts, call.caller.user)}
     except OSError as error:
-        message = audience.told(call.settings, FAILED, f"{FAILED}: {error}")
+        message = call.engine.policy.told(FAILED, f"{FAILED}: {error}")
         raise Problem(503, message, headers={"Retry-After": "1"}) from error
 
 

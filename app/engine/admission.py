@@ -14,14 +14,16 @@ from ..adapters.events import now_ms
 from ..adapters.turn import MODES, Mode
 from ..store import Conflict, Sql
 from ..store.receipts import Receipt
-from ..store.sessions import Session, public_id
+from ..store.session_keys import public_id
+from ..store.sessions import Session
 from ..store.turns import StoredTurn
-from . import audience, history
+from . import history
 from .agents import Agent, Agents
 from .attachments import delivery
-from .errors import Busy, Forbidden, Invalid, NotFound, QueueFull, RefusedByHost, SessionNotFound
+from .errors import AlreadyRan, Busy, Forbidden, Invalid, NotFound, QueueFull, RefusedByHost, SessionNotFound
 from .history import inbox
 from .journal.stored_events import plain
+from .policy import logged
 from .prompts import AcceptedPrompt, Prompt, check_length
 from .sessions import UNDER_WAY, Sessions
 from .turns import lifecycle
@@ -50,6 +52,11 @@ class Ticket:
     #: None if an idempotency key was repeated, and its turn has expired or was deleted.
     turn: StoredTurn | None
 
+    def readable_turn(self) -> StoredTurn:
+        if self.turn is None:
+            raise AlreadyRan("Idempotency-Key: its turn has run, and its stream has expired or was deleted")
+        return self.turn
+
 
 class Admission:
     def __init__(
@@ -65,8 +72,9 @@ class Admission:
     def submit(self, caller: Caller, prompt: Prompt) -> Ticket:
         """Commit the prompt. Its turn starts now if it can, and otherwise waits."""
         check_length(prompt.text, self._settings)
-        if not self.is_repeat(caller, prompt.idempotency_key):
-            prompt = self._screened(caller, prompt)
+        if ticket := self.repeat(caller, prompt):
+            return ticket
+        prompt = self._screened(caller, prompt)
         try:
             return self._submit(caller, prompt)
         except Conflict:
@@ -77,6 +85,14 @@ class Admission:
             return self._submit(caller, prompt)
         except StillRunning:
             raise Busy("This session has a turn that has not stopped yet. Try again") from None
+
+    def repeat(self, caller: Caller, prompt: Prompt) -> Ticket | None:
+        """The first turn of the prompt's idempotency key, if that has been used."""
+        if not (receipt := _receipt(self._worker.db, caller, prompt.idempotency_key)):
+            return None
+        with self._worker.db.transaction() as sql:
+            session = self._sessions.lock_if_any(sql, caller, prompt.session_id, prompt.alias)
+            return self._repeat(sql, caller, prompt, session, receipt)
 
     def is_repeat(self, caller: Caller, idempotency_key: str | None) -> bool:
         """Whether the key has been used, so that a prompt with it can start no turn."""
@@ -117,7 +133,7 @@ class Admission:
                 raise RefusedByHost(plain(str(refusal))) from refusal
             except (Exception, SystemExit) as error:
                 detail = repr(error) if self._settings.for_customers else ""
-                raise Forbidden(audience.logged("The prompt could not be checked", error, detail)) from error
+                raise Forbidden(logged("The prompt could not be checked", error, detail)) from error
         return replace(prompt, agent=agent.name)  # so that it runs on the agent that the hooks were told of
 
     def _wait_for_stop(self, session: Session) -> None:
@@ -186,7 +202,7 @@ class Admission:
     def _request(self, prompt: Prompt, agent: Agent, session: Session | None) -> AcceptedPrompt:
         mode = agent.mode(prompt.mode or agent.kept_mode(session.execution_mode if session else None))
         model = agent.model(prompt.model)
-        audience.check_choices(self._settings, model=model, skill=prompt.skill)
+        self._worker.policy.check_choices(model=model, skill=prompt.skill)
         return AcceptedPrompt(
             text=prompt.text,
             message_id=prompt.message_id or history.new_id(),
@@ -256,7 +272,7 @@ class Admission:
 
         A different prompt is refused, because giving it that turn would drop it without telling its sender.
         """
-        first_session_id = public_id(receipt.owner, receipt.session_id)
+        first_session_id = public_id(receipt.session_id)
         if prompt.alias is None:
             same_session = prompt.session_id in (None, first_session_id, receipt.session_id)
         else:

@@ -9,13 +9,12 @@ from .. import store
 from ..adapters import Readiness, Usage
 from ..settings import Settings
 from ..store import StoreError, StoreFull
-from ..store.turns import StoredTurn
-from . import audience, checkup, housekeeping
+from . import checkup, housekeeping
 from .admission import Admission
 from .agents import Agent, Agents
 from .attachments.uploads import Attachments
 from .crowd import Turnstile
-from .errors import AlreadyRan, Overloaded
+from .errors import Overloaded
 from .history.files import Files
 from .history.inbox import Inbox
 from .host import Answer, Host
@@ -50,6 +49,7 @@ class Engine:
         self.settings = settings
         self.agents = agents
         self.worker = worker = Worker(settings, host, serving=serving)
+        self.policy = worker.policy
         self._index = index = ProjectIndex(worker, agents)
         self._runner = runner = Runner(worker, agents, index)
         leases = Leases(worker, runner)
@@ -73,7 +73,7 @@ class Engine:
         self.session_tokens = SessionTokens(worker, self.sessions)
         self.watches = Watches(worker, self.viewers, self.keys)
         admission = Admission(worker, agents, runner, self.sessions, self.turns)
-        self.submit, self.is_repeat = admission.submit, admission.is_repeat
+        self.submit, self.repeat, self.is_repeat = admission.submit, admission.repeat, admission.is_repeat
         self.prompt_to_edit = admission.prompt_to_edit
 
         try:
@@ -95,16 +95,10 @@ class Engine:
         worker.every(worker.wheel.tick_seconds, index.flush)
         worker.every(settings.housekeeping_seconds, partial(housekeeping.prune, worker.db, settings))
 
-    def ask(self, caller: Caller, prompt: Prompt) -> StoredTurn:
-        """Submit a prompt whose answer the caller will read, from a seat that it has taken."""
-        if turn := self.submit(caller, prompt).turn:
-            return turn
-        raise AlreadyRan("Idempotency-Key: its turn has run, and its stream has expired or was deleted")
-
     def answer(self, caller: Caller, prompt: Prompt) -> Answer:
         """Submit a prompt and wait for its turn to end. Even a guest runs it, if no other worker does."""
         with closing(self.worker.seats.take()):
-            turn = self.ask(caller, prompt)
+            turn = self.submit(caller, prompt).readable_turn()
             self._runner.awaited[turn.id] = turn.session_id
             try:
                 said = whole(self.viewers.view(turn))
@@ -122,7 +116,7 @@ class Engine:
 
     def readiness(self, agents: Iterable[Agent]) -> dict[str, Readiness]:
         """Whether each agent is ready, as a client may see it."""
-        return {name: audience.shown(self.settings, check) for name, check in checkup.check(agents).items()}
+        return {name: self.policy.readiness(check) for name, check in checkup.check(agents).items()}
 
     def check_store(self) -> None:
         store.keys.any_exist(self.worker.db)

@@ -12,7 +12,7 @@ from ..store import Sql
 from ..store.search import locate
 from ..store.sessions import Session
 from ..store.turns import StoredTurn
-from . import audience, history
+from . import history
 from .agents import Agent, Agents
 from .attachments import delivery, uploads
 from .errors import Busy, Invalid, NotFound, SessionNotFound
@@ -124,6 +124,7 @@ class Sessions:
         """None leaves a field as it is."""
         if changes := {name: value for name, value in changes.items() if value is not None}:
             with self._db.transaction() as sql:
+                session.size = self._lock(sql, session).size
                 store.sessions.update(sql, session, **changes)
 
     def stop(self, session: Session) -> None:
@@ -177,7 +178,7 @@ class Sessions:
     def inject(self, session: Session, role: Role, text: str, message_id: str | None = None) -> StoredMessage:
         """Add a message without a turn, unless one has that id. The agent is told with the next prompt."""
         check_length(text, self._worker.settings)
-        audience.check_roles(self._worker.settings, [role])
+        self._worker.policy.check_roles([role])
         message = StoredMessage(role, [Text(text)], message_id or history.new_id())
         with self._db.transaction() as sql:
             session = self._lock(sql, session)
@@ -220,15 +221,14 @@ class Sessions:
         alias: str | None = None,
     ) -> Session:
         settings = self._worker.settings
-        audience.check_roles(settings, (message.role for message in new.history))
+        self._worker.policy.check_roles(message.role for message in new.history)
         for message in new.history:
             check_length(message.text, settings)
             delivery.check(message, agent, settings)
-        stored_id = history.new_id() if session_id is None else _free_id(sql, caller, session_id)
+        key = store.session_keys.mint() if session_id is None else _key_for(sql, caller, session_id)
         project, directory = folders.place(settings, caller.user, new.project, agent)
-        session = Session(
-            stored_id, caller.user, agent.name, str(directory), alias, minted=session_id is None
-        )
+        session = Session(key, caller.user, agent.name, str(directory), alias)
+        session.chosen_id, session.minted = session_id, session_id is None
         session.project = project if new.indexed else None
         session.temporary, session.title, session.metadata = new.temporary, new.title, new.metadata
         store.sessions.insert(sql, session)
@@ -258,7 +258,7 @@ class Sessions:
         session.seen = len(found.messages) if found.state else 0
         session.created_at = min((at for at, _ in found.messages), default=session.created_at)
         with self._db.transaction() as sql:
-            if store.sessions.note_adoption(sql, session_id):
+            if store.sessions.note_adoption(sql, session_id) and store.session_keys.claim(sql, session_id):
                 store.sessions.insert(sql, session)
                 if runtime_session := found.state.get("session"):
                     store.traces.note(sql, session.owner, session.agent, runtime_session)
@@ -274,12 +274,10 @@ def _admits(sql: Sql, caller: Caller, session: Session) -> bool:
     return not scope.agents or store.sessions.is_within(sql, scope, session.id)
 
 
-def _free_id(sql: Sql, caller: Caller, chosen: str) -> str:
-    """The id to store a new session under. Each user can choose any id but one that the server generated."""
+def _key_for(sql: Sql, caller: Caller, chosen: str) -> str:
+    """Each user can choose any id but that of a stored session which the server has named."""
     if not ID.fullmatch(chosen):
         raise Invalid("session_id: a new id is up to 128 letters, digits and the marks . _ - : @ + =")
-    if (taken := store.sessions.get(sql, chosen)) is None or taken.owner == caller.user:
-        return chosen  # if the caller has just created it elsewhere, inserting it raises `Conflict`
-    if taken.minted:
+    if (taken := store.sessions.get(sql, chosen)) and taken.minted:
         raise SessionNotFound
-    return store.sessions.private_id(caller.user, chosen)
+    return store.session_keys.for_chosen(sql, chosen)

@@ -13,6 +13,7 @@ from ..settings import Settings
 from .crowd import Seats
 from .host import Host
 from .metrics import Metrics
+from .policy import Policy
 from .wheel import Wheel
 
 log = logging.getLogger("turnwire")
@@ -40,6 +41,7 @@ class Worker:
         self.id = secrets.token_hex(6)
         self.settings = settings
         self.host = host or Host()
+        self.policy = Policy(settings)
         self.serving = serving
         self.db = open_store(settings)
         self.signals = self.db.signals(self.id)

@@ -6,7 +6,7 @@ from typing import Any
 from ..adapters.history import Role
 from .database import Database, Sql
 from .search import MATCHES, fold, pattern
-from .table import Table
+from .table import Table, as_json
 
 
 @dataclass(slots=True)
@@ -25,15 +25,23 @@ class MessageRow:
     parts: list[Any]
     #: The text, folded.
     search: str
+    #: A prompt of the app's own, which its user is not shown.
+    hidden: bool = False
+    #: The bytes that the row takes. `insert` fills it in.
+    size: int = 0
 
 
 table = Table("messages", MessageRow, generated=True)
-insert = table.insert
 
 #: What `str.strip` removes.
 WHITE_SPACE = "".join(filter(str.isspace, map(chr, range(0x3001))))
 #: A subquery for the turns that wrote a session's messages from some position on.
 TURNS_FROM = "SELECT turn_id FROM messages WHERE session_id = ? AND position >= ?"
+
+
+def insert(sql: Sql, row: MessageRow) -> MessageRow:
+    row.size = len(f"{as_json(row.parts)}{row.search}{as_json(row.details)}".encode(errors="replace"))
+    return table.insert(sql, row)
 
 
 def between(sql: Sql, session_id: str, start: int, stop: int) -> list[MessageRow]:
@@ -95,6 +103,13 @@ def first_match(db: Database, session_id: str, words: str) -> MessageRow | None:
     return next(map(table.load, db.scan(statement, session_id, pattern(words))), None)
 
 
-def delete_from(sql: Sql, session_id: str, position: int) -> int:
-    statement = "DELETE FROM messages WHERE session_id = ? AND position >= ? RETURNING 1"
-    return len(sql.run(statement, session_id, position))
+def sizes(sql: Sql, session_id: str, start: int, stop: int) -> list[int]:
+    """The size of each message in a range. This reads only an index."""
+    clauses = "WHERE session_id = ? AND position >= ? AND position < ? ORDER BY position"
+    return [size for (size,) in sql.run(f"SELECT size FROM messages {clauses}", session_id, start, stop)]
+
+
+def delete_from(sql: Sql, session_id: str, position: int) -> list[int]:
+    """Returns the size of each message that was deleted."""
+    statement = "DELETE FROM messages WHERE session_id = ? AND position >= ? RETURNING size"
+    return [size for (size,) in sql.run(statement, session_id, position)]

@@ -1,6 +1,5 @@
 """Sessions: whose conversation it is, with which agent, and what its runtime has seen."""
 
-import hashlib
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -9,13 +8,14 @@ from ..adapters.turn import Mode
 from .database import Database, Sql
 from .scope import Scope
 from .search import MATCHES, fold, pattern
-from .table import Table
+from .session_keys import public_id
+from .table import Table, as_json
 from .users import attachments
 
 
 @dataclass(slots=True)
 class Session:
-    #: Unique among all users' sessions. Clients know the session by its `public_id`.
+    #: Its key, which no other session ever has. Clients know the session by its `public_id`.
     id: str
     owner: str
     agent: str
@@ -28,8 +28,14 @@ class Session:
     temporary: bool = False
     #: Whether the server generated the id. Otherwise a client chose it.
     minted: bool = False
-    #: A deleted session is gone for its user, and its row stays only until its turns have stopped.
+    #: The id that a client chose. It is unique among the owner's sessions, and a deleted one has none.
+    chosen_id: str | None = None
+    #: A deleted session is gone for its user, and its row stays only until all that it has is removed.
     deleted: bool = False
+    #: Only the app's own `ask` has used it, so it is left out of its user's lists.
+    unlisted: bool = False
+    #: The bytes of its messages and its metadata.
+    size: int = 0
     title: str = ""
     #: The title, folded.
     search: str = ""
@@ -54,30 +60,27 @@ class Session:
 
     @property
     def public_id(self) -> str:
-        return public_id(self.owner, self.id)
+        return public_id(self.id)
 
 
 table = Table("sessions", Session)
 
 
-def private_id(owner: str, chosen: str) -> str:
-    """The id to store a session under when another user has already chosen the same id."""
-    return f"{chosen}~{hashlib.sha256(owner.encode(errors='replace')).hexdigest()[:32]}"
-
-
-def public_id(owner: str, session_id: str) -> str:
-    return session_id.removesuffix(private_id(owner, "")) if "~" in session_id else session_id
-
-
 def insert(sql: Sql, session: Session) -> Session:
-    session.search = fold(session.title)
+    session.search, session.size = fold(session.title), _size(session.metadata)
     return table.insert(sql, session)
 
 
 def update(sql: Sql, session: Session, **changes: Any) -> None:
     if "title" in changes:
         changes["search"] = fold(changes["title"])
+    if "metadata" in changes:
+        changes["size"] = session.size + _size(changes["metadata"]) - _size(session.metadata)
     table.update(sql, session, **changes)
+
+
+def _size(metadata: dict[str, Any]) -> int:
+    return len(as_json(metadata).encode())
 
 
 def get(sql: Sql, session_id: str) -> Session | None:
@@ -89,8 +92,9 @@ def lock(sql: Sql, session_id: str) -> Session | None:
 
 
 def by_public_id(sql: Sql, owner: str, given: str, *, locked: bool = False) -> Session | None:
-    clauses = "WHERE id IN (?, ?) AND owner = ?" + " FOR UPDATE" * locked
-    return table.one(sql, clauses, given, private_id(owner, given), owner)
+    """A session's key finds it too, because that is the id which tools are given."""
+    clauses = "WHERE (id = ? AND owner = ? AND deleted = 0) OR (owner = ? AND chosen_id = ?)"
+    return table.one(sql, clauses + " FOR UPDATE" * locked, given, owner, owner, given)
 
 
 def by_alias(sql: Sql, owner: str, alias: str, *, locked: bool = False) -> Session | None:
@@ -157,9 +161,15 @@ def count(db: Database, scope: Scope) -> int:
     return int(db.scan(f"SELECT count(*) FROM sessions WHERE {condition}", *values)[0][0])
 
 
+def totals(sql: Sql, owner: str) -> tuple[int, int]:
+    """How many sessions a user has, and their size in bytes."""
+    [(count, size)] = sql.run("SELECT count(*), sum(size) FROM sessions WHERE owner = ?", owner)
+    return count, int(size or 0)
+
+
 def _listed(scope: Scope) -> tuple[str, tuple[str, ...]]:
     condition, values = scope.sessions()
-    return f"{condition} AND temporary = 0 AND deleted = 0", values
+    return f"{condition} AND temporary = 0 AND deleted = 0 AND unlisted = 0", values
 
 
 def lock_human(sql: Sql, owner: str, agent: str) -> list[Session]:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from .database import Sql
 from .messages import TURNS_FROM
 from .scope import Scope
-from .sessions import public_id
+from .session_keys import public_id
 from .table import Table, as_json
 
 Outcome = Literal["completed", "failed", "cancelled", "interrupted"]
@@ -54,7 +54,7 @@ class StoredTurn:
 
     @property
     def public_session_id(self) -> str:
-        return public_id(self.owner, self.session_id)
+        return public_id(self.session_id)
 
 
 table = Table("turns", StoredTurn, generated=True)
@@ -89,7 +89,7 @@ def active(sql: Sql, scope: Scope) -> list[tuple[str, str, bool]]:
         f" FROM turns {LIVE} AND {condition} AND attention != 'dropped' ORDER BY id",
         *values,
     )
-    return [(stream, public_id(scope.owner, session), bool(asking)) for stream, session, asking in rows]
+    return [(stream, public_id(session), bool(asking)) for stream, session, asking in rows]
 
 
 def ready(sql: Sql, now: int) -> dict[int, tuple[str, str]]:

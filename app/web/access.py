@@ -16,7 +16,7 @@ from wsgiref.types import WSGIEnvironment
 from flask import request
 from werkzeug.exceptions import HTTPException
 
-from ..engine import audience
+from ..engine.policy import logged
 from ..engine.users.keys import LOCAL, Caller, digest
 from ..settings import Settings
 from .problems import Problem
@@ -60,7 +60,7 @@ def _key_holder(service: Service) -> Caller:
             raise Problem(401, "Not signed in")
         if name == LOCAL.user and service.settings.for_customers and service.engine.sessions.has_local_ones():
             detail = "The id `local` has sessions from local mode. Run `turnwire users erase local`"
-            raise Problem(403, audience.logged("This user's id is in use", None, detail))
+            raise Problem(403, logged("This user's id is in use", None, detail))
         return Caller(name)
     keys = service.engine.keys
     if not (secret := _secret()):

@@ -31,6 +31,8 @@ class Call:
         #: Sent with the response, be it an error or not.
         self.headers: dict[str, str] = {}
         self._seat: Seat | None = None
+        #: Whether the key's rate limit let the request pass as a repeat.
+        self._is_uncounted = False
 
     @property
     def engine(self) -> Engine:
@@ -43,12 +45,17 @@ class Call:
         return key or None
 
     def submit(self, prompt: Prompt) -> Ticket:
-        return self.engine.submit(self.caller, replace(prompt, idempotency_key=self.idempotency_key))
+        prompt = replace(prompt, idempotency_key=self.idempotency_key)
+        if self._is_uncounted:
+            if ticket := self.engine.repeat(self.caller, prompt):
+                return ticket
+            self._spend(free=False)  # its idempotency key has expired meanwhile
+        return self.engine.submit(self.caller, prompt)
 
     def ask(self, prompt: Prompt) -> StoredTurn:
         """Submit a prompt whose answer this request will read."""
         self.take_seat()
-        return self.engine.ask(self.caller, replace(prompt, idempotency_key=self.idempotency_key))
+        return self.submit(prompt).readable_turn()
 
     def claim_turn(self) -> None:
         """Refuse a request that would start a turn, if the server or the key has none to give."""
@@ -57,8 +64,12 @@ class Call:
 
     def spend_allowance(self) -> None:
         """Count the request against its key's rate limit, unless it repeats one that was counted."""
-        repeat = self.caller.key is not None and self.engine.is_repeat(self.caller, self.idempotency_key)
-        if allowance := self.engine.keys.spend(self.caller, free=repeat):
+        if self.caller.key:
+            self._spend(free=self.engine.is_repeat(self.caller, self.idempotency_key))
+
+    def _spend(self, *, free: bool) -> None:
+        self._is_uncounted = free
+        if allowance := self.engine.keys.spend(self.caller, free=free):
             self.headers |= {
                 "X-RateLimit-Limit": str(allowance.limit),
                 "X-RateLimit-Remaining": str(allowance.remaining),

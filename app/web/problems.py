@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing_extensions import TypedDict
 from werkzeug.exceptions import HTTPException
 
-from ..engine import audience, errors
+from ..engine import errors
+from ..engine.policy import logged
 
 log = logging.getLogger("turnwire")
 
@@ -82,7 +83,7 @@ def diagnose(error: Exception, statuses: Statuses, *, for_customers: bool = Fals
             headers = {"Retry-After": str(error.seconds)} if isinstance(error, errors.TryLater) else {}
             return Problem(status_of(type(error), statuses), str(error), headers=headers, cause=error)
         case errors.StoreUnavailable() | errors.Conflict() if for_customers:
-            message = audience.logged("Try again: the server is busy", None, str(error))
+            message = logged("Try again: the server is busy", None, str(error))
             return Problem(503, message, headers={"Retry-After": "1"}, cause=error)
         case errors.StoreUnavailable() | errors.Conflict():
             log.warning("a request was refused: %s", error)
@@ -90,7 +91,7 @@ def diagnose(error: Exception, statuses: Statuses, *, for_customers: bool = Fals
         case HTTPException(code=int(status)) if status >= 400:
             return Problem(status, error.description or error.name, cause=error)
         case _ if for_customers:
-            return Problem(500, audience.logged("The server failed", error, repr(error)), cause=error)
+            return Problem(500, logged("The server failed", error, repr(error)), cause=error)
         case _:
             log.error("a request failed", exc_info=error)
             return Problem(500, "The server failed; its log says why", cause=error)

@@ -61,7 +61,7 @@ def test_a_prompt_that_seemed_refused_is_interrupted_and_frees_its_session(engin
     with pytest.raises(store.StoreUnavailable):
         engine.submit(LOCAL, Prompt(text="seems refused", session_id="s"))
 
-    turn = engine.ask(LOCAL, Prompt(text="again", session_id="s"))
+    turn = engine.submit(LOCAL, Prompt(text="again", session_id="s")).turn
 
     assert answers.whole(engine.viewers.view(turn)).text == "answer"
     assert engine.worker.db.run("SELECT status FROM turns ORDER BY id") == [("interrupted",), ("completed",)]
@@ -72,7 +72,7 @@ def test_an_ending_that_seemed_to_fail_is_stored_once_and_still_reported(engine,
     caplog.set_level(logging.INFO, "turnwire")
     lost = lose_answer(engine, monkeypatch, "completed")
 
-    turn = engine.ask(LOCAL, Prompt(text="hello"))
+    turn = engine.submit(LOCAL, Prompt(text="hello")).turn
 
     assert answers.whole(engine.viewers.view(turn)).ended.outcome == "completed"
     wait_for(lambda: f"turn={turn.id} outcome=completed" in caplog.text)
@@ -88,7 +88,7 @@ def test_a_worker_without_a_lease_stores_a_prompt_and_begins_it_once_it_has_one(
     with monkeypatch.context() as patch:
         patch.setattr(store.workers, "renew", refuse)
         wait_for(lambda: not engine.worker.takes_turns)
-        turn = engine.ask(LOCAL, Prompt(text="hello"))
+        turn = engine.submit(LOCAL, Prompt(text="hello")).turn
         assert turn.status == "waiting"
 
     assert answers.whole(engine.viewers.view(turn)).text == "answer"

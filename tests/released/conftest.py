@@ -9,7 +9,7 @@ from tests.support.install import missing
 from tests.support.server import ROOT
 
 #: The commit of each release. Add a line for every new one, and never remove one.
-RELEASES = ["08ad7dbd864da82dce0314e90e22614efa414227"]
+RELEASES = ["08ad7dbd864da82dce0314e90e22614efa414227", "411a61f0a9b8087ea09bd6d0ef4f6ccb976c8e14"]
 
 
 @pytest.fixture(scope="session", params=RELEASES, ids=lambda commit: commit[:7])

@@ -186,7 +186,7 @@ def test_what_a_release_stored_is_searched_and_kept_apart_as_new_data_is(release
 def test_the_turns_that_a_release_ran_are_in_the_ledger(release, serve, database_url):
     old = serve(release=release, database_url=database_url)
     for tokens in 10, 20:
-        old.turn(script(["event", "Usage", tokens, 1], ["event", "State", {"session": "theirs"}]))
+        old.turn(script(["event", "Usage", tokens, 1], ["open_session", "theirs"]))
     old.stop()
 
     new = serve(database_url=database_url)

@@ -10,7 +10,7 @@ from tests.support.server import ROOT
 #: One fact of each kind, which shows that `surface.py` still finds that kind.
 SAMPLES = {
     "route POST /api/chat/prompt is turnwire_chat.prompt",
-    "route POST /api/chat/prompt requestBody content application/json schema needs ['text']",
+    "route POST /ask_question requestBody content application/json schema needs ['project_name', 'question']",
     "metric turnwire_viewers is a gauge",
     "command turnwire keys create --rpm defaults to 60, from None",
     "setting approval_seconds defaults to 300",
@@ -51,7 +51,7 @@ def test_every_released_file_of_the_console_is_still_served(release, server):
     static = release / "turnwire/console/static"
     names = [str(path.relative_to(static)) for path in static.rglob("*.*")]
 
-    assert "stream.js" in names
+    assert "main.js" in names
     assert [name for name in names if server.get(f"/console/static/{name}").status_code != 200] == []
 
 

@@ -124,7 +124,7 @@ def test_serials_rise_past_a_truncation(db, session):
     assert store.messages.between(db, session.id, 1, 3) == [second, third]
     assert store.messages.last_with_state(db, session.id) == third
 
-    assert write(db, store.messages.delete_from, session.id, 1) == 2
+    assert len(write(db, store.messages.delete_from, session.id, 1)) == 2
     later = add_message(db, session, 1)
 
     assert store.messages.after(db, session.id, third.serial, 10) == [later]

@@ -90,6 +90,11 @@ class Steps:
     def event(self, name, *arguments):
         yield getattr(adapters, name)(*arguments)
 
+    def open_session(self, name):
+        if note_session := getattr(self.turn, "note_session", None):
+            note_session(name)
+        yield adapters.State({"session": name})
+
     def write(self, path, text, announce=True):
         (self.turn.workspace / path).write_text(text)
         if announce:

@@ -47,7 +47,7 @@ def export(server, user):
 
 
 def test_an_export_has_all_of_one_users_data_and_no_credential(serve, database_url):
-    server = serve(database_url=database_url, **CUSTOMERS)
+    server = serve(database_url=database_url, user_tokens_per_day=0, **CUSTOMERS)
     ann, bob = server.user("ann"), server.user("bob")
     session_id = leave_words(ann, "anns-word")
     [workspace] = server.home.glob(".turnwire/users/*/workspace")

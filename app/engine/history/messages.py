@@ -113,7 +113,8 @@ def append(
     message.serial = store.messages.insert(sql, row).serial
     if message.role == "user" and not session.title:
         changes["title"] = _title(text)
-    store.sessions.update(sql, session, message_count=row.position + 1, updated_at=now, **changes)
+    changes |= {"message_count": row.position + 1, "size": session.size + row.size, "updated_at": now}
+    store.sessions.update(sql, session, **changes)
 
 
 def _details(message: StoredMessage) -> dict[str, Any]:
@@ -129,11 +130,12 @@ def delete_from(sql: Sql, session: Session, position: int) -> int:
     store.files.delete_from(sql, session.id, position)
     store.attachments.release(sql, session.id, position)
     store.turns.delete_from(sql, session.id, position)
-    deleted = store.messages.delete_from(sql, session.id, position)
+    sizes = store.messages.delete_from(sql, session.id, position)
+    store.sessions.update(sql, session, size=session.size - sum(sizes))
     if retitle:
         first = store.messages.first_prompt(sql, session.id)
         store.sessions.update(sql, session, title=_title(load(first).summary) if first else "")
-    return deleted
+    return len(sizes)
 
 
 def _title(text: str) -> str:

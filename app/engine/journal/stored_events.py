@@ -75,6 +75,8 @@ class Ended:
     message_id: str | None = None
     #: The turn failed because the prompt does not fit into the model's context.
     overflowed: bool = False
+    #: The model refused to answer.
+    declined: bool = False
 
 
 #: What only the server and the runtimes read. No client is sent these.

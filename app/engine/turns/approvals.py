@@ -12,8 +12,7 @@ import orjson
 from ... import store
 from ...adapters import Permission, Question, ToolResult
 from ...adapters.events import now_ms
-from ...adapters.functions import DENIED
-from ...adapters.turn import Mode
+from ...adapters.turn import DENIED, Mode
 from ...concurrency import new_flag
 from ...store import StoreUnavailable
 from ...store.approvals import Kind, Response, Standing

@@ -19,13 +19,13 @@ from ...adapters import (
     Turn,
     Usage,
 )
-from ...adapters.events import Memo, Retrying, now_ms
-from ...adapters.functions import DENIED
+from ...adapters.events import Declined, Memo, Retrying, now_ms
+from ...adapters.turn import DENIED
 from ...settings import Settings
-from .. import audience
 from ..agents import Agent
 from ..journal.stored_events import Ended, TextReset, plain
 from ..journal.writer import Log
+from ..policy import Policy
 from . import estimates
 from .approvals import Approvals, inside
 from .call_log import CallLog
@@ -36,6 +36,7 @@ from .storage import Storage
 @dataclass(slots=True)
 class Recorder:
     settings: Settings
+    policy: Policy
     agent: Agent
     turn: Turn
     log: Log
@@ -68,7 +69,7 @@ class Recorder:
             case Memo(data):
                 self.log.append(Memo(data, self.agent.runtime))
             case ToolResult():
-                output = cut(self._shown_output(event), self.settings.max_tool_result_bytes)
+                output = self.turn.cut(self._shown_output(event))
                 self.calls.add_result(replace(event, output=output))
             case File(path):
                 if relative := inside(self.turn.workspace, path):
@@ -83,6 +84,8 @@ class Recorder:
                 self.spending.add(event)
             case LengthLimit():
                 self.ended.cut_short = True
+            case Declined():
+                self.ended.declined = True
             case EndSession():
                 self.ended.ends_session = True
             case State(data):
@@ -112,11 +115,4 @@ class Recorder:
             return result.output
         if result.call_id in self.approvals.refused:
             return DENIED
-        return audience.told(self.settings, "The tool failed", f"{result.name}: {result.output}")
-
-
-def cut(text: str, limit: int) -> str:
-    if len(text) * 4 <= limit or len(encoded := text.encode(errors="replace")) <= limit:
-        return text
-    mark = f"\n[cut from {len(encoded)} bytes: max_tool_result_bytes]"
-    return encoded[: max(0, limit - len(mark))].decode(errors="ignore") + mark
+        return self.policy.told("The tool failed", f"{result.name}: {result.output}")

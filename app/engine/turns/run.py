@@ -14,7 +14,6 @@ from ...adapters.turn import Cancel, Warm
 from ...concurrency import spawn
 from ...store.sessions import Session
 from ...store.turns import Outcome, StoredTurn
-from .. import audience
 from ..agents import Agent
 from ..journal.stored_events import Ended, Reason, plain
 from ..journal.writer import Journal, Log, LogClosed
@@ -98,6 +97,7 @@ class Run:
             rewound=session.rewound and progress.state is None,
             worker_tag=worker.tag,
             max_line_bytes=settings.max_line_bytes,
+            max_tool_result_bytes=settings.max_tool_result_bytes,
             continues=stored.continues,
             cancel=cancel,
             read=self._storage.read,
@@ -115,7 +115,15 @@ class Run:
             describe_error=self._describe,
         )
         self._recorder = Recorder(
-            settings, agent, self.turn, self._log, self._calls, self.approvals, self._storage, self._spending
+            settings,
+            worker.policy,
+            agent,
+            self.turn,
+            self._log,
+            self._calls,
+            self.approvals,
+            self._storage,
+            self._spending,
         )
         self._worker = worker
         self._finish = finish
@@ -197,7 +205,7 @@ class Run:
         if self._log.error:
             self._ended.outcome, self._ended.error, self._cause = "failed", self._log.error, None
         if self._ended.outcome == "failed":
-            self._ended.error = audience.failure(self._worker.settings, self._ended.error or "", self._cause)
+            self._ended.error = self._worker.policy.failure(self._ended.error or "", self._cause)
         tally = self._spending.tally
         tally.preamble, tally.is_whole = self.turn.preamble, self.agent.adapter.is_sandboxed
         state_is_current = recorder.state_at == self._log.size and not self._log.error
@@ -280,9 +288,7 @@ class Run:
         self.stop("failed", error)
 
     def _describe(self, error: BaseException) -> str:
-        return audience.told(
-            self._worker.settings, "The tool failed", f"{type(error).__name__}: {error}", error
-        )
+        return self._worker.policy.told("The tool failed", f"{type(error).__name__}: {error}", error)
 
     def _refuse(self, refusal: Refused) -> None:
         if self.pause or self._is_working:

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from ... import store
 from ...concurrency import breathe
-from ...store import Conflict, Sql
+from ...store import Conflict
 from ...store.sessions import Session
 from ..attachments import delivery
 from ..journal.stored_events import Ended
@@ -42,11 +42,11 @@ class Deletion:
         return bool(found)
 
     def _retire(self, listed: Session) -> Session | None:
-        """Stop the session's turns. From here on no prompt can join it, and its alias is free."""
+        """Stop the session's turns. From here on no prompt can join it, and its id and alias are free."""
         with self._db.transaction() as sql:
-            if not (session := _lock(sql, listed)):
+            if not (session := store.sessions.lock(sql, listed.id)):
                 return None
-            store.sessions.update(sql, session, deleted=True, alias=None)
+            store.sessions.update(sql, session, deleted=True, chosen_id=None, alias=None)
             if session.project:
                 store.sessions.note_adoption(sql, session.id)
             stopping = self._turns.request_stop(sql, session, store.turns.live(sql, session.id))
@@ -58,7 +58,7 @@ class Deletion:
         with suppress(Conflict):
             endings = []
             with self._db.transaction() as sql:
-                if session := _lock(sql, retired):
+                if session := store.sessions.lock(sql, retired.id):
                     for turn in store.turns.live(sql, session.id):
                         endings.append(
                             lifecycle.end(sql, self._worker.settings, session, turn, Ended("cancelled"))
@@ -69,10 +69,3 @@ class Deletion:
                 self._runner.announce(ending)
             return True
         return False
-
-
-def _lock(sql: Sql, session: Session) -> Session | None:
-    """None also if the session was deleted, and a new one has been given its id."""
-    current = store.sessions.lock(sql, session.id)
-    same = current and (current.owner, current.created_at) == (session.owner, session.created_at)
-    return current if same else None
