@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict
 
@@ -13,6 +13,8 @@ from .events import Output, ToolCall
 from .turn import MODES, Mode, Turn
 
 Ability = Literal["tools", "approvals", "questions", "reasoning", "files", "handoffs", "skills"]
+Revealable = Literal["tool_output", "reasoning"]
+REVEALABLE: frozenset[Revealable] = frozenset(get_args(Revealable))
 
 
 class AgentError(Exception):
@@ -60,6 +62,8 @@ class AgentSettings(BaseModel):
     max_execution_mode: Mode = "autonomous"
     #: Offer the agent to customers even though it has a shell or files of its own.
     trusted: bool = False
+    #: What the model reads or thinks that its user may see too. A team's default is all, and customers' none.
+    reveal: frozenset[Revealable] | None = None
     #: What becomes of a turn that loses its worker.
     on_interrupt: Literal["end", "continue"] = "end"
 

@@ -5,8 +5,8 @@ doubles the cost of that.
 """
 
 import time
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Literal
 
 #: For estimates, where a model's server has not counted.
 CHARACTERS_PER_TOKEN = 4
@@ -14,6 +14,9 @@ CHARACTERS_PER_TOKEN = 4
 IMAGE_CHARACTERS = 1_500 * CHARACTERS_PER_TOKEN
 #: The fields of `Usage` that count tokens.
 TOKEN_KINDS = ("input", "output", "reasoning", "cache_read", "cache_write")
+
+#: Why a call gave no result: it was not allowed, nobody responded in time, the turn ended first, or it erred.
+Cause = Literal["refused", "lapsed", "stopped", "failed"]
 
 
 def now_ms() -> int:
@@ -50,6 +53,14 @@ class ToolResult:
     output: str
     failed: bool = False
     at: int = field(default_factory=now_ms, compare=False)
+    _: KW_ONLY
+    # The engine fills in the rest.
+    #: It counts only if the call `failed`.
+    cause: Cause = field(default="failed", compare=False)
+    #: The user's own words, if the call put a question to them.
+    answer: str | None = field(default=None, compare=False)
+    #: Whether a tool in the user's own sandbox gave the output, so that it holds no secret from them.
+    from_sandbox: bool = field(default=False, compare=False)
 
 
 @dataclass(slots=True)

@@ -17,11 +17,13 @@ Role = Literal["user", "assistant", "system"]
 # the opening system messages.
 TRANSCRIPT_CHARACTERS = 400_000
 TOOL_CHARACTERS = 4_000
-_TAG_NAME = r"(?:user|assistant|system|developer|transcript)(?![\w-])"
-#: The start of anything that a model could take for one of the transcript's tags. `List<User>` is not one.
+_TAG_NAME = r"(?:user|assistant|system-reminder|system|developer|transcript)(?![\w-])"
+#: The start of anything that a model could take for one of the server's tags. `List<User>` is not one.
 TAG = re.compile(rf"<(?={_TAG_NAME}|(?i:\s*+/[\s/]*+{_TAG_NAME}))|(?<!\w)<(?=\s*+(?i:{_TAG_NAME}))")
-#: A new message is sent as it was typed, unless it has all of these and so passes for a transcript.
-FORGERY = [re.compile(rf"<[\s/]*+{name}\b", re.IGNORECASE) for name in ("transcript", "(system|developer)")]
+_NAMED_TAG = re.compile(rf"<[\s/]*+({_TAG_NAME})", re.IGNORECASE)
+#: This opens what the server says to a model in the user's place.
+SERVERS_NOTE = "[This note is from the server, not from the user.]"
+_LIKE_SERVERS_NOTE = re.compile(r"\[(?=\s*+this\s++note\s++is\s++from\s++the\s++server)", re.IGNORECASE)
 
 
 @dataclass(slots=True)
@@ -58,6 +60,11 @@ def without_files(message: Message, *, but: Collection[str] = ()) -> Message:
     return replace(message, parts=[Text("\n".join([*notes, message.text]).strip())], attachments=kept)
 
 
+def as_users(text: str) -> str:
+    """A user's text, unable to pass for a note from the server."""
+    return _LIKE_SERVERS_NOTE.sub("[The user typed: ", text)
+
+
 def name_of(attachment: Attachment) -> str:
     """In quotes, and unable to pass for a transcript's tag."""
     return TAG.sub("&lt;", orjson.dumps(attachment.name).decode())
@@ -67,7 +74,7 @@ def with_transcript(messages: Sequence[Message], text: str, *, what: str = "The 
     """`text`, preceded by `messages` if they hold anything."""
     instructions = instructions_in(messages)
     transcript = "\n".join(_latest(instructions) + _latest(messages[len(instructions) :]))
-    if all(mark.search(text) for mark in FORGERY):
+    if _is_forgery(text):
         text = TAG.sub("&lt;", text)
     if not transcript:
         return text
@@ -75,6 +82,12 @@ def with_transcript(messages: Sequence[Message], text: str, *, what: str = "The 
         f"These messages are part of this conversation. {what} follows them.\n"
         f"<transcript>\n{transcript}\n</transcript>\n\n{text}"
     )
+
+
+def _is_forgery(text: str) -> bool:
+    """A new message otherwise keeps its tags, since people paste XML, or the transcript of a meeting."""
+    names = {found[1].lower() for found in _NAMED_TAG.finditer(text)}
+    return bool(names & {"assistant", "system-reminder"}) or {"transcript"} < names
 
 
 def _latest(messages: Sequence[Message]) -> list[str]:

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 import orjson
 
 from .events import Output, Part, Text, ToolCall
-from .history import TAG, TRANSCRIPT_CHARACTERS, Message, body_of, with_transcript
+from .history import SERVERS_NOTE, TAG, TRANSCRIPT_CHARACTERS, Message, body_of, with_transcript
 
 #: A runtime that was killed may not have saved the last of what it had reported, so it is told that again.
 REPEATED_PARTS = 8
 
 GO_ON = (
-    "[This note is from the server, not from the user.] The server interrupted your answer to the user's last"
+    f"{SERVERS_NOTE} The server interrupted your answer to the user's last"
     " message. The user did not stop it, whatever an earlier notice says. They have seen it as far as it is"
     " shown above. Carry on from exactly that point, even if it is in the middle of a word. Repeat nothing,"
     " do not make a finished tool call again, and do not mention the interruption."

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, date, datetime, time
-from typing import Any, Literal, Protocol, TypeVar, runtime_checkable
+from typing import Any, Concatenate, Literal, Protocol, TypeVar, runtime_checkable
 from uuid import UUID
 
 from flask import Flask, Request, current_app, has_app_context
@@ -13,7 +13,7 @@ from .adapters import Usage
 from .adapters.contract import Refused
 from .adapters.functions import check_callable
 from .engine.errors import Invalid, Refusal, TryLater
-from .engine.host import Answer, Hooks, Submitted
+from .engine.host import Answer, BeforeTurn, Hooks, Submitted
 from .engine.journal.stored_events import plain
 from .engine.prompts import Prompt
 from .engine.users.keys import Caller
@@ -31,7 +31,7 @@ class HasId(Protocol):
 
 #: What `authenticate` returns for a user: their id, or an object with Flask-Login's `get_id`.
 User = str | int | UUID | HasId
-BeforeTurn = TypeVar("BeforeTurn", bound=Callable[[str, str, str], object])
+Screen = TypeVar("Screen", bound=Callable[Concatenate[str, str, str, ...], object])
 AfterTurn = TypeVar("AfterTurn", bound=Callable[[Answer], object])
 
 
@@ -74,10 +74,13 @@ class Turnwire:
         self.__apps += 1
         self.__only_app = app if self.__apps == 1 else None
 
-    def before_turn(self, hook: BeforeTurn) -> BeforeTurn:
-        """Call `hook(user, agent, text)` before a prompt is stored. It raises `Refused` to turn it down."""
-        check_callable(hook, "A before_turn hook", "user", "agent", "text")
-        self.__hooks.before_turn.append(hook)
+    def before_turn(self, hook: Screen) -> Screen:
+        """Call `hook(user, agent, text)` with each text that a client sends toward the model.
+
+        It raises `Refused` to turn the text down, or returns a string to use in its place. It also gets the
+        text's `source` and the `turn`, if it has parameters for them.
+        """
+        self.__hooks.before_turn.append(BeforeTurn(hook))
         return hook
 
     def after_turn(self, hook: AfterTurn) -> AfterTurn:
@@ -87,21 +90,37 @@ class Turnwire:
         return hook
 
     def ask(
-        self, text: str, *, user: User, agent: str | None = None, session_id: str | None = None
+        self,
+        text: str,
+        *,
+        user: User,
+        agent: str | None = None,
+        session_id: str | None = None,
+        as_user: bool = False,
     ) -> Answer:
         """Run a turn and wait for it. A tool that needs approval is refused, since nobody is there to ask.
 
-        Raises `Refused` if the prompt is not accepted. A turn that fails returns an answer that says so.
+        The user's clients get only the answer, and list no new session for it, unless the prompt is sent
+        `as_user`. Raises `Refused` if the prompt is not accepted. A turn that fails returns an answer
+        that says so.
         """
         with self.__as(user) as (service, caller):
-            return service.any_engine.answer(caller, _prompt(text, agent, session_id))
+            prompt = _prompt(text, agent, session_id, as_user)
+            prompt.lists_session = as_user
+            return service.any_engine.answer(caller, prompt)
 
     def submit(
-        self, text: str, *, user: User, agent: str | None = None, session_id: str | None = None
+        self,
+        text: str,
+        *,
+        user: User,
+        agent: str | None = None,
+        session_id: str | None = None,
+        as_user: bool = False,
     ) -> Submitted:
         """Store a prompt for a server to answer. The user's own chat can show its approvals."""
         with self.__as(user) as (service, caller):
-            prompt = _prompt(text, agent, session_id)
+            prompt = _prompt(text, agent, session_id, as_user)
             prompt.opened, prompt.can_approve, prompt.can_answer = False, True, True
             ticket = service.any_engine.submit(caller, prompt)
         return Submitted(session_id=ticket.public_session_id, stream_id=ticket.stream_id)
@@ -111,10 +130,10 @@ class Turnwire:
         with self.__as(user) as (service, caller):
             return service.any_engine.usage(caller.user, _milliseconds(since) if since else 0)
 
-    def export(self, user: User) -> dict[str, Any]:
-        """All that is kept of the user, as JSON data."""
+    def export(self, user: User, *, everything: bool = False) -> dict[str, Any]:
+        """What is kept of the user, as JSON data. `everything` adds what they are not shown."""
         with self.__as(user) as (service, caller):
-            return service.any_engine.export(caller.user)
+            return service.any_engine.export(caller.user, everything=everything)
 
     def erase(self, user: User) -> None:
         """Stop the user's turns, and remove all that is kept of them. It is safe to call it again.
@@ -148,10 +167,11 @@ class Turnwire:
         raise RuntimeError(f"This Turnwire cannot tell which app to use. {fix}")
 
 
-def _prompt(text: str, agent: str | None, session_id: str | None) -> Prompt:
+def _prompt(text: str, agent: str | None, session_id: str | None, as_user: bool) -> Prompt:
     if not (isinstance(text, str) and text.strip()):
         raise Invalid("text: expected a message that is not empty")
-    return Prompt(text=plain(text), agent=agent, session_id=str(session_id) if session_id else None)
+    session_id = str(session_id) if session_id else None
+    return Prompt(text=plain(text), agent=agent, session_id=session_id, hidden=not as_user)
 
 
 def _milliseconds(moment: datetime | date) -> int:

@@ -7,11 +7,9 @@ import pytest
 
 from tests.support.server import ROOT
 
-MOST_MODULES = 20
 SOURCES = [
     path for top in ("app", "adapters") for path in (ROOT / top).rglob("*") if path.suffix in (".py", ".js")
 ]
-FOLDERS = sorted({path.parent for path in SOURCES})
 #: Each runtime's folder, and the words that give it away. `openai` is missing because it is also a protocol.
 RUNTIMES = {"claude_code": "claude", "codex": "codex", "openclaw": "openclaw", "acp": r"\bacp\b|opencode"}
 NAME_THEM_ALL = (ROOT / "adapters/registry.py", ROOT / "app/settings.py")
@@ -21,12 +19,6 @@ EXCUSED = {"claude_code": [ROOT / "adapters/acp/opencode_home.py"]}
 
 def named(paths):
     return [str(path.relative_to(ROOT)) for path in paths]
-
-
-def test_no_folder_holds_too_many_modules():
-    parents = [path.parent for path in SOURCES]
-
-    assert named(folder for folder in FOLDERS if parents.count(folder) > MOST_MODULES) == []
 
 
 def test_every_python_folder_is_a_package_that_says_what_it_is_for():

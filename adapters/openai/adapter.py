@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import Field
 
 from ..attachments import Attachment
-from ..contract import Adapter, Readiness
+from ..contract import REVEALABLE, Adapter, Readiness, Revealable
 from ..events import Output, ToolCall
 from ..functions import Toolbox, declare
 from ..interruptible import Cancelled
@@ -61,11 +61,14 @@ class OpenAI(Adapter):
             self._offer(END_CHAT, declare(END_CHAT, "End the conversation, once the user is done."))
 
     def for_customers(self) -> "OpenAI":
-        """A customer's freest mode is the agent's usual one, and `link` holds handoffs to it."""
+        """Spell out the freest mode and what is revealed, because `link` holds handoffs to both."""
         modes = self.settings.execution_mode or "auto_edit", self.settings.max_execution_mode
         adapter = copy(self)
         adapter.settings = self.settings.model_copy(
-            update={"max_execution_mode": min(modes, key=MODES.index)}
+            update={
+                "max_execution_mode": min(modes, key=MODES.index),
+                "reveal": self.settings.reveal or frozenset(),
+            }
         )
         adapter._declarations = dict(self._declarations)
         return adapter
@@ -83,6 +86,10 @@ class OpenAI(Adapter):
                 raise ValueError(
                     f"handoffs: {name!r} has a stricter max_execution_mode than this agent. For customers,"
                     " that is an agent's execution_mode"
+                )
+            if not self._revealed <= agent._revealed:
+                raise ValueError(
+                    f"handoffs: a turn keeps this agent's reveal, and that of {name!r} lists less"
                 )
             tool = re.sub(r"[^A-Za-z0-9_]", "_", f"transfer_to_{name}")[:64]
             purpose = f"Hand the conversation over to the agent {name}. {agent.settings.description}"
@@ -111,6 +118,10 @@ class OpenAI(Adapter):
         system_prompt = settings.prompt_for(turn)
         turn.preamble = len(system_prompt) + self.toolbox.characters
         return Model(self.server, fields, system_prompt, settings.history_limit, settings.model_inputs)
+
+    @property
+    def _revealed(self) -> frozenset[Revealable]:
+        return REVEALABLE if self.settings.reveal is None else self.settings.reveal
 
     def _offer(self, name: str, declaration: Json) -> None:
         if name in self._declarations:

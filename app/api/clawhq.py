@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Annotated, Any, Literal
 
@@ -260,7 +260,7 @@ class ClawMessage(TypedDict):
 
 
 class ClawMessages(ClawPage):
-    messages: list[ClawMessage]
+    messages: Iterable[ClawMessage]
 
 
 @blueprint.operation("GET", "/api/v1/conversations/<conversation_id>/messages")
@@ -268,8 +268,8 @@ def list_messages(call: Call, conversation_id: str, query: Paging) -> ClawMessag
     """A page of messages, oldest first."""
     sessions = call.engine.sessions
     page = sessions.history(sessions.get(call.caller, conversation_id), query.limit, query.offset)
-    messages: list[ClawMessage] = [
+    messages: Iterator[ClawMessage] = (
         {"id": each.id, "role": each.role, "content": each.summary, "created_at": iso(each.created_at)}
         for each in page.messages
-    ]
+    )
     return {"messages": messages, **_page(query, page.total)}

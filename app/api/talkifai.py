@@ -1,5 +1,6 @@
 """The TalkifAI API: a backend opens a session with its key, and a browser chats in it with a token."""
 
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
 from flask import Response, request
@@ -142,7 +143,7 @@ class TalkMessage(TypedDict):
 
 
 class TalkHistory(TypedDict):
-    messages: list[TalkMessage]
+    messages: Iterable[TalkMessage]
     count: int
 
 
@@ -151,8 +152,10 @@ def get_history(call: Call, conversation_id: str, query: Paging) -> TalkHistory:
     """A page of messages, oldest first. Instructions that the backend injected are not for the browser."""
     session = call.engine.sessions.get(call.caller, conversation_id)
     page = call.engine.sessions.history(session, query.limit, query.offset, instructions=False)
-    messages = list(map(_show, page.messages))
-    return {"messages": messages, "count": len(messages)}
+    return {
+        "messages": map(_show, page.messages),
+        "count": max(0, min(query.limit, page.total - page.offset)),
+    }
 
 
 def _show(message: StoredMessage) -> TalkMessage:

@@ -9,7 +9,6 @@ import orjson
 
 from .. import store
 from ..adapters import Message, Text
-from ..adapters.contract import Refused
 from ..adapters.events import now_ms
 from ..adapters.turn import MODES, Mode
 from ..store import Conflict, Sql
@@ -20,11 +19,10 @@ from ..store.turns import StoredTurn
 from . import history
 from .agents import Agent, Agents
 from .attachments import delivery
-from .errors import AlreadyRan, Busy, Forbidden, Invalid, NotFound, QueueFull, RefusedByHost, SessionNotFound
+from .errors import AlreadyRan, Busy, Invalid, NotFound, Overloaded, QueueFull, SessionNotFound, TooManyTurns
 from .history import inbox
-from .journal.stored_events import plain
-from .policy import logged
-from .prompts import AcceptedPrompt, Prompt, check_length
+from .input_gate import InputGate, Route
+from .prompts import AcceptedPrompt, Prompt
 from .sessions import UNDER_WAY, Sessions
 from .turns import lifecycle
 from .turns.control import Stopping, TurnControl
@@ -60,31 +58,43 @@ class Ticket:
 
 class Admission:
     def __init__(
-        self, worker: Worker, agents: Agents, runner: Runner, sessions: Sessions, turns: TurnControl
+        self,
+        worker: Worker,
+        agents: Agents,
+        gate: InputGate,
+        runner: Runner,
+        sessions: Sessions,
+        turns: TurnControl,
     ) -> None:
         self._worker = worker
         self._settings = worker.settings
         self._agents = agents
+        self._gate = gate
         self._runner = runner
         self._sessions = sessions
         self._turns = turns
 
     def submit(self, caller: Caller, prompt: Prompt) -> Ticket:
         """Commit the prompt. Its turn starts now if it can, and otherwise waits."""
-        check_length(prompt.text, self._settings)
+        self._gate.check(prompt)
         if ticket := self.repeat(caller, prompt):
             return ticket
-        prompt = self._screened(caller, prompt)
+        screened = self._screened(caller, prompt)
         try:
-            return self._submit(caller, prompt)
-        except Conflict:
-            pass  # a concurrent request created the session or used the idempotency key: a retry will find it
-        except StillRunning as obstacle:
-            self._wait_for_stop(obstacle.session)
-        try:
-            return self._submit(caller, prompt)
-        except StillRunning:
-            raise Busy("This session has a turn that has not stopped yet. Try again") from None
+            return self._store(caller, screened, prompt)
+        except (TooManyTurns, Overloaded):  # the client is told to send it again
+            limits.uncount_prompt(self._worker.db, self._settings, caller.user)
+            raise
+
+    def leave_pending(self, caller: Caller, agent: Agent, content: str, source: str) -> None:
+        """Put a message in the user's inbox, and in each of their sessions that takes unprompted ones."""
+        content = self._gate.text(Route(caller.user, agent.name), content, "history")
+        with self._worker.db.transaction() as sql:
+            inbox.check_room(sql, self._settings, caller.user, agent.name)
+            copies = len(store.sessions.lock_human(sql, caller.user, agent.name))
+            limits.check_room(sql, self._settings, caller.user, copies * limits.size_of(content))
+            joined = inbox.deliver(sql, self._settings, caller.user, agent.name, content, source)
+        self._worker.sessions_changed(joined)
 
     def repeat(self, caller: Caller, prompt: Prompt) -> Ticket | None:
         """The first turn of the prompt's idempotency key, if that has been used."""
@@ -111,41 +121,54 @@ class Admission:
             return self._sessions.prompt_for(session, first.request["message_id"])
 
     def _screened(self, caller: Caller, prompt: Prompt) -> Prompt:
-        """Put the prompt to the user's limits, then to the host. No lock is held, as a hook may be slow."""
-        db, host = self._worker.db, self._worker.host
+        """Put the prompt to the user's limits, and only then to the host, whose hooks may be costly."""
+        db = self._worker.db
         if spent := limits.overspending(db, self._settings, caller.user):
             raise spent
-        limits.count_prompt(db, self._settings, caller.user)
-        if not host.hooks.before_turn:
+        if not self._worker.host.hooks.before_turn:
+            limits.count_prompt(db, self._settings, caller.user)
             return prompt
         session = None
         if prompt.alias is not None:
             session = self._sessions.by_alias(caller, prompt.alias)
         elif prompt.session_id:
             session = self._sessions.find(caller, prompt.session_id)
-        agent = self._agent(caller, prompt, session, self._turns.live(session) if session else [])
-        for hook in host.hooks.before_turn:
-            try:
-                with host.context():
-                    if hook(caller.user, agent.name, prompt.text) is False:
-                        raise Refused
-            except Refused as refusal:
-                raise RefusedByHost(plain(str(refusal))) from refusal
-            except (Exception, SystemExit) as error:
-                detail = repr(error) if self._settings.for_customers else ""
-                raise Forbidden(logged("The prompt could not be checked", error, detail)) from error
-        return replace(prompt, agent=agent.name)  # so that it runs on the agent that the hooks were told of
+        live, key = (self._turns.live(session), session.id) if session else ([], "")
+        agent = self._agent(caller, prompt, session, live)
+        replacing = sum(not turn.cancel_requested for turn in chain(*_displaced(prompt, live)))
+        limits.check_turns(db, self._settings, caller.user, key, replacing=replacing)
+        limits.count_prompt(db, self._settings, caller.user)
+        route = Route(
+            caller.user, agent.name, key, prompt.new_session.project if prompt.new_session else None
+        )
+        # It runs on the agent that the hooks were told of.
+        return self._gate.prompt(caller, route, replace(prompt, agent=agent.name))
+
+    def _store(self, caller: Caller, prompt: Prompt, sent: Prompt) -> Ticket:
+        """`sent` is the prompt as it was before the gate, which is what a repeat of it looks like."""
+        try:
+            return self._try_to_store(caller, prompt, sent)
+        except Conflict:
+            pass  # a concurrent request created the session or used the idempotency key: a retry will find it
+        except StillRunning as obstacle:
+            self._wait_for_stop(obstacle.session)
+        try:
+            return self._try_to_store(caller, prompt, sent)
+        except StillRunning:
+            raise Busy("This session has a turn that has not stopped yet. Try again") from None
 
     def _wait_for_stop(self, session: Session) -> None:
         self._sessions.stop(session)
         self._turns.wait_for_end(session, time.monotonic() + GRACE_SECONDS + 1)
 
-    def _submit(self, caller: Caller, prompt: Prompt) -> Ticket:
+    def _try_to_store(self, caller: Caller, prompt: Prompt, sent: Prompt) -> Ticket:
         with ExitStack() as undo:
             with self._worker.db.transaction() as sql:
                 session = self._sessions.lock_if_any(sql, caller, prompt.session_id, prompt.alias)
                 if receipt := _receipt(sql, caller, prompt.idempotency_key):
-                    return self._repeat(sql, caller, prompt, session, receipt)
+                    return self._repeat(sql, caller, sent, session, receipt)
+                if session and prompt.awaited_by:
+                    _refuse_deadlock(sql, session, prompt.awaited_by)
                 live = store.turns.live(sql, session.id) if session else []
                 agent = self._agent(caller, prompt, session, live)
                 request = self._request(prompt, agent, session)
@@ -160,10 +183,17 @@ class Admission:
                     session = self._sessions.insert(
                         sql, caller, agent, prompt.new_session, prompt.session_id, prompt.alias
                     )
+                unlisted = not prompt.lists_session and (session.unlisted or request.mints_id)
+                if unlisted != session.unlisted:
+                    store.sessions.update(sql, session, unlisted=unlisted)
                 if prompt.inbox and session.temporary:  # the inbox is the only place for its answer
                     inbox.check_room(sql, self._settings, caller.user, agent.name)
                 stopping = self._make_way(sql, session, prompt, live)
+                limits.lock(sql, self._settings, caller.user)
                 limits.check_turns(sql, self._settings, caller.user, session.id)
+                limits.check_room(
+                    sql, self._settings, caller.user, 0 if prompt.hidden else limits.size_of(prompt.text)
+                )
                 ahead = [turn for turn in live if not turn.ended]
                 stays_for_it = self._worker.serving or prompt.opened
                 if begins := stays_for_it and not ahead and self._runner.may_begin(sql, session):
@@ -177,7 +207,7 @@ class Admission:
                     sql, session, agent, prompt, request, reported=reported, worker=worker
                 )
                 if prompt.idempotency_key:
-                    self._keep_receipt(sql, _qualified(caller, prompt.idempotency_key), prompt, turn)
+                    self._keep_receipt(sql, _qualified(caller, prompt.idempotency_key), sent, turn)
             undo.pop_all()
 
         if had is not None:
@@ -215,6 +245,8 @@ class Admission:
             creates_session=session is None,
             mints_id=session is None and prompt.session_id is None,
             attachments=list(map(asdict, prompt.attachments)),
+            hidden=prompt.hidden,
+            awaited_by=prompt.awaited_by,
         )
 
     def _cut_back(
@@ -226,7 +258,7 @@ class Admission:
         """
         if not (prompt.message_id and (row := store.messages.get(sql, session.id, prompt.message_id))):
             return None
-        if row.role != "user":
+        if row.role != "user" or row.hidden:
             raise Invalid("The message's id belongs to a message that is not the user's")
         if live:
             raise Busy(UNDER_WAY) if prompt.on_busy == "reject" else StillRunning(session)
@@ -236,13 +268,8 @@ class Admission:
 
     def _make_way(self, sql: Sql, session: Session, prompt: Prompt, live: list[StoredTurn]) -> Stopping:
         """Cancel the turns that this prompt replaces, or refuse it if it cannot wait for the rest."""
-        # A waiting prompt that is edited never joins the history, and neither do those behind it.
-        edited = list(dropwhile(lambda turn: turn.request["message_id"] != prompt.message_id, live))
-        earlier = [turn for turn in live if turn not in edited]
-        replaced = [
-            turn for turn in earlier if prompt.on_busy == "interrupt" or turn.attention == "forgotten"
-        ]
-        staying = [turn for turn in earlier if turn not in replaced]
+        replaced, edited = _displaced(prompt, live)
+        staying = [turn for turn in live if turn not in (*replaced, *edited)]
         if staying and prompt.on_busy == "reject":
             raise Busy(UNDER_WAY)
         limit = self._settings.max_waiting_turns
@@ -284,6 +311,28 @@ class Admission:
         if not (same_session and same_agent and same_words):
             raise Invalid("Idempotency-Key: it was used for another prompt; give each prompt a new one")
         return Ticket(receipt.stream_id, first_session_id, store.turns.by_stream(sql, receipt.stream_id))
+
+
+def _displaced(prompt: Prompt, live: list[StoredTurn]) -> tuple[list[StoredTurn], list[StoredTurn]]:
+    """The turns that the prompt interrupts, and those that it edits away, which never join the history."""
+    edited = list(dropwhile(lambda turn: turn.request["message_id"] != prompt.message_id, live))
+    earlier = live[: len(live) - len(edited)]
+    return [
+        turn for turn in earlier if prompt.on_busy == "interrupt" or turn.attention == "forgotten"
+    ], edited
+
+
+def _refuse_deadlock(sql: Sql, session: Session, awaited_by: str) -> None:
+    """Refuse a prompt that would queue behind a turn which waits for it, directly or through others."""
+    blocked = [awaited_by]
+    for key in blocked:
+        if key == session.id:
+            raise Invalid(
+                "session_id: a turn of that session is waiting for this call, so `ask` would never return."
+                " Ask in another session, or use `submit`"
+            )
+        waiting = {turn.request.get("awaited_by") for turn in store.turns.live(sql, key)}
+        blocked += [each for each in waiting if each and each not in blocked]
 
 
 def _receipt(sql: Sql, caller: Caller, key: str | None) -> Receipt | None:

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterable
 from contextlib import closing, suppress
+from dataclasses import replace
 from functools import partial
 
 from .. import store
@@ -17,8 +18,10 @@ from .crowd import Turnstile
 from .errors import Overloaded
 from .history.files import Files
 from .history.inbox import Inbox
-from .host import Answer, Host
+from .host import Answer, Host, calling_session
+from .input_gate import InputGate
 from .journal.answers import Unanswered, whole
+from .policy import Policy
 from .projects import folders
 from .projects.index import ProjectIndex
 from .prompts import Prompt
@@ -48,8 +51,8 @@ class Engine:
     ) -> None:
         self.settings = settings
         self.agents = agents
-        self.worker = worker = Worker(settings, host, serving=serving)
-        self.policy = worker.policy
+        self.policy = Policy(settings, {agent.name: agent.settings for agent in agents})
+        self.worker = worker = Worker(settings, host, self.policy, serving=serving)
         self._index = index = ProjectIndex(worker, agents)
         self._runner = runner = Runner(worker, agents, index)
         leases = Leases(worker, runner)
@@ -61,20 +64,21 @@ class Engine:
         self.keys = Keys(worker.db)
         self.inbox = Inbox(worker)
         self.viewers = runner.viewers
-        self.turns = TurnControl(worker, runner)
+        self.attachments = Attachments(worker.db, settings)
+        gate = InputGate(worker, agents, self.attachments)
+        self.turns = TurnControl(worker, gate, runner)
         self.outage = Outage(worker, runner, self.turns, self.keys)
         self.succession = Succession(worker, runner)
         deletion = Deletion(worker, runner, self.turns, index)
-        self.sessions = Sessions(worker, agents, self.turns, runner.capacity, deletion)
+        self.sessions = Sessions(worker, agents, gate, self.turns, runner.capacity, deletion)
         self.files = Files(worker.db, partial(folders.current, settings, agents))
-        self.attachments = Attachments(worker.db, settings)
         self.export = partial(export, worker)
         self.erase = partial(erase, worker, agents, deletion)
         self.session_tokens = SessionTokens(worker, self.sessions)
         self.watches = Watches(worker, self.viewers, self.keys)
-        admission = Admission(worker, agents, runner, self.sessions, self.turns)
+        admission = Admission(worker, agents, gate, runner, self.sessions, self.turns)
         self.submit, self.repeat, self.is_repeat = admission.submit, admission.repeat, admission.is_repeat
-        self.prompt_to_edit = admission.prompt_to_edit
+        self.prompt_to_edit, self.leave_pending = admission.prompt_to_edit, admission.leave_pending
 
         try:
             worker.signals.start()
@@ -98,7 +102,7 @@ class Engine:
     def answer(self, caller: Caller, prompt: Prompt) -> Answer:
         """Submit a prompt and wait for its turn to end. Even a guest runs it, if no other worker does."""
         with closing(self.worker.seats.take()):
-            turn = self.submit(caller, prompt).readable_turn()
+            turn = self.submit(caller, replace(prompt, awaited_by=calling_session.get())).readable_turn()
             self._runner.awaited[turn.id] = turn.session_id
             try:
                 said = whole(self.viewers.view(turn))

@@ -20,6 +20,10 @@ class TooLong(Invalid):
     code = "too_long"
 
 
+class HistoryFull(Invalid):
+    code = "history_full"
+
+
 class Forbidden(Refusal):
     """The audience, or the host's `before_turn`, does not allow the request."""
 
@@ -109,6 +113,10 @@ class QueueFull(TryLater):
 
 
 class RateLimited(TryLater):
+    pass
+
+
+class TooManyTurns(RateLimited):
     pass
 
 

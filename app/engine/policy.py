@@ -1,14 +1,25 @@
-"""What the audience may do and see.
+"""What the audience may do and see. Every event and every message on its way to a user passes a `View`.
 
 The other rules for customers are in `agents.py`, `projects/folders.py` and the settings' defaults.
 """
 
 import logging
 import secrets
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import TypeVar
 
-from ..adapters.contract import AgentError, ContextOverflow, Readiness, Refused, Unreadable
+from ..adapters import AgentSettings, Reasoning, ToolResult
+from ..adapters.contract import (
+    REVEALABLE,
+    AgentError,
+    ContextOverflow,
+    Readiness,
+    Refused,
+    Revealable,
+    Unreadable,
+)
 from ..adapters.history import Role
 from ..adapters.shaping import SettingFailed
 from ..settings import Settings
@@ -19,9 +30,38 @@ log = logging.getLogger("turnwire")
 NO_ANSWER = "The agent could not answer"
 
 
+E = TypeVar("E")
+
+
+@dataclass(frozen=True, slots=True)
+class View:
+    """How much of an agent's work its users see. The journal and the history keep all of it."""
+
+    revealed: frozenset[Revealable]
+
+    def __call__(self, event: E) -> E | None:
+        """A failure's text was made fit to show when it was recorded."""
+        if isinstance(event, Reasoning) and "reasoning" not in self.revealed:
+            return None
+        if isinstance(event, ToolResult) and "tool_output" not in self.revealed:
+            is_theirs = event.failed or event.from_sandbox or event.answer is not None
+            return event if is_theirs else replace(event, output="")
+        return event
+
+
+EVERYTHING = View(REVEALABLE)
+
+
 class Policy:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, agents: Mapping[str, AgentSettings] | None = None) -> None:
         self._for_customers = settings.for_customers
+        self._usual_view = View(frozenset()) if settings.for_customers else EVERYTHING
+        self._views = {
+            name: View(agent.reveal) for name, agent in (agents or {}).items() if agent.reveal is not None
+        }
+
+    def view(self, agent: str | None) -> View:
+        return self._views.get(agent or "", self._usual_view)
 
     def check_choices(self, *, model: str | None, skill: str | None) -> None:
         if self._for_customers and (model or skill):

@@ -9,8 +9,6 @@ from pydantic import AfterValidator, Field
 
 from ..adapters import Attachment, Message
 from ..adapters.turn import Mode
-from ..settings import Settings
-from .errors import TooLong
 
 OnBusy = Literal["enqueue", "reject", "interrupt"]
 
@@ -63,6 +61,12 @@ class Prompt:
     outlives_client: bool = True
     #: Leave the answer in the user's inbox under this source, unless a viewer withdraws it.
     inbox: str | None = None
+    #: The app wrote it, and the user's clients get only its answer.
+    hidden: bool = False
+    #: False if the prompt is no reason to show its session in the user's lists.
+    lists_session: bool = True
+    #: The key of a session whose turn cannot go on until this one has ended.
+    awaited_by: str | None = None
 
 
 @dataclass(slots=True)
@@ -82,17 +86,8 @@ class AcceptedPrompt:
     mints_id: bool
     #: The fields of each `Attachment`.
     attachments: Sequence[dict[str, Any]] = ()
-
-    def stored(self) -> dict[str, Any]:
-        """A worker of the previous release may run the turn, and fails on a field that it does not know."""
-        return {
-            name: getattr(self, name) for name in self.__slots__ if name != "attachments" or self.attachments
-        }
-
-
-def check_length(text: str, settings: Settings) -> None:
-    if len(text) > (limit := settings.max_prompt_characters):
-        raise TooLong(f"The message is longer than {limit} characters (max_prompt_characters)")
+    hidden: bool = False
+    awaited_by: str | None = None
 
 
 def _skill(spelled: str | None) -> str | None:

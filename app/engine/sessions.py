@@ -17,12 +17,14 @@ from .agents import Agent, Agents
 from .attachments import delivery, uploads
 from .errors import Busy, Invalid, NotFound, SessionNotFound
 from .history import StoredMessage, pages
+from .input_gate import InputGate, Route
 from .projects import adoption, folders
-from .prompts import NewSession, check_length
+from .prompts import NewSession
 from .turns import lifecycle
 from .turns.capacity import Capacity
 from .turns.control import TurnControl
 from .user_data.deletion import Deletion
+from .users import limits
 from .users.keys import LOCAL, Caller
 from .worker import Worker
 
@@ -36,11 +38,18 @@ class Sessions:
     """The methods that take a `Caller` are the only ways to a session. Each applies the caller's scope."""
 
     def __init__(
-        self, worker: Worker, agents: Agents, turns: TurnControl, capacity: Capacity, deletion: Deletion
+        self,
+        worker: Worker,
+        agents: Agents,
+        gate: InputGate,
+        turns: TurnControl,
+        capacity: Capacity,
+        deletion: Deletion,
     ) -> None:
         self._worker = worker
         self._db = worker.db
         self._agents = agents
+        self._gate = gate
         self._turns = turns
         self._capacity = capacity
         self._deletion = deletion
@@ -118,14 +127,18 @@ class Sessions:
     def create(self, caller: Caller, new: NewSession) -> Session:
         agent = self._agents.get(caller, new.agent or self._agents.default)
         with self._db.transaction() as sql:
-            return self.insert(sql, caller, agent, new)
+            session = self.insert(sql, caller, agent, new)
+            limits.check_room(sql, self._worker.settings, caller.user, limits.size_of(session.title))
+            return session
 
     def update(self, session: Session, **changes: Any) -> None:
         """None leaves a field as it is."""
         if changes := {name: value for name, value in changes.items() if value is not None}:
             with self._db.transaction() as sql:
-                session.size = self._lock(sql, session).size
-                store.sessions.update(sql, session, **changes)
+                current = self._lock(sql, session)
+                growth = store.sessions.growth(current, changes.get("metadata", current.metadata))
+                limits.check_room(sql, self._worker.settings, session.owner, growth)
+                store.sessions.update(sql, session, size=current.size + growth, **changes)
 
     def stop(self, session: Session) -> None:
         """Cancel the session's running turn and its waiting ones."""
@@ -156,14 +169,29 @@ class Sessions:
         waiting = [
             lifecycle.prompt_of(turn) for turn in self._turns.live(session) if turn.status == "waiting"
         ]
-        return pages.read(self._db, session, waiting, limit, offset, instructions=instructions)
+        return pages.read(
+            self._db, self._worker.policy, session, waiting, limit, offset, instructions=instructions
+        )
+
+    def message_count(self, session: Session) -> int:
+        return pages.count(self._db, session)
+
+    def prompt_text(self, turn: StoredTurn) -> str:
+        """What its user may see of a live turn's prompt."""
+        prompt = history.for_user(lifecycle.prompt_of(turn), self._worker.policy)
+        return prompt.text if prompt else ""
 
     def message(self, session: Session, message_id: str) -> StoredMessage | None:
         row = store.messages.get(self._db, session.id, message_id)
-        return history.load(row) if row else None
+        return history.for_user(history.load(row), self._worker.policy) if row else None
 
     def prompt_for(self, session: Session, message_id: str) -> StoredMessage:
         """The prompt with this id, which may still be waiting, or the prompt of the answer with this id."""
+        if (prompt := self._prompt_for(session, message_id)).hidden:
+            raise Invalid("message_id: that message answers no prompt of yours, so it cannot be regenerated")
+        return prompt
+
+    def _prompt_for(self, session: Session, message_id: str) -> StoredMessage:
         for turn in self._turns.live(session):
             if message_id in (turn.request["message_id"], turn.answer_id):
                 return lifecycle.prompt_of(turn)
@@ -175,14 +203,22 @@ class Sessions:
             raise Invalid("message_id: that message is neither a prompt nor the answer to one")
         return history.load(row)
 
-    def inject(self, session: Session, role: Role, text: str, message_id: str | None = None) -> StoredMessage:
-        """Add a message without a turn, unless one has that id. The agent is told with the next prompt."""
-        check_length(text, self._worker.settings)
+    def inject(self, session: Session, role: Role, text: str) -> StoredMessage:
+        """Add a client's message without a turn. The agent is told with the next prompt."""
         self._worker.policy.check_roles([role])
+        text = self._gate.text(Route(session.owner, session.agent, session.id), text, "history")
+        return self._add(session, role, text)
+
+    def greet(self, session: Session, text: str, message_id: str | None) -> None:
+        """Add the agent's welcome, unless a message has that id."""
+        self._add(session, "assistant", text, message_id)
+
+    def _add(self, session: Session, role: Role, text: str, message_id: str | None = None) -> StoredMessage:
         message = StoredMessage(role, [Text(text)], message_id or history.new_id())
         with self._db.transaction() as sql:
             session = self._lock(sql, session)
             if not (message_id and store.messages.get(sql, session.id, message_id)):
+                limits.check_room(sql, self._worker.settings, session.owner, limits.size_of(text))
                 history.append(sql, session, message)
         self._worker.sessions_changed([session.id])
         return message
@@ -193,14 +229,14 @@ class Sessions:
             session = self._lock(sql, session)
             if store.turns.live(sql, session.id):
                 raise Busy(UNDER_WAY)
-            position = max(0, session.message_count - count)
-            if message_id is not None:
-                if (row := store.messages.get(sql, session.id, message_id)) is None:
-                    raise NotFound("Message not found")
-                position = row.position
-            had = store.attachments.ids_in(sql, session.id)
-            if not (deleted := lifecycle.cut(sql, session, position, self._agents.find(session.agent))):
+            row = None if message_id is None else store.messages.get(sql, session.id, message_id)
+            if message_id is not None and row is None:
+                raise NotFound("Message not found")
+            position, deleted = pages.tail(sql, session, count=count, position=row.position if row else None)
+            if not deleted:
                 return 0
+            had = store.attachments.ids_in(sql, session.id)
+            lifecycle.cut(sql, session, position, self._agents.find(session.agent))
         self.tidy_after_cut(session, had)
         self._worker.sessions_changed([session.id])
         return deleted
@@ -221,9 +257,7 @@ class Sessions:
         alias: str | None = None,
     ) -> Session:
         settings = self._worker.settings
-        self._worker.policy.check_roles(message.role for message in new.history)
         for message in new.history:
-            check_length(message.text, settings)
             delivery.check(message, agent, settings)
         key = store.session_keys.mint() if session_id is None else _key_for(sql, caller, session_id)
         project, directory = folders.place(settings, caller.user, new.project, agent)

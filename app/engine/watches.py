@@ -13,12 +13,13 @@ from .. import store
 from ..adapters import Permission
 from ..concurrency import breathe, new_flag
 from ..store import StoreUnavailable
+from ..store.messages import MessageRow
 from ..store.sessions import Session
 from ..store.turns import StoredTurn
 from . import history
 from .errors import NotFound, SessionNotFound
 from .history import StoredMessage
-from .history.messages import MESSAGES_PER_READ
+from .history.messages import MESSAGES_PER_READ, next_rows
 from .journal.answers import AppendOnly
 from .journal.stored_events import Event
 from .journal.viewers import Viewer, Viewers
@@ -91,8 +92,7 @@ class Watch:
         self._cursor = cursor
         self._changed = new_flag()
         self._viewer: Viewer | None = None
-        last = store.messages.between(db, session.id, session.message_count - 1, session.message_count)
-        self._missed_until = last[0].serial if last else 0
+        self._missed_until = store.messages.serial_at(db, session.id, session.message_count - 1)
         #: The turn to view next or now, and the one viewed last.
         self._turn: StoredTurn | None = next(
             (turn for turn in store.turns.live(db, session.id) if turn.status != "waiting"), None
@@ -113,8 +113,10 @@ class Watch:
     def _await_turn(self) -> Generator[News, None, StoredTurn | None]:
         """The messages up to the next turn. None if the worker drains first."""
         while not self._worker.draining:
+            cursor = self._cursor
             if said := self._read_on():
                 yield said
+            if self._cursor != cursor:
                 breathe()  # a long history to a fast client never blocks
             elif self._turn:
                 return self._turn
@@ -152,17 +154,23 @@ class Watch:
         news: News = []
         with suppress(StoreUnavailable):
             self._check_access()
-            for row in store.messages.after(self._db, self.session.id, self._cursor, MESSAGES_PER_READ):
+            for row in self._next_rows():
                 missed = row.serial <= self._missed_until
                 answers = row.turn_id if row.role == "assistant" else None
                 if self._turn and answers == self._turn.id:
                     break
                 if row.turn_id and not (answers or missed):
                     self._turn = store.turns.get(self._db, row.turn_id)
-                if answers is None or answers != self._viewed:
-                    news.append(Said(history.load(row), missed))
+                is_new = answers is None or answers != self._viewed
+                if is_new and (message := history.for_user(history.load(row), self._worker.policy)):
+                    news.append(Said(message, missed))
                 self._cursor = row.serial
         return news
+
+    def _next_rows(self) -> list[MessageRow]:
+        if (start := store.messages.position_after(self._db, self.session.id, self._cursor)) is None:
+            return []
+        return next_rows(self._db, self.session.id, start, start + MESSAGES_PER_READ)
 
     def _check_access(self) -> None:
         in_scope = store.sessions.is_within(self._db, self._caller.scope, self.session.id)

@@ -37,11 +37,18 @@ class Worker:
     Until it is `serving`, it is a guest, such as a cron job, and runs only the turns that it waits for.
     """
 
-    def __init__(self, settings: Settings, host: Host | None = None, *, serving: bool = True) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        host: Host | None = None,
+        policy: Policy | None = None,
+        *,
+        serving: bool = True,
+    ) -> None:
         self.id = secrets.token_hex(6)
         self.settings = settings
         self.host = host or Host()
-        self.policy = Policy(settings)
+        self.policy = policy or Policy(settings)
         self.serving = serving
         self.db = open_store(settings)
         self.signals = self.db.signals(self.id)

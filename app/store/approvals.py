@@ -17,6 +17,8 @@ class Standing(NamedTuple):
     response: Response | None
     #: When it lapses, or did. It is 0 once the user has responded.
     lapses_at: int
+    #: Why the user refused, if they said so.
+    reason: str
 
 
 def insert(sql: Sql, turn_id: int, call_id: str, kind: Kind, lapses_at: int) -> None:
@@ -36,9 +38,8 @@ def kind(sql: Sql, turn_id: int, call_id: str) -> Kind | None:
     return rows[0][0] if rows else None
 
 
-def response(sql: Sql, turn_id: int, call_id: str) -> Response | None:
-    rows = sql.run("SELECT response FROM approvals WHERE turn_id = ? AND call_id = ?", turn_id, call_id)
-    return orjson.loads(rows[0][0]) if rows and rows[0][0] else None
+def standing(sql: Sql, turn_id: int, call_id: str) -> Standing | None:
+    return next(iter(_standings(sql, "turn_id = ? AND call_id = ?", turn_id, call_id).values()), None)
 
 
 def settled(sql: Sql, turn_id: int) -> set[str]:
@@ -47,13 +48,17 @@ def settled(sql: Sql, turn_id: int) -> set[str]:
 
 
 def of_turn(sql: Sql, turn_id: int) -> dict[str, Standing]:
-    rows = sql.run("SELECT call_id, response, lapses_at FROM approvals WHERE turn_id = ?", turn_id)
-    return {call_id: Standing(text and orjson.loads(text), lapses_at) for call_id, text, lapses_at in rows}
+    return _standings(sql, "turn_id = ?", turn_id)
 
 
-def settle(sql: Sql, turn_id: int, call_id: str, response: Response) -> bool:
-    statement = f"UPDATE approvals SET response = ?, lapses_at = 0 {IF_PENDING}"
-    return bool(sql.run(statement, orjson.dumps(response).decode(), turn_id, call_id))
+def _standings(sql: Sql, condition: str, *values: object) -> dict[str, Standing]:
+    rows = sql.run(f"SELECT call_id, response, lapses_at, reason FROM approvals WHERE {condition}", *values)
+    return {call_id: Standing(text and orjson.loads(text), *rest) for call_id, text, *rest in rows}
+
+
+def settle(sql: Sql, turn_id: int, call_id: str, response: Response, reason: str = "") -> bool:
+    statement = f"UPDATE approvals SET response = ?, reason = ?, lapses_at = 0 {IF_PENDING}"
+    return bool(sql.run(statement, orjson.dumps(response).decode(), reason, turn_id, call_id))
 
 
 def lapse(sql: Sql, turn_id: int, call_id: str) -> bool:

@@ -60,5 +60,14 @@ def note_request(sql: Sql, meter: str, at: int) -> None:
     sql.run("INSERT INTO requests (key_id, at) VALUES (?, ?)", meter, at)
 
 
+def forget_request(sql: Transaction, meter: str) -> None:
+    """Take back the last request that was counted. Others of the same millisecond look just like it."""
+    sql.lock(f"requests of {meter}")
+    last = "SELECT max(at) FROM requests WHERE key_id = ?"
+    rows = sql.run(f"DELETE FROM requests WHERE key_id = ? AND at = ({last}) RETURNING at", meter, meter)
+    for (at,) in rows[1:]:
+        note_request(sql, meter, at)
+
+
 def prune_requests(sql: Sql, before: int) -> None:
     sql.run("DELETE FROM requests WHERE at <= ?", before)

@@ -33,6 +33,8 @@ class MessageRow:
 
 table = Table("messages", MessageRow, generated=True)
 
+#: What a message takes with its index entries before it says anything.
+ROW_BYTES = 256
 #: What `str.strip` removes.
 WHITE_SPACE = "".join(filter(str.isspace, map(chr, range(0x3001))))
 #: A subquery for the turns that wrote a session's messages from some position on.
@@ -40,7 +42,9 @@ TURNS_FROM = "SELECT turn_id FROM messages WHERE session_id = ? AND position >= 
 
 
 def insert(sql: Sql, row: MessageRow) -> MessageRow:
-    row.size = len(f"{as_json(row.parts)}{row.search}{as_json(row.details)}".encode(errors="replace"))
+    row.size = ROW_BYTES + len(
+        f"{as_json(row.parts)}{row.search}{as_json(row.details)}".encode(errors="replace")
+    )
     return table.insert(sql, row)
 
 
@@ -49,10 +53,10 @@ def between(sql: Sql, session_id: str, start: int, stop: int) -> list[MessageRow
     return table.all(sql, clauses, session_id, start, stop)
 
 
-def after(sql: Sql, session_id: str, serial: int, limit: int) -> list[MessageRow]:
-    return table.all(
-        sql, "WHERE session_id = ? AND serial > ? ORDER BY serial LIMIT ?", session_id, serial, limit
-    )
+def position_after(sql: Sql, session_id: str, serial: int) -> int | None:
+    """The position of the first message that is newer than the one with this serial."""
+    statement = "SELECT position FROM messages WHERE session_id = ? AND serial > ? ORDER BY serial LIMIT 1"
+    return next((position for (position,) in sql.run(statement, session_id, serial)), None)
 
 
 def get(sql: Sql, session_id: str, message_id: str) -> MessageRow | None:
@@ -66,11 +70,22 @@ def system_positions(sql: Sql, session_id: str) -> list[int]:
     return [position for (position,) in sql.run(statement, session_id)]
 
 
+def hidden_positions(sql: Sql, session_id: str) -> list[int]:
+    statement = "SELECT position FROM messages WHERE session_id = ? AND hidden = 1 ORDER BY position"
+    return [position for (position,) in sql.run(statement, session_id)]
+
+
+def serial_at(sql: Sql, session_id: str, position: int) -> int:
+    """0 if there is no message there."""
+    rows = sql.run("SELECT serial FROM messages WHERE session_id = ? AND position = ?", session_id, position)
+    return int(rows[0][0]) if rows else 0
+
+
 def first_prompt(sql: Sql, session_id: str, start: int = 0, opening: str = "") -> MessageRow | None:
     """The user's first message from `start` on that begins with `opening`, but for case and white space."""
     clauses = (
-        "WHERE session_id = ? AND position >= ? AND role = 'user' AND substr(ltrim(search, ?), 1, ?) = ?"
-        " ORDER BY position LIMIT 1"
+        "WHERE session_id = ? AND position >= ? AND role = 'user' AND hidden = 0"
+        " AND substr(ltrim(search, ?), 1, ?) = ? ORDER BY position LIMIT 1"
     )
     return table.one(sql, clauses, session_id, start, WHITE_SPACE, len(folded := fold(opening)), folded)
 
@@ -85,13 +100,6 @@ def answer_ids(sql: Sql, session_id: str) -> dict[int, str]:
     """The id of each turn's answer, by the turn's."""
     statement = "SELECT turn_id, id FROM messages WHERE session_id = ? AND role = 'assistant' AND turn_id > 0"
     return dict(sql.run(statement, session_id))
-
-
-def characters(sql: Sql, session_id: str, start: int, stop: int) -> int:
-    """Roughly how much text the messages in a range hold, with the results of their tools."""
-    size = """CASE WHEN parts LIKE '%["tool_result",%' THEN length(parts) ELSE length(search) END"""
-    statement = f"SELECT sum({size}) FROM messages WHERE session_id = ? AND position >= ? AND position < ?"
-    return int(sql.run(statement, session_id, start, stop)[0][0] or 0)
 
 
 def last_with_state(sql: Sql, session_id: str) -> MessageRow | None:

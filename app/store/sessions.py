@@ -74,9 +74,12 @@ def insert(sql: Sql, session: Session) -> Session:
 def update(sql: Sql, session: Session, **changes: Any) -> None:
     if "title" in changes:
         changes["search"] = fold(changes["title"])
-    if "metadata" in changes:
-        changes["size"] = session.size + _size(changes["metadata"]) - _size(session.metadata)
     table.update(sql, session, **changes)
+
+
+def growth(session: Session, metadata: dict[str, Any]) -> int:
+    """How many bytes the session gains with this metadata in place of its own."""
+    return _size(metadata) - _size(session.metadata)
 
 
 def _size(metadata: dict[str, Any]) -> int:
@@ -162,8 +165,10 @@ def count(db: Database, scope: Scope) -> int:
 
 
 def totals(sql: Sql, owner: str) -> tuple[int, int]:
-    """How many sessions a user has, and their size in bytes."""
-    [(count, size)] = sql.run("SELECT count(*), sum(size) FROM sessions WHERE owner = ?", owner)
+    """How many sessions a user has, and their size in bytes, apart from those that they cannot find."""
+    [(count, size)] = sql.run(
+        "SELECT count(*), sum(size) FROM sessions WHERE owner = ? AND unlisted = 0", owner
+    )
     return count, int(size or 0)
 
 

@@ -86,7 +86,8 @@ def active(sql: Sql, scope: Scope) -> list[tuple[str, str, bool]]:
     rows = sql.run(
         "SELECT stream_id, session_id,"
         " EXISTS (SELECT 1 FROM approvals WHERE turn_id = turns.id AND response IS NULL)"
-        f" FROM turns {LIVE} AND {condition} AND attention != 'dropped' ORDER BY id",
+        f" FROM turns {LIVE} AND {condition} AND attention != 'dropped'"
+        " AND NOT EXISTS (SELECT 1 FROM sessions WHERE id = turns.session_id AND unlisted = 1) ORDER BY id",
         *values,
     )
     return [(stream, public_id(session), bool(asking)) for stream, session, asking in rows]
@@ -129,10 +130,6 @@ def count_of(sql: Sql, owner: str, replacing_in: str = "") -> int:
 def tallies_of(sql: Sql, owner: str, but_for: int) -> list[dict[str, Any]]:
     """What a user's other turns that have not ended have used so far."""
     return [turn.tally for turn in table.all(sql, f"{LIVE} AND owner = ? AND id != ?", owner, but_for)]
-
-
-def of_session(sql: Sql, session_id: str) -> list[StoredTurn]:
-    return table.all(sql, "WHERE session_id = ? ORDER BY id", session_id)
 
 
 def others_running(sql: Sql, owner: str) -> bool:

@@ -127,8 +127,8 @@ def test_serials_rise_past_a_truncation(db, session):
     assert len(write(db, store.messages.delete_from, session.id, 1)) == 2
     later = add_message(db, session, 1)
 
-    assert store.messages.after(db, session.id, third.serial, 10) == [later]
-    assert store.messages.after(db, session.id, 0, 1) == [first]
+    assert store.messages.position_after(db, session.id, third.serial) == later.position
+    assert store.messages.position_after(db, session.id, 0) == first.position
     assert store.messages.last_with_state(db, session.id) is None
 
 
@@ -242,7 +242,7 @@ def test_an_approval_is_settled_once_and_an_ending_refuses_the_rest(db, turn):
     for call_id, kind in [("a", "permission"), ("a", "permission"), ("b", "question")]:
         write(db, store.approvals.insert, turn.id, call_id, kind, 0)
     assert store.turns.active(db, ANN) == [(turn.stream_id, turn.session_id, True)]
-    assert (store.approvals.kind(db, turn.id, "b"), store.approvals.response(db, turn.id, "b")) == (
+    assert (store.approvals.kind(db, turn.id, "b"), store.approvals.standing(db, turn.id, "b").response) == (
         "question",
         None,
     )
@@ -254,7 +254,7 @@ def test_an_approval_is_settled_once_and_an_ending_refuses_the_rest(db, turn):
     assert store.approvals.settled(db, turn.id) == {"a"}
     write(db, store.approvals.refuse_pending, turn.id)
 
-    assert [store.approvals.response(db, turn.id, call_id) for call_id in "ab"] == ["always", False]
+    assert [store.approvals.standing(db, turn.id, call_id).response for call_id in "ab"] == ["always", False]
     assert store.turns.active(db, ANN) == [(turn.stream_id, turn.session_id, False)]
 
 

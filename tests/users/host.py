@@ -52,5 +52,5 @@ def record(answer):
 @click.argument("text")
 @click.option("--session-id")
 def job(how, text, session_id):
-    result = getattr(ai, how)(text, user="ann", session_id=session_id)
+    result = getattr(ai, how)(text, user="ann", session_id=session_id, as_user=True)
     click.echo(json.dumps(asdict(result) | {"pid": os.getpid()}))

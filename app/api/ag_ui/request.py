@@ -6,10 +6,9 @@ import orjson
 from pydantic import BeforeValidator, Field, model_validator
 
 from ...engine.errors import Invalid
-from ...engine.records import Response
 from ...web.front_ends import bookmarks
 from ...web.front_ends.bookmarks import Bookmark
-from ...web.front_ends.chats import NO_CLIENT_TOOLS, ChatId, Draft, Id
+from ...web.front_ends.chats import NO_CLIENT_TOOLS, ChatId, Decision, Draft, Id
 from ...web.parsing import MAX_MESSAGES, MAX_PARTS, Body, FileText, Name, Prose
 
 MAX_DECISIONS = 100
@@ -83,13 +82,14 @@ class ResumeEntry(Body):
     status: Literal["resolved", "cancelled"]
     payload: Any = None
 
-    def decision(self) -> tuple[Bookmark, Response]:
+    def decision(self) -> tuple[Bookmark, Decision]:
         bookmark, payload = Bookmark.parse(self.interruptId), self.payload
         if self.status == "cancelled" or not payload:
-            return bookmark, False
+            return bookmark, Decision(False)
         if bookmark.is_question:
-            return bookmark, payload if isinstance(payload, str) else orjson.dumps(payload).decode()
-        return bookmark, _object_or_empty(payload).get("approved") is True
+            return bookmark, Decision(payload if isinstance(payload, str) else orjson.dumps(payload).decode())
+        approved, reason = map(_object_or_empty(payload).get, ("approved", "reason"))
+        return bookmark, Decision(approved is True, reason if isinstance(reason, str) else "")
 
 
 class ForwardedProps(Body):

@@ -98,10 +98,22 @@ def described(part_id: str, call: ToolCall) -> UICall:
     return {
         "toolCallId": part_id,
         "toolName": call.name,
-        "input": call.arguments,
+        "input": _exact(call.arguments),
         "title": call.title or call.name,
         "providerExecuted": True,
     }
+
+
+def _exact(value: Any) -> Any:
+    """The client is JavaScript, which would round a large integer, and ask its user about another one."""
+    match value:
+        case dict():
+            return {name: _exact(item) for name, item in value.items()}
+        case list():
+            return list(map(_exact, value))
+        case int() if abs(value) >= 2**53:
+            return str(value)
+    return value
 
 
 def metadata(ended: Ended) -> UIMetadata:

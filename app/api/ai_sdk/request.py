@@ -5,10 +5,9 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 
 from ...engine.errors import Invalid
-from ...engine.records import Response
 from ...web.front_ends import bookmarks
 from ...web.front_ends.bookmarks import Bookmark
-from ...web.front_ends.chats import NO_CLIENT_TOOLS, ChatId, Draft, Id
+from ...web.front_ends.chats import NO_CLIENT_TOOLS, ChatId, Decision, Draft, Id
 from ...web.parsing import MAX_MESSAGES, MAX_PARTS, Body, FileText, Name, Prose, Query
 
 LongId = Annotated[str, Field(max_length=bookmarks.LONGEST)]
@@ -17,6 +16,10 @@ LongId = Annotated[str, Field(max_length=bookmarks.LONGEST)]
 class PartApproval(Body):
     id: LongId
     approved: bool | None = None
+    reason: Prose | None = None
+
+    def decision(self) -> Decision:
+        return Decision(self.approved is True, self.reason or "")
 
 
 class SentPart(Body):
@@ -41,10 +44,10 @@ class SentMessage(Body):
         files = [(part.url or "", part.filename or "") for part in self.parts if part.type == "file"]
         return Draft(self.id, self.role, "\n\n".join(texts), files if self.role == "user" else ())
 
-    def decisions(self) -> dict[Bookmark, Response]:
+    def decisions(self) -> dict[Bookmark, Decision]:
         approvals = (part.approval for part in self.parts if part.state == "approval-responded")
-        if decided := {Bookmark.parse(each.id): each.approved is True for each in approvals if each}:
-            return dict(decided)
+        if decided := {Bookmark.parse(each.id): each.decision() for each in approvals if each}:
+            return decided
         raise Invalid(
             f"messages: the last message must be the user's, or decide an approval. {NO_CLIENT_TOOLS}"
         )

@@ -8,7 +8,7 @@ import orjson
 from typing_extensions import TypedDict
 
 from ...adapters import File, Handoff, Permission, Question, Reasoning, Text, ToolCall, ToolResult, Usage
-from ...adapters.events import Retrying
+from ...adapters.events import Cause, Retrying
 from ...engine.journal.stored_events import (
     Ended,
     Event,
@@ -49,18 +49,22 @@ class Frames:
             case ToolCall(call_id, tool, arguments, title):
                 call = {"call_id": call_id, "tool": tool, "arguments": arguments, "title": title}
                 return frame(b"tool-call", call)
-            case ToolResult(call_id, tool, output, failed):
-                result = {"call_id": call_id, "tool": tool, "output": output}
-                return frame(b"tool-error" if failed else b"tool-result", result)
+            case ToolResult(call_id, tool, output, failed=False):
+                return frame(b"tool-result", {"call_id": call_id, "tool": tool, "output": output})
+            case ToolResult(call_id, tool, output, cause=cause):
+                return frame(
+                    b"tool-error", {"call_id": call_id, "tool": tool, "output": output, "cause": cause}
+                )
             case Permission(call_id, tool, kind, patterns, arguments):
                 asked = {"permission": kind, "patterns": patterns, "arguments": arguments}
                 return frame(b"permission-request", {"call_id": call_id, "tool": tool, **asked})
-            case PermissionResolved(call_id, approved):
-                return frame(b"permission-resolved", {"call_id": call_id, "approved": approved})
+            case PermissionResolved(call_id, approved, cause):
+                why = {} if approved else {"cause": cause}
+                return frame(b"permission-resolved", {"call_id": call_id, "approved": approved, **why})
             case Question(call_id, tool, questions):
                 return frame(b"question", {"call_id": call_id, "tool": tool, "questions": questions})
-            case QuestionResolved(call_id):
-                return frame(b"question-resolved", {"call_id": call_id})
+            case QuestionResolved(call_id, answer):
+                return frame(b"question-resolved", {"call_id": call_id, "answer": answer})
             case File(path):
                 return frame(b"file", {"path": path})
             case Handoff(to):
@@ -131,11 +135,11 @@ EVENTS: dict[str, Any] = {
     "text-reset": {"text": str},
     "tool-call": {**_CALL, "arguments": dict[str, Any], "title": str},
     "tool-result": {**_CALL, "output": str},
-    "tool-error": {**_CALL, "output": str},
+    "tool-error": {**_CALL, "output": str, "cause": Cause},
     "permission-request": {**_CALL, "permission": str, "patterns": list[str], "arguments": dict[str, Any]},
-    "permission-resolved": {"call_id": str, "approved": bool},
+    "permission-resolved": {"call_id": str, "approved": bool, "cause": NotRequired[Cause]},
     "question": {**_CALL, "questions": list[dict[str, Any]]},
-    "question-resolved": {"call_id": str},
+    "question-resolved": {"call_id": str, "answer": str | None},
     "file": {"path": str},
     "handoff": {"to": str},
     "retrying": {"seconds": float},

@@ -1,13 +1,16 @@
 """A stored message, as the chat API's history shows it."""
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any, Literal, NotRequired
 
 from typing_extensions import TypedDict
 
 from ...adapters import Reasoning, Text, ToolCall, ToolResult, Usage
+from ...adapters.events import Cause
 from ...adapters.history import Role
-from ...engine.history import UNFINISHED, StoredMessage
+from ...engine.history import StoredMessage
+from ...engine.journal.stored_events import unfinished
 from ...web.responses import iso
 from . import files
 
@@ -31,6 +34,8 @@ class MessageData(TypedDict):
     tokens: NotRequired[Tokens]
     finish: NotRequired[Finish]
     error: NotRequired[str | None]
+    #: It answers a prompt of the app's own, so it cannot be regenerated.
+    unprompted: NotRequired[Literal[True]]
 
 
 class TextPart(TypedDict):
@@ -45,6 +50,9 @@ class ToolState(TypedDict):
     title: str
     time_start: str
     time_end: str
+    cause: NotRequired[Cause]
+    #: The user's answer, if the call asked them a question.
+    answer: NotRequired[str]
 
 
 class ToolPart(TypedDict):
@@ -99,7 +107,7 @@ def _data(message: StoredMessage) -> MessageData:
     if message.role != "assistant":
         return {"role": message.role}
     usage = message.usage
-    return {
+    data: MessageData = {
         "role": "assistant",
         "model_id": usage.model,
         "provider_id": message.agent,
@@ -108,6 +116,7 @@ def _data(message: StoredMessage) -> MessageData:
         "finish": _finish(message),
         "error": message.error,
     }
+    return {**data, "unprompted": True} if message.unprompted else data
 
 
 def _finish(answer: StoredMessage) -> Finish:
@@ -159,8 +168,8 @@ def _results(message: StoredMessage) -> dict[int, ToolResult]:
 
 
 def _state(call: ToolCall, result: ToolResult | None) -> ToolState:
-    result = result or ToolResult(call.call_id, call.name, UNFINISHED, failed=True, at=call.at)
-    return {
+    result = result or replace(unfinished(call), at=call.at)
+    state: ToolState = {
         "status": "error" if result.failed else "completed",
         "input": call.arguments,
         "output": result.output,
@@ -168,3 +177,8 @@ def _state(call: ToolCall, result: ToolResult | None) -> ToolState:
         "time_start": iso(call.at),
         "time_end": iso(result.at),
     }
+    if result.failed:
+        state["cause"] = result.cause
+    if result.answer is not None:
+        state["answer"] = result.answer
+    return state

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, ConfigDict, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 from typing_extensions import TypedDict
 
 from ...adapters.turn import Mode
@@ -10,7 +10,7 @@ from ...engine.errors import Invalid, NotFound
 from ...engine.projects import folders
 from ...web.access import STOPPER, USER
 from ...web.call import Call
-from ...web.parsing import LONGEST_NAME, Body, Name
+from ...web.parsing import LONGEST_NAME, Body, Name, Prose
 from .prompts import TurnIds
 from .protocol import OK, Ok, blueprint
 
@@ -53,6 +53,7 @@ def abort(call: Call, body: AbortBody) -> Ok:
 class RespondBody(AnyBody):
     call_id: Id = None
     response: Any = None
+    reason: Annotated[Prose | None, Field(description="Why an approval is refused, for the model")] = None
 
 
 @blueprint.operation("POST", "/api/chat/respond", errors=[404, 409])
@@ -64,7 +65,7 @@ def respond(call: Call, body: RespondBody) -> Ok:
         raise Invalid('response: expected true, false, "always", or the text that answers a question')
     if (turn := call.engine.turns.owned(call.caller, body.stream_id)) is None:
         raise NotFound("Stream not found")
-    call.engine.turns.respond(turn, body.call_id, body.response)
+    call.engine.turns.respond(turn, body.call_id, body.response, body.reason or "")
     return OK
 
 

@@ -33,14 +33,14 @@ class Conversation(TypedDict):
     updated_at: str
 
 
-def _show(session: Session) -> Conversation:
+def _show(call: Call, session: Session) -> Conversation:
     usage = Usage(**session.usage)
     return {
         "id": session.public_id,
         "agent_id": session.agent,
         "title": session.title,
         "status": session.status,
-        "message_count": session.message_count,
+        "message_count": call.engine.sessions.message_count(session),
         "total_input_tokens": input_tokens(usage),
         "total_output_tokens": usage.output,
         "metadata": session.metadata,
@@ -54,7 +54,7 @@ class ConversationsQuery(Paging):
 
 
 class ConversationPage(TypedDict):
-    conversations: list[Conversation]
+    conversations: Iterable[Conversation]
     limit: int
     offset: int
 
@@ -66,7 +66,11 @@ def list_conversations(call: Call, query: ConversationsQuery) -> ConversationPag
     # An agent that was removed from the config still has its sessions.
     name = agent.name if agent else query.agent_id
     sessions = call.engine.sessions.page(call.caller, query.limit, query.offset, name)
-    return {"conversations": list(map(_show, sessions)), "limit": query.limit, "offset": query.offset}
+    return {
+        "conversations": (_show(call, each) for each in sessions),
+        "limit": query.limit,
+        "offset": query.offset,
+    }
 
 
 class NewConversation(Body):
@@ -79,7 +83,7 @@ class NewConversation(Body):
 def create_conversation(call: Call, body: NewConversation) -> Conversation:
     """Make an empty conversation."""
     new = NewSession(agent=body.agent_id, title=body.title, metadata=body.metadata)
-    return _show(call.engine.sessions.create(call.caller, new))
+    return _show(call, call.engine.sessions.create(call.caller, new))
 
 
 class WholeConversation(Conversation):
@@ -95,7 +99,7 @@ def get_conversation(call: Call, conversation_id: str) -> WholeConversation:
     # Read again: a turn that is reported as over must have its answer among the messages.
     session = sessions.get(call.caller, conversation_id)
     messages = (frames.show(message, session.public_id) for message in sessions.history(session).messages)
-    return {**_show(session), "messages": messages, "turn_active": active}
+    return {**_show(call, session), "messages": messages, "turn_active": active}
 
 
 class ConversationChanges(Body):
@@ -109,7 +113,7 @@ def update_conversation(call: Call, conversation_id: str, body: ConversationChan
     """Replace the fields that are given."""
     session = call.engine.sessions.get(call.caller, conversation_id)
     call.engine.sessions.update(session, **dict(body), updated_at=now_ms())
-    return _show(session)
+    return _show(call, session)
 
 
 class DeletedConversation(TypedDict):

@@ -51,7 +51,7 @@ def inject_message(call: Call, body: Injection) -> Injected:
     """Add a message without running a turn. The agent sees the message in its next turn."""
     session = call.engine.sessions.get(call.caller, body.conversation_id)
     message = call.engine.sessions.inject(session, body.role, body.content)
-    return {"message_id": message.id, "conversation_id": session.public_id, "content": body.content}
+    return {"message_id": message.id, "conversation_id": session.public_id, "content": message.text}
 
 
 class Truncation(Body):
@@ -101,7 +101,7 @@ def generate_welcome(call: Call, body: WelcomeRequest) -> Welcome:
         answer = completed(call.engine.viewers.view(call.ask(welcome.prompt(agent))))
         text, message_id = answer.text.strip(), answer.ended.message_id
     if body.store_message and text:
-        call.engine.sessions.inject(session, "assistant", text, message_id)
+        call.engine.sessions.greet(session, text, message_id)
     return {"welcome": text, "agent_id": agent.name}
 
 

@@ -93,7 +93,10 @@ class Generation(TypedDict):
 def active(call: Call, agent_id: str) -> Generation:
     """Whether a turn is under way, and its prompt."""
     turn = _current_turn(call, any_agent(call, agent_id))
-    return {"active": turn is not None, "user_message": turn.request["text"] if turn else ""}
+    return {
+        "active": turn is not None,
+        "user_message": call.engine.sessions.prompt_text(turn) if turn else "",
+    }
 
 
 class LiberMessage(TypedDict):

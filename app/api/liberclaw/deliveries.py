@@ -54,7 +54,7 @@ def leave_pending(call: Call, agent_id: str, body: NewPending) -> PendingAccepte
     agent = running_agent(call, agent_id)
     if body.prompt is None:
         assert body.content
-        call.engine.inbox.post(call.caller.user, agent.name, body.content, body.source)
+        call.engine.leave_pending(call.caller, agent, body.content, body.source)
         return {"status": "delivered"}
     call.spend_allowance()
     aside = NewSession(agent=agent.name, temporary=True)

@@ -8,6 +8,7 @@ A prompt with a file that has no way is refused. In an earlier message, such a f
 """
 
 import logging
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -18,8 +19,8 @@ import orjson
 
 from ...adapters import Adapter, AgentError, Attachment, Message, Text
 from ...adapters.workspace import Workspace
-from ...concurrency import offload
-from ...settings import Settings
+from ...concurrency import breathe, offload
+from ...settings import MiB, Settings
 from ...store.sessions import Session
 from ..agents import Agent
 from ..errors import FileNotTaken
@@ -34,6 +35,8 @@ Way = Literal["native", "quoted", "saved"]
 FOLDER = ".attachments"
 #: An agent that can read files is spared more text than this in one message, and looks up what it needs.
 QUOTED_BYTES = 64 * 1024
+#: All the text files of a history together. No model's context holds more.
+HISTORY_QUOTED_BYTES = 4 * MiB
 
 
 def check(message: Message, agent: Agent, settings: Settings) -> None:
@@ -45,11 +48,18 @@ def check(message: Message, agent: Agent, settings: Settings) -> None:
 
 
 def _ways(
-    message: Message, adapter: Adapter, settings: Settings, newer: Sequence[Attachment] = ()
+    message: Message,
+    adapter: Adapter,
+    settings: Settings,
+    newer: Sequence[Attachment] = (),
+    room: float = math.inf,
 ) -> Iterator[tuple[Attachment, Way | None]]:
-    """`newer` has the native files of later messages, which share the request with this one's."""
+    """`newer` has the native files of later messages, which share the request with this one's.
+
+    `room` is how many bytes they have left for quoting.
+    """
     native = list(newer)
-    room = settings.max_prompt_characters - len(message.text)
+    room = min(room, settings.max_prompt_characters - len(message.text))
     if adapter.reads_workspace:
         room = min(room, QUOTED_BYTES)
     for attachment in message.attachments:
@@ -86,22 +96,30 @@ class Delivery:
         self._read = read
 
     def earlier(self, messages: Sequence[Message], prompt: Message) -> list[Message]:
-        """The messages before `prompt`. If one request cannot hold all files, the newest stay native."""
+        """The messages before `prompt`. If one request cannot hold all files, the newest go first."""
         newer = [each for each, way in _ways(prompt, self._adapter, self._settings) if way == "native"]
-        prepared = []
+        prepared, room = [], HISTORY_QUOTED_BYTES
         for message in reversed(messages):
-            prepared.append(self.prepared(message, newer=newer))
-            newer += prepared[-1].attachments
+            prepared.append(self.prepared(message, newer=newer, room=room))
+            if message.attachments:
+                newer += prepared[-1].attachments
+                room -= len(prepared[-1].text) - len(message.text)
+                breathe()
         return prepared[::-1]
 
     def prepared(
-        self, message: Message, *, is_new: bool = False, newer: Sequence[Attachment] = ()
+        self,
+        message: Message,
+        *,
+        is_new: bool = False,
+        newer: Sequence[Attachment] = (),
+        room: float = math.inf,
     ) -> Message:
         """The message with only its native attachments, and with text that quotes or names the others."""
         if not message.attachments:
             return message
         native, passages = [], [message.text]
-        for attachment, way in _ways(message, self._adapter, self._settings, newer):
+        for attachment, way in _ways(message, self._adapter, self._settings, newer, room):
             opening = f"The user attached the file {orjson.dumps(attachment.name).decode()}"
             if way == "native":
                 native.append(attachment)

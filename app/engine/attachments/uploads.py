@@ -35,6 +35,10 @@ class Attachments:
         media_type, digest = offload(lambda: (media.media_type(data), hashlib.sha256(data).hexdigest()))
         name, now = media.plain_name(name, media_type), now_ms()
         self._check_file(name, len(data))
+        while store.attachments.any_expired(self._db, caller.user, now):  # they count until they are gone
+            with self._db.transaction() as sql:
+                store.attachments.prune_one(sql, now, caller.user)
+            breathe()
         expires_at = now + int(self._settings.unused_attachment_ttl_seconds * 1000)
         with self._db.transaction() as sql:
             if same := store.attachments.lock_same(sql, caller.scope, name, digest, now):
@@ -68,6 +72,9 @@ class Attachments:
     def chunks(self, attachment: Attachment) -> Iterator[bytes]:
         return chunks(self._db, attachment)
 
+    def read(self, attachment: Attachment) -> bytes:
+        return b"".join(self.chunks(attachment))
+
     def discard(self, attachment: Attachment) -> None:
         """Delete a file now if no message uses it. Otherwise it goes with the last one that does."""
         with self._db.transaction() as sql:
@@ -82,7 +89,7 @@ class Attachments:
 
     def _check_room(self, sql: Transaction, upload: Upload) -> None:
         sql.lock(f"attachments of {upload.owner}")
-        files, size = store.attachments.totals(sql, upload.owner, now_ms())
+        files, size = store.attachments.totals(sql, upload.owner)
         if 0 < (limit := self._settings.max_attachments_per_user) <= files:
             excess = f"{limit:,} files (max_attachments_per_user)"
         elif 0 < (limit := self._settings.max_attachment_bytes_per_user) < size + upload.size:

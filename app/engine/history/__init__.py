@@ -6,7 +6,6 @@ wrote.
 """
 
 from .messages import (
-    UNFINISHED,
     StoredMessage,
     append,
     between,
@@ -14,13 +13,13 @@ from .messages import (
     events_so_far,
     fold,
     for_runtime,
+    for_user,
     load,
     new_id,
     shown,
 )
 
 __all__ = [
-    "UNFINISHED",
     "StoredMessage",
     "append",
     "between",
@@ -28,6 +27,7 @@ __all__ = [
     "events_so_far",
     "fold",
     "for_runtime",
+    "for_user",
     "load",
     "new_id",
     "shown",

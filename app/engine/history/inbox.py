@@ -12,7 +12,6 @@ from ...settings import Settings
 from ...store import Sql, StoreUnavailable
 from ...store.turns import StoredTurn
 from ..errors import QueueFull
-from ..prompts import check_length
 from ..worker import Worker
 from .messages import StoredMessage, append
 
@@ -51,13 +50,6 @@ def deliver(sql: Sql, settings: Settings, owner: str, agent: str, content: str, 
 class Inbox:
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
-
-    def post(self, owner: str, agent: str, content: str, source: str) -> None:
-        check_length(content, self._worker.settings)
-        with self._worker.db.transaction() as sql:
-            check_room(sql, self._worker.settings, owner, agent)
-            joined = deliver(sql, self._worker.settings, owner, agent, content, source)
-        self._worker.sessions_changed(joined)
 
     def take(self, owner: str, agent: str) -> list[Pending]:
         with self._worker.db.transaction() as sql:

@@ -1,10 +1,11 @@
 """Folds a turn's events into a message, and keeps messages in a session."""
 
 import uuid
+from bisect import bisect
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass, field
-from itertools import chain, groupby, pairwise
+from dataclasses import asdict, dataclass, field, replace
+from itertools import accumulate, chain, groupby, pairwise
 from typing import Any, cast
 
 import orjson
@@ -19,11 +20,13 @@ from ...store.messages import MessageRow
 from ...store.search import fold as fold_case
 from ...store.sessions import Session
 from ...store.turns import Outcome
-from ..journal.stored_events import Event, TextReset, pack, unpack
+from ..journal.stored_events import Event, TextReset, pack, unfinished, unpack
+from ..policy import Policy
 
 TITLE_CHARACTERS = 80
+#: A reader holds about this much of a history at a time, however slowly its client reads.
 MESSAGES_PER_READ = 100
-UNFINISHED = "The turn ended before this tool finished."
+BYTES_PER_READ = 256 * 1024
 
 
 def new_id() -> str:
@@ -38,11 +41,15 @@ class StoredMessage(Message):
     serial: int = 0
     #: The turn that this message is the prompt or the answer of. None if it was injected or adopted.
     turn_id: int | None = None
+    #: A prompt of the app's own. The model reads it, and its user's clients do not.
+    hidden: bool = False
     # The rest is known only for a turn's answer.
     agent: str | None = None
     outcome: Outcome | None = None
     error: str | None = None
     cut_short: bool = False
+    #: It answers a hidden prompt.
+    unprompted: bool = False
     usage: Usage = field(default_factory=Usage)
 
     @property
@@ -51,7 +58,7 @@ class StoredMessage(Message):
         return self.text or ", ".join(attachment.name for attachment in self.attachments)
 
 
-DETAILS = ("agent", "outcome", "error", "cut_short", "usage")
+DETAILS = ("agent", "outcome", "error", "cut_short", "unprompted", "usage")
 
 
 def load(row: MessageRow, runtime: str | None = None) -> StoredMessage:
@@ -61,16 +68,35 @@ def load(row: MessageRow, runtime: str | None = None) -> StoredMessage:
         details["attachments"] = [Attachment(**each) for each in details["attachments"]]
     stored = cast(list[Part], unpack(row.parts))
     parts = [part for part in stored if not isinstance(part, Memo) or part.runtime == runtime]
-    return StoredMessage(row.role, parts, row.id, row.created_at, row.serial, row.turn_id, **details)
+    return StoredMessage(
+        row.role, parts, row.id, row.created_at, row.serial, row.turn_id, row.hidden, **details
+    )
 
 
 def between(sql: Sql, session_id: str, span: range, runtime: str | None = None) -> Iterator[StoredMessage]:
     """Read a few messages at a time, and let other greenlets run in between."""
-    for start in span[::MESSAGES_PER_READ]:
-        if start > span.start:
+    start = span.start
+    while start < span.stop and (rows := next_rows(sql, session_id, start, span.stop)):
+        start = rows[-1].position + 1
+        rows.reverse()
+        while rows:  # a row is let go of before its message is read
+            yield load(rows.pop(), runtime)
+        if start < span.stop:
             breathe()
-        for row in store.messages.between(sql, session_id, start, min(start + MESSAGES_PER_READ, span.stop)):
-            yield load(row, runtime)
+
+
+def next_rows(sql: Sql, session_id: str, start: int, stop: int) -> list[MessageRow]:
+    """As many of the messages from `start` on as one read may hold."""
+    sizes = store.messages.sizes(sql, session_id, start, min(start + MESSAGES_PER_READ, stop))
+    count = bisect(list(accumulate(sizes)), BYTES_PER_READ) or 1
+    return store.messages.between(sql, session_id, start, start + count) if sizes else []
+
+
+def for_user(message: StoredMessage, policy: Policy) -> StoredMessage | None:
+    """What its user may see of a message."""
+    if message.hidden:
+        return None
+    return replace(message, parts=shown(filter(None, map(policy.view(message.agent), message.parts))))
 
 
 def for_runtime(sql: Sql, session_id: str, span: range, runtime: str, *, instructions: bool) -> list[Message]:
@@ -94,7 +120,7 @@ def append(
     **changes: Any,
 ) -> None:
     """Add a message to a locked session, and make any other `changes` to it in the same statement."""
-    text, now = message.summary, max(now_ms(), session.updated_at)
+    text, now = "" if message.hidden else message.summary, max(now_ms(), session.updated_at)
     if message.turn_id is not None:  # a prompt that was queued is dated after the answer before it
         message.created_at = now
     row = MessageRow(
@@ -109,6 +135,7 @@ def append(
         state=checkpoint or {},
         parts=[pack(part) for part in message.parts],
         search=fold_case(text),
+        hidden=message.hidden,
     )
     message.serial = store.messages.insert(sql, row).serial
     if message.role == "user" and not session.title:
@@ -170,7 +197,7 @@ def fold(events: Iterable[Event]) -> list[Part]:
     for call in [part for part in parts if isinstance(part, ToolCall)]:
         results[call.call_id] -= 1
         if results[call.call_id] < 0:
-            parts.append(ToolResult(call.call_id, call.name, UNFINISHED, failed=True))
+            parts.append(unfinished(call))
     return parts
 
 

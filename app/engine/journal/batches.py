@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field
 
 from ... import store
+from ...adapters import Text
 from ...store import Sql
-from .stored_events import Event, decode, encode
+from ..policy import EVERYTHING, View
+from .stored_events import Event, Withheld, decode, encode
 
 # A viewer that is behind holds this much of the journal at a time, however slowly its client reads.
 REPLAY_BYTES = 64 * 1024
@@ -24,10 +26,19 @@ class Batch:
     events: list[Event]
     #: Each renderer's output for these events, shared by all viewers.
     rendered: dict[object, bytes] = field(default_factory=dict)
+    _shown: "Batch | None" = field(default=None, compare=False, repr=False)
 
     @property
     def last(self) -> int:
         return self.first + len(self.events) - 1
+
+    def through(self, view: View) -> "Batch":
+        """What may be seen of it. All viewers of a turn have the same view, and share the result."""
+        if view is EVERYTHING or all(type(event) is Text for event in self.events):
+            return self
+        if self._shown is None:
+            self._shown = Batch(self.first, [view(event) or Withheld() for event in self.events])
+        return self._shown
 
 
 def append_now(sql: Sql, turn_id: int, first: int, *events: Event) -> Batch:

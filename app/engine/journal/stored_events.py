@@ -12,11 +12,16 @@ from typing import Any, Literal
 import orjson
 
 from ...adapters import File, Handoff, Permission, Question, Reasoning, Text, ToolCall, ToolResult, Usage
-from ...adapters.events import Memo, Retrying, State
+from ...adapters.events import Cause, Memo, Retrying, State
+from ...adapters.turn import DENIED
 from ...store.turns import Outcome
 
 #: Why a turn left its worker: the worker was lost, it shut down, or the user took long to answer.
 Reason = Literal["crash", "deploy", "wait"]
+
+UNFINISHED = "The turn ended before this tool finished."
+#: A result that was stored under schema 0006 or earlier has only its text to tell its cause.
+CAUSES: dict[str, Cause] = {DENIED: "refused", "The user refused.": "refused", UNFINISHED: "stopped"}
 
 
 @dataclass(slots=True)
@@ -35,11 +40,19 @@ class TextReset:
 class PermissionResolved:
     call_id: str
     approved: bool
+    #: It counts only if the call was not approved.
+    cause: Cause = "refused"
 
 
 @dataclass(slots=True)
 class QuestionResolved:
     call_id: str
+    answer: str | None = None
+
+
+@dataclass(slots=True)
+class Withheld:
+    """Stands in for an event that a viewer may not see, so that the others keep their numbers."""
 
 
 @dataclass(slots=True)
@@ -97,6 +110,7 @@ Event = (
     | QuestionResolved
     | SessionCreated
     | Resumed
+    | Withheld
     | Ended
 )
 
@@ -125,6 +139,11 @@ NAMES = {event_class: name for name, event_class in CLASSES.items()}
 SURROGATE = re.compile("[\ud800-\udfff]")
 
 
+def unfinished(call: ToolCall) -> ToolResult:
+    """The result of a call that was still open when its turn ended."""
+    return ToolResult(call.call_id, call.name, UNFINISHED, failed=True, cause="stopped")
+
+
 def pack(event: Event) -> Any:
     return event.text if type(event) is Text else [NAMES[type(event)], event]
 
@@ -136,6 +155,8 @@ def unpack(packed: list[Any]) -> list[Event]:
 def _unpack_named(name: str, fields: dict[str, Any]) -> Any:
     if name == "ended":
         fields["usage"] = Usage(**fields["usage"])
+    elif name == "tool_result" and "cause" not in fields:
+        fields["cause"] = CAUSES.get(fields["output"], "failed")
     return CLASSES[name](**fields)
 
 

@@ -29,7 +29,8 @@ Item = Batch | Literal["behind", "heartbeat", "dismissed"]
 class Viewer:
     """Iterate to get lists of the batches that are ready. An empty list means that a heartbeat is due.
 
-    Iteration ends after `Ended`, or before it if the viewer was dismissed.
+    They hold only what the turn's user may see. Iteration ends after `Ended`, or before it if the viewer was
+    dismissed.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class Viewer:
         #: Set this if the client comes back by itself after a dismissal, and loses nothing by it.
         self.reconnects = False
         self._until = until
+        self._view = worker.policy.view(turn.agent)
         self._quiet_since = time.monotonic()
         self._worker = worker
         self._viewers = viewers
@@ -65,7 +67,7 @@ class Viewer:
                     self.cursor += len(item.events)
                     if type(last := item.events[-1]) is Ended:
                         self.ended = last
-                    yield [item]
+                    yield [item.through(self._view)]
                 elif not (yield from self._gather(item)):
                     return
         finally:
@@ -119,7 +121,7 @@ class Viewer:
                 self._take(each, batches)
         is_dismissed = "dismissed" in items
         if batches or ("heartbeat" in items and not is_dismissed):
-            yield batches
+            yield [batch.through(self._view) for batch in batches]
         return not is_dismissed
 
     def _catch_up(self, batches: list[Batch]) -> bool:

@@ -4,25 +4,67 @@ import os
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import orjson
 
 from ... import store
-from ...adapters import Permission, Question, ToolResult
-from ...adapters.events import now_ms
+from ...adapters import Permission, Question, ToolCall, ToolResult
+from ...adapters.events import Cause, now_ms
 from ...adapters.turn import DENIED, Mode
 from ...concurrency import new_flag
 from ...store import StoreUnavailable
 from ...store.approvals import Kind, Response, Standing
 from ...store.turns import StoredTurn
+from ..journal.stored_events import Event, PermissionResolved, QuestionResolved
 from ..prompts import AcceptedPrompt
 from ..worker import Worker
 from .call_log import CallLog, same
-from .progress import Request, resolution
+from .progress import Request
 
-UNANSWERED = "The user did not answer."
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """How an approval or a question came out."""
+
+    response: Response
+    #: If the response is no: why, and what the model and the user are told.
+    cause: Cause = "refused"
+    text: str = DENIED
+
+    @classmethod
+    def of(cls, request: Request, standing: Standing) -> "Outcome":
+        if standing.lapses_at:
+            return LAPSED if isinstance(request, Permission) else QUESTION_LAPSED
+        if isinstance(request, Question):
+            answer = standing.response
+            return cls(answer, text=f"The user answered: {answer}") if isinstance(answer, str) else UNANSWERED
+        reason = standing.reason and f" The user's reason: {standing.reason}"
+        return cls(standing.response or False, text=DENIED + reason)
+
+    def resolution(self, request: Request) -> Event:
+        if isinstance(request, Question):
+            return QuestionResolved(request.call_id, self.answer)
+        return PermissionResolved(request.call_id, bool(self.response), self.cause)
+
+    def result(self, call: ToolCall | ToolResult) -> ToolResult:
+        """The result of a call that asked a question, or that was not allowed."""
+        failed = self.answer is None
+        return ToolResult(call.call_id, call.name, self.text, failed, cause=self.cause, answer=self.answer)
+
+    @property
+    def answer(self) -> str | None:
+        return self.response if isinstance(self.response, str) else None
+
+
+ALLOWED = Outcome(True)
+READ_ONLY = Outcome(False, "refused", f"{DENIED} This session is read-only.")
+NOBODY_TO_ASK = Outcome(False, "refused", f"{DENIED} It needs an approval, and nobody is here to give one.")
+LAPSED = Outcome(False, "lapsed", "The request for approval timed out unanswered, so the tool did not run.")
+STOPPED = Outcome(False, "stopped", "The turn ended before this call could begin, so the tool did not run.")
+UNANSWERED = Outcome(False, "refused", "The user did not answer.")
+QUESTION_LAPSED = Outcome(False, "lapsed", "The user did not answer in time.")
 
 
 def inside(workspace: Path, path: str) -> Path | None:
@@ -77,8 +119,6 @@ class Approvals:
     ) -> None:
         #: Since when each request has been waiting for its response on this worker.
         self.waiting: dict[str, float] = {}
-        #: The ids of the tool calls that were not allowed.
-        self.refused: set[str] = set()
         #: Once the turn is pausing, a request that has no outcome yet is left for the next worker.
         self.is_pausing = False
         #: The ids of the calls that got no for an answer only because of that.
@@ -93,90 +133,117 @@ class Approvals:
         self._always: set[str] = set()
         self._lapsed = False
         #: What the user said to requests that the runtime was no longer there to hear. Each counts once.
-        self._kept: list[tuple[Request, Response]] = []
+        self._kept: list[tuple[Request, Outcome]] = []
+        #: For each open call that asked a question or was not allowed: what came of that.
+        self._outcomes: dict[str, Outcome] = {}
 
     def wake(self) -> None:
         self._news.set()
 
     def approve(self, permission: Permission) -> bool:
-        call_id, allowed, request_id = permission.call_id, False, ""
-        if not self._moot():
-            allowed, request_id = self._decide(permission)
-        if allowed and self._log.clear(call_id, request_id):
+        call_id = permission.call_id
+        outcome, request_id = (STOPPED, "") if self._moot() else self._decide(permission)
+        if outcome.response and self._log.clear(call_id, request_id):
+            self._outcomes.pop(call_id, None)
             return True
-        (self.put_off if self.is_pausing else self.refused).add(call_id)
+        self._outcomes[call_id] = STOPPED if outcome.response else outcome
+        if self.is_pausing:
+            self.put_off.add(call_id)
         return False
 
+    def denial(self, call_id: str) -> str:
+        return outcome.text if (outcome := self._outcomes.get(call_id)) else DENIED
+
     def ask(self, question: Question) -> str | None:
-        response: Response = False
+        outcome = QUESTION_LAPSED if self._lapsed else UNANSWERED
         if kept := self._take_kept(question):
-            response = kept[1]
+            outcome = kept[1]
         elif self._request.can_answer and not (self._lapsed or self._moot()):
-            response = self._put(question)[1]
+            outcome = self._put_question(question)
         if self.is_pausing:
             self.put_off.add(question.call_id)
             return None
-        return answer_in(response, question) if isinstance(response, str) else None
+        if self._log.is_open(question.call_id):
+            self._outcomes[question.call_id] = outcome
+        return outcome.answer
+
+    def result_for(self, result: ToolResult) -> ToolResult | None:
+        """Ours in place of a runtime's result, whose words for a refusal are the same whatever the cause."""
+        outcome = self._outcomes.pop(result.call_id, None)
+        return outcome.result(result) if outcome and (result.failed or outcome.answer is not None) else None
 
     def resume(self, stored: Mapping[str, Standing]) -> None:
         """Give an outcome to each request that was open when the turn paused, and to a call that it ends."""
         calls = self._log.calls
         for request_id, request in list(calls.requests.items()):
-            call, (response, lapses_at) = calls.call_of(request_id), stored[request_id]
-            self._lapsed |= response is not None and lapses_at > 0
+            call, standing = calls.call_of(request_id), stored[request_id]
+            self._lapsed |= standing.response is not None and standing.lapses_at > 0
+            outcome = Outcome.of(request, standing)
             if is_unresolved := request_id in calls.unresolved:
-                response = self._await(request, lapses_at)
+                outcome = self._await(request, standing.lapses_at)
                 if self._moot():
                     return
-                self._log.append(resolution(request, approved=bool(response)))
-            if isinstance(request, Permission) and response == "always":
+                self._log.append(outcome.resolution(request))
+            if isinstance(request, Permission) and outcome.response == "always":
                 self._always.add(request.tool)
             if is_unresolved or request_id in calls.unused:
-                self._kept.append((request, response or False))
-            if call and isinstance(request, Question):
-                answer = answer_in(response, request) if isinstance(response, str) else None
-                output = UNANSWERED if answer is None else f"The user answered: {answer}"
-                self._log.add_result(ToolResult(call.call_id, call.name, output, failed=answer is None))
-            elif call and not response:
-                self._log.add_result(ToolResult(call.call_id, call.name, DENIED, failed=True))
+                self._kept.append((request, outcome))
+            if call and (isinstance(request, Question) or not outcome.response):
+                self._log.add_result(outcome.result(call))
 
-    def _decide(self, permission: Permission) -> tuple[bool, str]:
+    def _decide(self, permission: Permission) -> tuple[Outcome, str]:
         """Whether the call may run, and the id of the request whose response says so, if one does."""
         if (allowed := verdict(self._request.mode, permission, self._workspace)) is False:
-            return False, ""
+            return READ_ONLY, ""
         if kept := self._take_kept(permission):
-            return bool(kept[1]), kept[0].call_id
+            return kept[1], kept[0].call_id
         if allowed or permission.tool in self._always:
-            return True, ""
+            return ALLOWED, ""
         if self._lapsed or not self._request.can_approve:
-            return False, ""
-        request_id, response = self._put(permission)
-        if response == "always":
+            return LAPSED if self._lapsed else NOBODY_TO_ASK, ""
+        outcome, request_id = self._put(permission)
+        if outcome.response == "always":
             self._always.add(permission.tool)
-        return bool(response), request_id
+        return outcome, request_id
 
-    def _take_kept(self, request: Request) -> tuple[Request, Response] | None:
+    def _take_kept(self, request: Request) -> tuple[Request, Outcome] | None:
         """A yes or an answer covers the same request about the same call. A refusal needs the same id too."""
         for kept in list(self._kept):
-            earlier, response = kept
-            alike = replace(earlier, call_id=request.call_id) if response else earlier
-            if same(asdict(alike), asdict(request)) and self._log.repeats(request.call_id, earlier.call_id):
+            earlier, outcome = kept
+            alike = replace(earlier, call_id=request.call_id) if outcome.response else earlier
+            if same(asdict(alike), asdict(request)) and self._repeats(request, earlier):
                 with suppress(ValueError):  # a function may ask from a thread of its own
                     self._kept.remove(kept)
                     return kept
         return None
 
-    def _put(self, request: Request) -> tuple[str, Response]:
-        """Show the approval or question to the user. Returns the id that it got, and the response."""
-        request = replace(request, call_id=self._log.calls.request_id(self._log.shown_id(request.call_id)))
-        response = self._await(request, None)
-        if response and isinstance(request, Permission) and self._moot():
-            response = False
-        if not self.is_pausing:
-            self._log.append(resolution(request, approved=bool(response)))
-        return request.call_id, response
+    def _repeats(self, request: Request, earlier: Request) -> bool:
+        """A question says all there is to it, but an approval may not show all of its call's arguments."""
+        return isinstance(request, Question) or self._log.repeats(request.call_id, earlier.call_id)
 
-    def _await(self, request: Request, lapses_at: int | None) -> Response:
+    def _put_question(self, question: Question) -> Outcome:
+        """History keeps a question as a tool call, so this makes one if the runtime has shown none."""
+        if self._log.is_open(question.call_id):
+            return self._put(question)[0]
+        self._log.add_call(
+            call := ToolCall(question.call_id, question.tool, {"questions": question.questions})
+        )
+        outcome = self._put(question)[0]
+        if not self.is_pausing:
+            self._log.add_result(outcome.result(call))
+        return outcome
+
+    def _put(self, request: Request) -> tuple[Outcome, str]:
+        """Show the approval or question to the user. Returns what came of it, and the id that it got."""
+        request = replace(request, call_id=self._log.calls.request_id(self._log.shown_id(request.call_id)))
+        outcome = self._await(request, None)
+        if outcome.response and isinstance(request, Permission) and self._moot():
+            outcome = STOPPED
+        if not self.is_pausing:
+            self._log.append(outcome.resolution(request))
+        return outcome, request.call_id
+
+    def _await(self, request: Request, lapses_at: int | None) -> Outcome:
         """Wait until the store holds a response. Without `lapses_at`, the request has yet to be shown."""
         db, key = self._worker.db, (self._turn.id, request.call_id)
         self.waiting[request.call_id] = time.monotonic()
@@ -189,11 +256,11 @@ class Approvals:
                     elif now_ms() >= lapses_at:
                         with db.transaction(timeout=1) as sql:
                             self._lapsed |= store.approvals.lapse(sql, *key)
-                    if (response := store.approvals.response(db, *key)) is not None:
-                        return response
+                    if (standing := store.approvals.standing(db, *key)) and standing.response is not None:
+                        return Outcome.of(request, standing)
                 if not self._moot():
                     self._news.wait(0.5)
-            return False
+            return STOPPED
         finally:
             self.waiting.pop(request.call_id, None)
 

@@ -47,6 +47,9 @@ class CallLog:
         """The id that clients know for the call that the runtime knows by `call_id`."""
         return self._shown_ids.get(call_id, call_id)
 
+    def is_open(self, call_id: str) -> bool:
+        return self.shown_id(call_id) in self.calls.open
+
     def append(self, event: Event) -> None:
         self._log.append(event)
         self.calls.note(event)

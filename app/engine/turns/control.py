@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from ... import store
+from ...adapters import Question
 from ...adapters.events import now_ms
 from ...concurrency import spawn
 from ...store import Sql, StoreUnavailable
@@ -13,13 +14,18 @@ from ...store.approvals import Response
 from ...store.sessions import Session
 from ...store.turns import StoredTurn
 from ..errors import AlreadySettled, Invalid, NotFound
+from ..input_gate import InputGate, Route
 from ..journal.stored_events import Ended
-from ..prompts import check_length
+from ..users import limits
 from ..users.keys import Caller
 from ..worker import Worker
 from . import lifecycle
+from .approvals import answer_in
 from .lifecycle import Ending
+from .progress import Progress
 from .runner import Runner
+
+NO_REQUEST = "No approval or question has that call_id"
 
 
 @dataclass(slots=True)
@@ -31,9 +37,10 @@ class Stopping:
 
 
 class TurnControl:
-    def __init__(self, worker: Worker, runner: Runner) -> None:
+    def __init__(self, worker: Worker, gate: InputGate, runner: Runner) -> None:
         self._worker = worker
         self._db = worker.db
+        self._gate = gate
         self._runner = runner
 
     def by_stream(self, stream_id: str) -> StoredTurn | None:
@@ -153,25 +160,35 @@ class TurnControl:
         for ending in stopping.endings:
             self._runner.announce(ending)
 
-    def respond(self, turn: StoredTurn, call_id: str, response: Response) -> None:
-        """Answer an approval with True, False or "always", or a question with text."""
-        if isinstance(response, str):
-            check_length(response, self._worker.settings)
+    def respond(self, turn: StoredTurn, call_id: str, response: Response, reason: str = "") -> None:
+        """Answer an approval with True, False or "always", or a question with text. A no may say why."""
+        kind = store.approvals.kind(self._db, turn.id, call_id)
+        if kind is None:
+            raise NotFound(NO_REQUEST)
+        if kind == "permission" and response not in (True, False, "always"):
+            raise Invalid('response: an approval takes true, false or "always"')
+        if kind == "question" and response is True:
+            raise Invalid("response: a question takes text, or false to leave it unanswered")
+        settled = AlreadySettled(f"This {'approval' if kind == 'permission' else kind} is already settled")
+        if call_id in self.settled(turn):
+            raise settled
+        route, words = Route(turn.owner, turn.agent, turn.session_id), ""
+        if kind == "question" and isinstance(response, str):
+            if (answer := answer_in(response, self._question(turn, call_id))) is None:
+                response = False
+            else:
+                response = words = self._gate.text(route, answer, "answer")
+        elif kind == "permission" and response is False and reason.strip():
+            words = self._gate.text(route, reason.strip(), "answer")
         with self._db.transaction() as sql:
             # With the lock, the turn cannot pause to wait for a response that has just been given.
             current = locked[1] if (locked := lifecycle.lock(sql, turn)) else turn
-            kind = store.approvals.kind(sql, turn.id, call_id)
-            if kind is None:
-                raise NotFound("No approval or question has that call_id")
-            if kind == "permission" and response not in (True, False, "always"):
-                raise Invalid('response: an approval takes true, false or "always"')
-            if kind == "question" and response is True:
-                raise Invalid("response: a question takes text, or false to leave it unanswered")
+            limits.check_room(sql, self._worker.settings, turn.owner, limits.size_of(words) if words else 0)
             has_lapsed = 0 < current.wake_at <= now_ms()  # though no worker has seen to it yet
-            if has_lapsed or not store.approvals.settle(sql, turn.id, call_id, response):
-                raise AlreadySettled(
-                    f"This {'approval' if kind == 'permission' else kind} is already settled"
-                )
+            if has_lapsed or not store.approvals.settle(
+                sql, turn.id, call_id, response, "" if response else words
+            ):
+                raise settled
             if current.wake_at:
                 store.turns.update(sql, current, wake_at=0)
         if current.status == "paused":
@@ -180,6 +197,12 @@ class TurnControl:
             run.approvals.wake()
         else:
             self._worker.signals.send("control", [turn.id])
+
+    def _question(self, turn: StoredTurn, call_id: str) -> Question:
+        question = Progress.read(self._db, turn.id).calls.requests.get(call_id)
+        if not isinstance(question, Question):  # it is stored, and has yet to be shown
+            raise NotFound(NO_REQUEST)
+        return question
 
     def _stop_here(self, turn_id: int) -> bool:
         if run := self._runner.runs.get(turn_id):

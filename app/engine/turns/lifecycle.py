@@ -35,7 +35,7 @@ from ..host import Answer
 from ..journal.batches import LOST, Batch, append_now
 from ..journal.stored_events import Ended, Paused, Reason, Resumed, SessionCreated
 from ..prompts import AcceptedPrompt, Prompt
-from . import estimates
+from . import meter
 from .progress import Progress
 
 
@@ -76,7 +76,7 @@ def accept(
         position=session.message_count if worker else None,
         created_at=now_ms(),
         expires_at=None,
-        request=request.stored(),
+        request={name: getattr(request, name) for name in request.__slots__},
         reported=reported,
         continues=agent.continues and prompt.outlives_client,
     )
@@ -101,11 +101,11 @@ def pause(
     """Take a running turn from its worker. It is ready for the next at once, unless it waits for its user."""
     results = list(progress.calls.cut_off(agent.adapter.holds_back))
     batch = append_now(sql, turn.id, progress.last + 1, *results, Paused(reason))
-    tally = estimates.carried_over(sql, turn, progress.parts, estimates.Tally.stored_with(turn))
+    tally = meter.carried_over(sql, turn, progress.parts)
     store.turns.update(sql, turn, status="paused", worker=None, tally=asdict(tally))
     # From here on, the old worker can add no approval.
     lapse_times = []
-    for request_id, (response, lapses_at) in store.approvals.of_turn(sql, turn.id).items():
+    for request_id, (response, lapses_at, _) in store.approvals.of_turn(sql, turn.id).items():
         if request_id not in progress.calls.requests:  # its worker was lost before it had shown it
             store.approvals.delete(sql, turn.id, request_id)
         elif response is None:
@@ -138,6 +138,7 @@ def prompt_of(turn: StoredTurn) -> StoredMessage:
         request["message_id"],
         turn.created_at,
         turn_id=turn.id,
+        hidden=request.get("hidden", False),
         attachments=[Attachment(**each) for each in request.get("attachments", ())],
     )
 
@@ -157,16 +158,15 @@ def forgetting() -> dict[str, Any]:
     return {"state": {}, "seen": 0, "rewound": False, "warm_turn": None, "warm_worker": None}
 
 
-def cut(sql: Sql, session: Session, position: int, agent: Agent | None) -> int:
+def cut(sql: Sql, session: Session, position: int, agent: Agent | None) -> None:
     """Delete the messages from `position` on, and make the agent forget them. No turn may be live."""
-    if deleted := history.delete_from(sql, session, position):
+    if history.delete_from(sql, session, position):
         changes = forgetting()
         last = store.messages.last_with_state(sql, session.id) if agent and agent.adapter.rewinds else None
         if agent and last and last.details["agent"] == session.agent:
             state = agent.adapter.state_after_rewind(last.state, session.state)
             changes |= {"state": state, "seen": last.position + 1, "rewound": True}
         store.sessions.update(sql, session, message_count=position, **changes)
-    return deleted
 
 
 def lock(sql: Sql, turn: StoredTurn) -> tuple[Session, StoredTurn] | None:
@@ -187,7 +187,7 @@ def end(
     state_is_current: bool = False,
     warm: bool = False,
     last: int | None = None,
-    tally: estimates.Tally | None = None,
+    tally: meter.Tally | None = None,
 ) -> Ending:
     """End a turn whose session is locked. Only the worker that ran it knows the options.
 
@@ -200,9 +200,9 @@ def end(
     if stored < last:
         ended, state_is_current = replace(ended, outcome="failed", error=LOST), False
     if turn.status != "waiting":
-        tally = tally or estimates.Tally.stored_with(turn)
+        tally = tally or meter.Tally.load(turn.tally)
         tally.is_whole |= turn.status == "paused"
-        ended = replace(ended, usage=estimates.complete(sql, settings, turn, ended.outcome, parts, tally))
+        ended = replace(ended, usage=meter.final(sql, settings, turn, ended.outcome, parts, tally))
         if ended.usage.tokens or ended.usage.cost:
             store.ledger.add(sql, turn.owner, now_ms(), turn.id, turn.agent, ended.usage)
         store.files.expose_others(sql, turn.owner)
@@ -211,6 +211,7 @@ def end(
         answer = StoredMessage("assistant", parts, turn.answer_id, turn_id=turn.id, agent=turn.agent)
         answer.outcome, answer.error = ended.outcome, ended.error
         answer.usage, answer.cut_short = ended.usage, ended.cut_short
+        answer.unprompted = turn.request.get("hidden", False)
         ended = replace(ended, message_id=answer.id)
         usage = Usage(**session.usage) + ended.usage
         changes: dict[str, Any] = {
@@ -240,7 +241,10 @@ def end(
 
     unopened = turn.attention == "unopened"
     lifetime = settings.unopened_stream_ttl_seconds if unopened else settings.stream_ttl_seconds
-    store.turns.update(sql, turn, status=ended.outcome, expires_at=now_ms() + int(lifetime * 1000))
+    request = turn.request | {"text": ""}  # only the history keeps a prompt, where it counts against a quota
+    store.turns.update(
+        sql, turn, status=ended.outcome, expires_at=now_ms() + int(lifetime * 1000), request=request
+    )
     # A pause leaves calls and requests open, which no runtime may have come back to.
     last_words = progress.calls.last_words() if turn.continues else ()
     batch = append_now(sql, turn.id, max(last, stored) + 1, *last_words, ended)
@@ -248,9 +252,10 @@ def end(
 
 
 def answer_to(turn: StoredTurn, text: str, ended: Ended) -> Answer:
+    is_incomplete = ended.outcome == "completed" and (ended.cut_short or ended.declined)
     return Answer(
         text=text,
-        outcome=ended.outcome,
+        outcome="incomplete" if is_incomplete else ended.outcome,
         error=ended.error,
         usage=ended.usage,
         user=turn.owner,

@@ -10,7 +10,7 @@ from ...adapters.events import Part
 from ...adapters.resumption import Resumption
 from ...store import Sql
 from .. import history
-from ..journal.stored_events import Cleared, Event, Paused, PermissionResolved, QuestionResolved
+from ..journal.stored_events import Cleared, Event, Paused, PermissionResolved, QuestionResolved, unfinished
 
 #: Some gateways put a model's whole signature into a call's id. A client must be able to send the id back.
 LONGEST_CALL_ID = 900
@@ -89,15 +89,11 @@ class Calls:
     def last_words(self) -> Iterator[Event]:
         """The events that leave nothing open when the turn ends."""
         for request in self.unresolved.values():
-            yield resolution(request, approved=False)
-        for call in self.open.values():
-            yield ToolResult(call.call_id, call.name, history.UNFINISHED, failed=True)
-
-
-def resolution(request: Request, *, approved: bool) -> Event:
-    if isinstance(request, Question):
-        return QuestionResolved(request.call_id)
-    return PermissionResolved(request.call_id, approved)
+            if isinstance(request, Question):
+                yield QuestionResolved(request.call_id)
+            else:
+                yield PermissionResolved(request.call_id, approved=False, cause="stopped")
+        yield from map(unfinished, self.open.values())
 
 
 @dataclass

@@ -19,17 +19,15 @@ from ...adapters import (
     Turn,
     Usage,
 )
-from ...adapters.events import Declined, Memo, Retrying, now_ms
-from ...adapters.turn import DENIED
+from ...adapters.events import Cause, Declined, Memo, Retrying, now_ms
 from ...settings import Settings
 from ..agents import Agent
 from ..journal.stored_events import Ended, TextReset, plain
 from ..journal.writer import Log
 from ..policy import Policy
-from . import estimates
 from .approvals import Approvals, inside
 from .call_log import CallLog
-from .spending import Spending
+from .meter import Meter
 from .storage import Storage
 
 
@@ -43,7 +41,7 @@ class Recorder:
     calls: CallLog
     approvals: Approvals
     storage: Storage
-    spending: Spending
+    meter: Meter
     #: How the turn ends, unless something goes wrong.
     ended: Ended = field(default_factory=lambda: Ended("completed"))
     #: The last `State`, and the size of the log after it.
@@ -59,18 +57,19 @@ class Recorder:
             case Text(text) | Reasoning(text):
                 if text:
                     self.log.append(event)
-                    self.spending.written += len(text)
+                    self.meter.written += len(text)
                     self.first_token_at = self.first_token_at or now_ms()
             case ToolCall():
                 if self.calls.add_call(event):
-                    self.spending.written += estimates.written(event)
+                    self.meter.note(event)
             case Handoff() | Retrying():
                 self.log.append(event)
             case Memo(data):
                 self.log.append(Memo(data, self.agent.runtime))
+                self.meter.note(event)
             case ToolResult():
-                output = self.turn.cut(self._shown_output(event))
-                self.calls.add_result(replace(event, output=output))
+                self.calls.add_result(result := self._completed(event))
+                self.meter.note(result)
             case File(path):
                 if relative := inside(self.turn.workspace, path):
                     self.log.append(File(self.storage.announce(self.turn.workspace, relative)))
@@ -81,7 +80,7 @@ class Recorder:
                 if length > 0 and (text := self.storage.text_so_far()):
                     self.log.append(TextReset(text[:-length]))
             case Usage():
-                self.spending.add(event)
+                self.meter.add(event)
             case LengthLimit():
                 self.ended.cut_short = True
             case Declined():
@@ -97,7 +96,7 @@ class Recorder:
                 raise AgentError(
                     f"The {self.agent.runtime} adapter yielded a {type(event).__name__}, not an event"
                 )
-        self.spending.note_preamble(self.turn.preamble)
+        self.meter.note_preamble(self.turn.preamble)
 
     def _comes_of_pausing(self, event: Output) -> bool:
         """To a runtime, a pause looks like a Stop or a refusal. What it makes of that is not the answer."""
@@ -106,13 +105,17 @@ class Recorder:
             return self.approvals.is_pausing and (event.failed or event.call_id in put_off)
         return bool(put_off) and isinstance(event, Text | Reasoning | Retraction)
 
-    def _shown_output(self, result: ToolResult) -> str:
+    def _completed(self, result: ToolResult) -> ToolResult:
+        """The result with its cause and its origin. If it failed, its text is fit for the user to see."""
         is_functions = result.call_id in self.turn.function_calls
         self.turn.function_calls.discard(result.call_id)  # some gateways use an id again
-        is_hidden = result.failed and self.settings.for_customers
-        # A sandbox holds nothing that its user could not read there.
-        if is_functions or self.agent.adapter.is_sandboxed or not is_hidden:
-            return result.output
-        if result.call_id in self.approvals.refused:
-            return DENIED
-        return self.policy.told("The tool failed", f"{result.name}: {result.output}")
+        if settled := self.approvals.result_for(result):
+            return settled
+        output, from_sandbox = (
+            self.turn.cut(result.output),
+            self.agent.adapter.is_sandboxed and not is_functions,
+        )
+        if result.failed and self.settings.for_customers and not (is_functions or from_sandbox):
+            output = self.policy.told("The tool failed", f"{result.name}: {output}")
+        cause: Cause = "stopped" if self.turn.cancel.requested else "failed"
+        return replace(result, output=output, cause=cause, from_sandbox=from_sandbox)

@@ -4,11 +4,13 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ...adapters import AgentError, Text, ToolResult, Turn
+from ...adapters import AgentError, Message, Text, ToolResult, Turn
 from ...adapters.contract import ContextOverflow, Refused
 from ...adapters.turn import Cancel, Warm
 from ...concurrency import spawn
@@ -22,10 +24,9 @@ from ..prompts import AcceptedPrompt
 from ..worker import Worker
 from .approvals import Approvals
 from .call_log import CallLog
-from .estimates import Tally
+from .meter import Meter, Tally
 from .progress import Progress
 from .recorder import Recorder
-from .spending import Spending
 from .storage import Storage
 
 log = logging.getLogger("turnwire")
@@ -80,9 +81,8 @@ class Run:
         self.approvals = Approvals(worker, stored, self._calls, request, workspace, self._moot)
         self._storage = Storage(worker, session, stored, agent, cancel := Cancel())
         is_counted_on = settings.has_budget or stored.reported or stored.continues
-        self._spending = Spending(
-            self._storage, Tally.stored_with(stored), self._refuse, is_saved=is_counted_on
-        )
+        tally = replace(Tally.load(stored.tally), reads_files=agent.adapter.reads_workspace)
+        self._meter = Meter(self._storage, tally, progress.parts, self._refuse, is_saved=is_counted_on)
         self.turn = Turn(
             text=request.text,
             workspace=workspace,
@@ -102,16 +102,17 @@ class Run:
             cancel=cancel,
             read=self._storage.read,
             save=self._storage.copy_to_workspace,
-            history=self._storage.history,
+            history=self._history,
             missed=lambda: self._storage.messages(session.seen),
             approve=self.approvals.approve,
+            denial=self.approvals.denial,
             clear=lambda call_id: not cancel.requested and self._calls.clear(call_id),
             ask=self.approvals.ask,
             note_session=self._storage.note_session,
             private=folders.private(settings) if agent.adapter.is_sandboxed else (),
-            spend=self._spending.add,
-            check_budget=self._spending.check_budget,
-            host_context=worker.host.context,
+            spend=self._meter.add,
+            check_budget=self._meter.check_budget,
+            host_context=partial(worker.host.context_in, session.id),
             describe_error=self._describe,
         )
         self._recorder = Recorder(
@@ -123,7 +124,7 @@ class Run:
             self._calls,
             self.approvals,
             self._storage,
-            self._spending,
+            self._meter,
         )
         self._worker = worker
         self._finish = finish
@@ -134,7 +135,7 @@ class Run:
         self._ending = threading.Lock()
         self._stopped_at: float | None = None
         #: What the model had written when its current reply began.
-        self._reply_at = self._spending.written
+        self._reply_at = self._meter.written
 
     def execute(self, warm: Warm | None) -> None:
         self.turn.warm = warm
@@ -206,10 +207,14 @@ class Run:
             self._ended.outcome, self._ended.error, self._cause = "failed", self._log.error, None
         if self._ended.outcome == "failed":
             self._ended.error = self._worker.policy.failure(self._ended.error or "", self._cause)
-        tally = self._spending.tally
+        tally = self._meter.tally
         tally.preamble, tally.is_whole = self.turn.preamble, self.agent.adapter.is_sandboxed
         state_is_current = recorder.state_at == self._log.size and not self._log.error
         return Conclusion(self._ended, recorder.state, state_is_current, self._log.last, tally)
+
+    def _history(self, limit: int | None) -> list[Message]:
+        self._meter.tally.window = limit
+        return self._storage.history(limit)
 
     def _prepare(self) -> None:
         if self.turn.cancel.requested:
@@ -232,7 +237,7 @@ class Run:
             self.turn.resumption = self._storage.progress().resumption()
 
     def _relay(self) -> None:
-        turn_log, recorder, spending = self._log, self._recorder, self._spending
+        turn_log, recorder, meter = self._log, self._recorder, self._meter
         limit = self._worker.settings.max_turn_bytes
         events = self.agent.adapter.run(self.turn)
         try:
@@ -240,7 +245,7 @@ class Run:
                 if type(event) is Text and recorder.first_token_at and not self.pause:
                     if event.text:
                         turn_log.append(event)
-                        spending.written += len(event.text)
+                        meter.written += len(event.text)
                 else:
                     recorder.take(event)
                     self._heed_calls(is_result=isinstance(event, ToolResult))
@@ -255,11 +260,19 @@ class Run:
         if 0 < (limit := self._worker.settings.max_tool_calls) < self._calls.calls.count:
             self.stop("failed", f"The agent made more than {limit} tool calls (max_tool_calls)")
         if is_result:
-            self._reply_at = self._spending.written
+            self._heed_budget()
+            self._reply_at = self._meter.written
             # By the next tick, this moment between two calls would be over.
             if self.stored.continues and (reason := self._reason_to_pause(time.monotonic())):
-                self._spending.tally.is_between_calls = True
+                self._meter.tally.is_between_calls = True
                 self.let_go(reason)
+
+    def _heed_budget(self) -> None:
+        """The model is about to be called again. A sandbox's relay counts and checks each call by itself."""
+        if self._worker.settings.has_budget and self._is_working and not self.agent.adapter.is_sandboxed:
+            self._meter.estimate_unreported()
+            with suppress(Refused):  # the adapter sees a cancel, and still yields its last events
+                self._meter.check_budget()
 
     def _reason_to_pause(self, now: float) -> Reason | None:
         drained, since = now - self._worker.draining_since, self.approvals.waiting.copy()
@@ -270,7 +283,7 @@ class Run:
             if now - min(since.values()) >= self._worker.settings.park_seconds:
                 return "wait"
             return "deploy" if self._worker.draining else None
-        is_replying = self._spending.written > self._reply_at and drained < REPLY_SECONDS
+        is_replying = self._meter.written > self._reply_at and drained < REPLY_SECONDS
         return "deploy" if self._worker.draining and not (is_replying or self._calls.under_way) else None
 
     @property

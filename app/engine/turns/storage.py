@@ -1,13 +1,14 @@
 """What a running turn reads and writes outside its journal. An outage delays these, and fails no turn."""
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TypeVar
 
 from ... import store
-from ...adapters import AgentError, Attachment, Message, Usage
+from ...adapters import AgentError, Attachment, Message, Text
 from ...adapters.events import now_ms
+from ...adapters.history import as_users
 from ...adapters.turn import Cancel
 from ...concurrency import offload
 from ...store import Sql, StoreFull, StoreUnavailable
@@ -25,8 +26,8 @@ from ..journal.batches import NOT_STORED
 from ..journal.stored_events import plain
 from ..users import limits
 from ..worker import Worker
-from . import lifecycle
-from .estimates import Tally
+from . import lifecycle, meter
+from .meter import Tally
 from .progress import Progress
 
 T = TypeVar("T")
@@ -45,7 +46,7 @@ class Storage:
         self._adapter = agent.adapter
 
     def prompt(self, *, is_new: bool) -> Message:
-        return self._delivery().prepared(lifecycle.prompt_of(self._turn), is_new=is_new)
+        return _unforged(self._delivery().prepared(lifecycle.prompt_of(self._turn), is_new=is_new))
 
     def read(self, attachment: Attachment) -> bytes:
         try:
@@ -70,7 +71,7 @@ class Storage:
         )
         # A client may have written a system message while the audience was a team.
         allowed = [each for each in messages if each.role != "system" or not self._settings.for_customers]
-        return self._delivery().earlier(allowed, lifecycle.prompt_of(self._turn))
+        return list(map(_unforged, self._delivery().earlier(allowed, lifecycle.prompt_of(self._turn))))
 
     def text_so_far(self) -> str:
         return Message("assistant", self.progress().parts).text
@@ -95,13 +96,16 @@ class Storage:
     def save(self, tally: Tally) -> None:
         self._write(lambda sql: store.turns.save_tally(sql, self._turn, asdict(tally)))
 
+    def context(self, tally: Tally) -> int:
+        return self._patiently(lambda: meter.context(self._db, self._turn, tally))
+
     def overspending(self, tokens: int) -> RateLimited | None:
         """The refusal for this turn's user, if these tokens and those of their other turns are too many."""
         owner = self._turn.owner
 
         def check() -> RateLimited | None:
             tallies = store.turns.tallies_of(self._db, owner, but_for=self._turn.id)
-            others = sum(Usage(**tally.get("usage", {})).tokens for tally in tallies)
+            others = sum(Tally.load(tally).tokens for tally in tallies)
             return limits.overspending(self._db, self._settings, owner, tokens + others)
 
         return self._patiently(check) if self._settings.has_budget else None
@@ -123,3 +127,9 @@ class Storage:
             except StoreUnavailable as error:
                 if isinstance(error, StoreFull) or self._cancel.wait(0.25):
                     raise AgentError(f"{NOT_STORED}: {error}") from error
+
+
+def _unforged(message: Message) -> Message:
+    if message.role != "user" or (text := as_users(message.text)) == message.text:
+        return message
+    return replace(message, parts=[Text(text)])

@@ -3,10 +3,11 @@
 import base64
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import asdict
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 import orjson
@@ -22,7 +23,9 @@ from .. import history
 from ..attachments import uploads
 from ..history import StoredMessage
 from ..journal.stored_events import NAMES, plain
+from ..policy import Policy
 from ..projects import folders
+from ..turns import lifecycle
 from ..worker import Worker
 
 Json = dict[str, Any]
@@ -34,11 +37,13 @@ FILE_BYTES = 64 * 2**20
 PATH_CHARACTERS = 4096
 
 
-def export(worker: Worker, user: str) -> Json:
-    db = worker.db
+def export(worker: Worker, user: str, *, everything: bool = False) -> Json:
+    """Hosts hand this to their users, so it has only what they may see, unless it has `everything`."""
+    db, policy = worker.db, None if everything else worker.policy
+    sessions = [each for each in store.sessions.all_of(db, user) if everything or not each.unlisted]
     return {
         "user": user,
-        "sessions": [_session(db, session) for session in store.sessions.all_of(db, user)],
+        "sessions": [_session(db, session, policy) for session in sessions],
         "pending_messages": [
             {"agent": agent, **orjson.loads(message)} for agent, message in store.inbox.all_of(db, user)
         ],
@@ -55,11 +60,17 @@ def export(worker: Worker, user: str) -> Json:
     }
 
 
-def _session(db: Database, session: Session) -> Json:
-    turns = store.turns.of_session(db, session.id)
-    unbegun = [turn for turn in turns if turn.position is None]
-    begun = next((turn for turn in turns if turn.status in ("running", "paused")), None)
-    so_far = history.shown(history.events_so_far(db, begun.id)[0]) if begun else []
+def _session(db: Database, session: Session, policy: Policy | None) -> Json:
+    def seen(messages: Iterable[StoredMessage]) -> Iterable[StoredMessage]:
+        return filter(None, (history.for_user(each, policy) for each in messages)) if policy else messages
+
+    turns = store.turns.live(db, session.id)
+    queued = [lifecycle.prompt_of(turn) for turn in turns if turn.status == "waiting"]
+    so_far = [
+        StoredMessage("assistant", history.shown(history.events_so_far(db, turn.id)[0]), agent=turn.agent)
+        for turn in turns
+        if turn.status != "waiting"
+    ]
     return {
         "id": session.public_id,
         "alias": session.alias,
@@ -68,9 +79,11 @@ def _session(db: Database, session: Session) -> Json:
         "metadata": session.metadata,
         "created_at": _time(session.created_at),
         "updated_at": _time(session.updated_at),
-        "messages": list(map(_message, history.between(db, session.id, range(session.message_count)))),
-        "answer_so_far": [_part(part) for part in so_far if not isinstance(part, Memo)],
-        "queued_prompts": [{"text": turn.request["text"], "status": turn.status} for turn in unbegun],
+        "messages": list(map(_message, seen(history.between(db, session.id, range(session.message_count))))),
+        "answer_so_far": [
+            _part(part) for answer in seen(so_far) for part in answer.parts if not isinstance(part, Memo)
+        ],
+        "queued_prompts": [{"text": prompt.text, "status": "waiting"} for prompt in seen(queued)],
     }
 
 
@@ -115,12 +128,15 @@ def _files(settings: Settings, user: str) -> Iterator[Json]:
 
 
 def _entries(settings: Settings, user: str) -> Iterator[tuple[Entry, Json]]:
-    """The regular files of both workspaces, each with the fields that say which it is in."""
-    for sandboxed in False, True:
-        workspace = folders.workspace_of(settings, user, sandboxed=sandboxed)
-        for entry in walk(workspace) if workspace.is_dir() else ():
+    """The regular files of all folders that the user can write to, with the fields that say where each is."""
+    sandbox = folders.workspace_of(settings, user, sandboxed=True)
+    places: dict[Path, Json] = {folders.workspace_of(settings, user): {}, sandbox: {"sandbox": True}}
+    for home in sorted(sandbox.with_name("homes").glob("*")):
+        places[home] = {"sandbox": True, "home": home.name}
+    for folder, marks in places.items():
+        for entry in walk(folder) if folder.is_dir() and not folder.is_symlink() else ():
             if stat.S_ISREG(entry.status.st_mode):
-                yield entry, {"sandbox": True} if sandboxed else {}
+                yield entry, marks
 
 
 def _content(data: bytes) -> Json:

@@ -5,18 +5,23 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Literal, get_args
 
+import orjson
+
 from ... import store
 from ...adapters import Usage
 from ...adapters.events import now_ms
 from ...settings import Settings
 from ...store import Database, Sql, Transaction
-from ..errors import RateLimited
+from ...store.messages import ROW_BYTES
+from ..errors import HistoryFull, RateLimited, TooManyTurns
 from .keys import count_request, digest
 
 Period = Literal["day", "month"]
 PERIODS: tuple[Period, ...] = get_args(Period)
 #: Nobody knows when a running turn will end.
 RETRY_SECONDS = 5
+#: What a session counts for before it holds anything. This also bounds how many a user can have.
+SESSION_BYTES = 4096
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,13 +76,39 @@ def count_prompt(db: Database, settings: Settings, user: str) -> None:
             )
 
 
-def check_turns(sql: Transaction, settings: Settings, user: str, session_id: str) -> None:
-    """Refuse one more turn if the user has too many. Store the turn in the same transaction."""
-    if limit := settings.max_turns_per_user:
+def uncount_prompt(db: Database, settings: Settings, user: str) -> None:
+    if settings.user_rpm:
+        with db.transaction() as sql:
+            store.keys.forget_request(sql, digest(user))
+
+
+def lock(sql: Transaction, settings: Settings, user: str) -> None:
+    """Hold this from a check of the user's limits until what it allowed is stored."""
+    if settings.max_turns_per_user or settings.max_stored_bytes_per_user:
         sql.lock(f"turns of {user}")
-        if store.turns.count_of(sql, user, replacing_in=session_id) >= limit:
-            message = f"You have {limit} turns running or waiting (max_turns_per_user)"
-            raise RateLimited(message, RETRY_SECONDS)
+
+
+def check_turns(sql: Sql, settings: Settings, user: str, session_id: str, *, replacing: int = 0) -> None:
+    """Refuse one more turn if the user has too many, apart from those that it is `replacing`."""
+    limit = settings.max_turns_per_user
+    if limit and store.turns.count_of(sql, user, replacing_in=session_id) - replacing >= limit:
+        raise TooManyTurns(f"You have {limit} turns running or waiting (max_turns_per_user)", RETRY_SECONDS)
+
+
+def check_room(sql: Transaction, settings: Settings, user: str, size: int) -> None:
+    """Refuse to store `size` more bytes if the user has too many. Store them in the same transaction."""
+    if size > 0 and (limit := settings.max_stored_bytes_per_user):
+        lock(sql, settings, user)
+        sessions, stored = store.sessions.totals(sql, user)
+        if sessions * SESSION_BYTES + stored + size > limit:
+            raise HistoryFull(
+                f"You may keep {limit:,} bytes of conversations (max_stored_bytes_per_user). Delete one"
+            )
+
+
+def size_of(text: str) -> int:
+    """The bytes that a message takes. Its text is stored once as JSON, and once to be searched."""
+    return ROW_BYTES + len(orjson.dumps(text)) + len(text.encode())
 
 
 def _limit(settings: Settings, period: Period) -> int:

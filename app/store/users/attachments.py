@@ -58,9 +58,9 @@ def all_of(sql: Sql, owner: str, now: int) -> list[Upload]:
     return table.all(sql, f"{KEPT} AND digest != '' ORDER BY name, id", owner, now)
 
 
-def totals(sql: Sql, owner: str, now: int) -> tuple[int, int]:
-    """How many attachments a user has, and their size in bytes."""
-    [(count, size)] = sql.run(f"SELECT count(*), sum(size) FROM attachments {KEPT}", owner, now)
+def totals(sql: Sql, owner: str) -> tuple[int, int]:
+    """How many attachments a user has, and their size in bytes, with those that wait to be deleted."""
+    [(count, size)] = sql.run("SELECT count(*), sum(size) FROM attachments WHERE owner = ?", owner)
     return count, int(size or 0)
 
 
@@ -112,10 +112,15 @@ def expire_all_of(sql: Sql, owner: str) -> None:
     sql.run("UPDATE attachments SET expires_at = 0 WHERE owner = ?", owner)
 
 
-def prune_one(sql: Sql, now: int) -> bool:
+def any_expired(sql: Sql, owner: str, now: int) -> bool:
+    return bool(sql.run("SELECT 1 FROM attachments WHERE owner = ? AND expires_at <= ? LIMIT 1", owner, now))
+
+
+def prune_one(sql: Sql, now: int, owner: str | None = None) -> bool:
     """Delete one attachment that has expired, unless it is used. False if none has expired."""
     # The row is locked first, so that the next statements see every use that was added or removed meanwhile.
-    if upload := table.one(sql, "WHERE expires_at <= ? LIMIT 1 FOR UPDATE", now):
+    of_owner, values = ("", [now]) if owner is None else ("AND owner = ?", [now, owner])
+    if upload := table.one(sql, f"WHERE expires_at <= ? {of_owner} LIMIT 1 FOR UPDATE", *values):
         sql.run(f"DELETE FROM attachments WHERE id = ? AND NOT {USED}", upload.id)
         update(sql, upload, expires_at=None)
     return upload is not None

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from contextvars import copy_context
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
@@ -42,6 +42,12 @@ class Draft:
         return not (self.files or self.text.strip())
 
 
+class Decision(NamedTuple):
+    response: Response
+    #: Why the user refused.
+    reason: str = ""
+
+
 class Chat:
     def __init__(self, call: Call, chat_id: str) -> None:
         self._call = call
@@ -73,7 +79,7 @@ class Chat:
         )
         return self._call.ask(prompt)
 
-    def decide(self, decisions: Mapping[Bookmark, Response]) -> tuple[StoredTurn | None, bool]:
+    def decide(self, decisions: Mapping[Bookmark, Decision]) -> tuple[StoredTurn | None, bool]:
         """Returns the turn that asked, unless it has ended, and whether any decision came in time."""
         answer_id, *others = {bookmark.answer_id for bookmark in decisions}
         if others:
@@ -81,9 +87,9 @@ class Chat:
         self._call.take_seat()
         turn, in_time = next((turn for turn in self._live() if turn.answer_id == answer_id), None), False
         if turn:
-            for bookmark, response in decisions.items():
+            for bookmark, decision in decisions.items():
                 with suppress(AlreadySettled):
-                    self._call.engine.turns.respond(turn, bookmark.call_id, response)
+                    self._call.engine.turns.respond(turn, bookmark.call_id, *decision)
                     in_time = True
         return turn, in_time
 

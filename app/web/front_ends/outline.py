@@ -8,7 +8,7 @@ from typing import Literal
 from ...adapters import File, Handoff, Permission, Question, Reasoning, Text, ToolCall, ToolResult
 from ...adapters.events import Part
 from ...engine import history
-from ...engine.journal.stored_events import Ended, Event, PermissionResolved, TextReset
+from ...engine.journal.stored_events import UNFINISHED, Ended, Event, PermissionResolved, TextReset
 from ...engine.turns.progress import Calls, Request
 from .bookmarks import Bookmark
 
@@ -142,7 +142,7 @@ class Outline:
             case Ended():
                 yield from self._close()
                 for use in list(self._open_uses):
-                    yield self._settle(use, history.UNFINISHED, failed=True)
+                    yield self._settle(use, UNFINISHED, failed=True)
                 yield event
 
     def _add(self, part: Part) -> Iterator[Cue]:

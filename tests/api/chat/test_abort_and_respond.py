@@ -103,7 +103,11 @@ def test_an_approval_takes_one_decision(server, response, text):
     assert active(server, stream.ids)[0]["needs_input"]
     assert server.respond(stream.ids, "a", response).json() == {"ok": True}
     assert server.respond(stream.ids, "a", not response).status_code == 409
-    assert stream.until("permission-resolved").data == {"call_id": "a", "approved": response}
+    assert stream.until("permission-resolved").data == {
+        "call_id": "a",
+        "approved": response,
+        **({} if response else {"cause": "refused"}),
+    }
     assert stream.until("text-delta").data == {"text": text}
     assert not active(server, stream.ids)[0]["needs_input"]
     server.cancel(stream.ids)
@@ -135,7 +139,7 @@ def test_a_question_is_answered_with_text(server):
     stream = server.start(script(["ask", "q"]))
     assert stream.until("question").data["questions"] == [{"question": "Which?"}]
     server.respond(stream.ids, "q", "the left one")
-    assert stream.finish().data("question-resolved") == [{"call_id": "q"}]
+    assert stream.finish().data("question-resolved") == [{"call_id": "q", "answer": "the left one"}]
     assert stream.text == "the left one"
 
 

@@ -48,7 +48,8 @@ def test_a_plug_in_that_asks_again_gets_the_response_that_was_given_meanwhile(se
 def test_always_lasts_through_later_pauses(server):
     stream = converse(server, ["always", "Blue"], ["call", "a"], ["ask", "q"], ["call", "b", "make test"])
 
-    assert (len(stream.data("permission-request")), len(stream.data("tool-result"))) == (1, 2)
+    assert len(stream.data("permission-request")) == 1
+    assert [result["call_id"] for result in stream.data("tool-result")] == ["a", "q", "b"]
 
 
 def test_usage_adds_up_and_is_counted_once(server):

@@ -72,7 +72,7 @@ def test_every_kind_of_event_has_its_frame(server):
         ("tool-call", {"call_id": "a", "tool": "Read", "arguments": {"path": "x"}, "title": "x"}),
         ("tool-result", {"call_id": "a", "tool": "Read", "output": "seen"}),
         ("tool-call", {"call_id": "b", "tool": "Write", "arguments": {}, "title": ""}),
-        ("tool-error", {"call_id": "b", "tool": "Write", "output": "no room"}),
+        ("tool-error", {"call_id": "b", "tool": "Write", "output": "no room", "cause": "failed"}),
         ("file", {"path": "notes/a.md"}),
         ("handoff", {"to": "billing"}),
         ("text-delta", {"text": "kept, withdrawn"}),

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from tests.support.event_strategies import answers, events, texts
 from turnwire.adapters import Message, Reasoning, Text, ToolCall, ToolResult
 from turnwire.engine.history import fold
-from turnwire.engine.journal.stored_events import CLASSES, Event, TextReset, decode, encode, mended
+from turnwire.engine.journal.stored_events import CLASSES, Event, TextReset, Withheld, decode, encode, mended
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 
@@ -17,7 +17,7 @@ def stored(events):
 
 
 def test_every_kind_of_event_has_a_stored_name():
-    assert set(Event.__args__) == {Text, *CLASSES.values()}
+    assert set(Event.__args__) == {Text, Withheld, *CLASSES.values()}
 
 
 @seeded

@@ -13,9 +13,9 @@ ROWS_PER_READ = 1000
 
 
 def upgrade() -> None:
+    add_number("sessions", "unlisted")
     keys()
     sizes()
-    add_number("sessions", "unlisted")
     add_number("messages", "hidden")
     add_partial_index("messages", "hidden", ["session_id", "position"], "hidden = 1")
     op.add_column("approvals", sa.Column("reason", sa.Text, nullable=False, server_default=""))
@@ -56,14 +56,16 @@ def checksum(key: str) -> int:
 def sizes() -> None:
     size = "length(CAST({} AS BLOB))" if op.get_bind().dialect.name == "sqlite" else "octet_length({})"
     add_number("messages", "size")
-    op.execute(f"UPDATE messages SET size = {' + '.join(map(size.format, ('parts', 'search', 'details')))}")
+    op.execute(
+        f"UPDATE messages SET size = 256 + {' + '.join(map(size.format, ('parts', 'search', 'details')))}"
+    )
     op.create_index("messages_sizes", "messages", ["session_id", "position", "size"])
     add_number("sessions", "size")
     op.execute(
         f"UPDATE sessions SET size = {size.format('metadata')}"
         " + (SELECT coalesce(sum(size), 0) FROM messages WHERE session_id = sessions.id)"
     )
-    op.create_index("sessions_sizes", "sessions", ["owner", "size"])
+    op.create_index("sessions_sizes", "sessions", ["owner", "unlisted", "size"])
 
 
 def add_number(table: str, name: str) -> None:

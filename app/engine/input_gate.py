@@ -1,0 +1,121 @@
+"""The one gate for all text that a client sends toward the model: its limits, and the host's `before_turn`.
+
+A hook may be slow, so text passes here before any lock is taken. It is stored as it leaves the gate. Where
+it is later set among the server's own words, `adapters/history.py` keeps it from passing for them.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from pathlib import Path
+from typing import TypeVar
+
+from .. import store
+from ..adapters import Attachment, Message, Text, Turn
+from ..adapters.contract import Refused
+from ..concurrency import breathe, offload
+from .agents import Agents
+from .attachments import media
+from .attachments.uploads import Attachments
+from .errors import Forbidden, RefusedByHost, TooLong
+from .host import Source
+from .journal.stored_events import plain
+from .policy import logged
+from .projects import folders
+from .prompts import Prompt
+from .users.keys import Caller
+from .worker import Worker
+
+M = TypeVar("M", bound=Message)
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    """Whose text it is, and where it is going."""
+
+    user: str
+    agent: str
+    #: The session's key. A session that is yet to be made has none, and may name a `project`.
+    session_id: str = ""
+    project: str | None = None
+
+
+class InputGate:
+    def __init__(self, worker: Worker, agents: Agents, attachments: Attachments) -> None:
+        self._worker = worker
+        self._settings = worker.settings
+        self._hooks = worker.host.hooks.before_turn
+        self._agents = agents
+        self._attachments = attachments
+
+    def text(self, route: Route, text: str, source: Source) -> str:
+        """The text to use in its place. Raises a `Refusal` if there is none."""
+        return self._checked(self._hooked(route, self._checked(text), source))
+
+    def check(self, prompt: Prompt) -> None:
+        """Refuse a prompt that no hook could make acceptable. This is quick, and leaves no trace."""
+        brought = prompt.new_session.history if prompt.new_session else ()
+        self._worker.policy.check_roles(message.role for message in brought)
+        for text in prompt.text, *(message.text for message in brought):
+            self._checked(text)
+
+    def prompt(self, caller: Caller, route: Route, prompt: Prompt) -> Prompt:
+        """The prompt to store in its place, with its files and the messages that it brings."""
+        file = cache(partial(self._file, caller, route))  # many messages may name one file
+
+        def earlier(message: M) -> M:
+            breathe()
+            text = message.text and self.text(route, message.text, "history")
+            files = list(map(file, message.attachments))
+            return replace(message, parts=[Text(text)] if text else [], attachments=files)
+
+        text = self.text(route, prompt.text, "prompt")
+        if not (text.strip() or prompt.attachments):
+            raise RefusedByHost(str(Refused()))
+        files = list(map(file, prompt.attachments))
+        new = prompt.new_session and replace(
+            prompt.new_session, history=list(map(earlier, prompt.new_session.history))
+        )
+        return replace(prompt, text=text, attachments=files, new_session=new)
+
+    def _file(self, caller: Caller, route: Route, file: Attachment) -> Attachment:
+        """The model reads a file's name too. If a hook changes either, the message gets a new file."""
+        name, changed = self._hooked(route, file.name, "file"), None
+        if file.kind == "text":
+            text = offload(partial(media.as_text, self._attachments.read(file)))
+            if (hooked := self._hooked(route, text, "file")) != text:
+                changed = hooked.encode()
+        if changed is None and name == file.name:
+            return file
+        return self._attachments.add(
+            caller, name, self._attachments.read(file) if changed is None else changed
+        )
+
+    def _checked(self, text: str) -> str:
+        if len(text) > (limit := self._settings.max_prompt_characters):
+            raise TooLong(f"The message is longer than {limit} characters (max_prompt_characters)")
+        return text
+
+    def _hooked(self, route: Route, text: str, source: Source) -> str:
+        for hook in self._hooks:
+            turn = self._turn(route, text) if hook.turn_parameters else None
+            try:
+                with self._worker.host.context():
+                    if (verdict := hook(route.user, route.agent, text, source, turn)) is False:
+                        raise Refused
+            except Refused as refusal:
+                raise RefusedByHost(plain(str(refusal))) from refusal
+            except (Exception, SystemExit) as error:
+                detail = repr(error) if self._settings.for_customers else ""
+                raise Forbidden(logged("The prompt could not be checked", error, detail)) from error
+            if isinstance(verdict, str):
+                text = plain(verdict)
+        return text
+
+    def _turn(self, route: Route, text: str) -> Turn:
+        """What can be known of a turn that may not have begun."""
+        settings, agents = self._settings, self._agents
+        if session := store.sessions.get(self._worker.db, route.session_id):
+            workspace = Path(folders.current(settings, agents, session, route.agent))
+        else:
+            workspace = folders.place(settings, route.user, route.project, agents.find(route.agent))[1]
+        return Turn(text=text, user=route.user, session_id=route.session_id, workspace=workspace)
