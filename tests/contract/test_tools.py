@@ -3,7 +3,7 @@
 import pytest
 
 from tests.support.chat_driver import put
-from tests.support.mock_model import Call
+from tests.support.mock_model import Call, Tokens
 
 COMMAND = "touch made && expr 1200 + 34"
 
@@ -165,3 +165,16 @@ def test_a_projects_hooks_run_only_for_an_agent_that_allows_them(rig, chat_with)
 
     chat.say("hi", agent_name="trusting")
     assert (chat.workspace / "ran").exists()
+
+
+@pytest.mark.needs("tools")
+@pytest.mark.unsandboxed
+def test_a_turn_that_keeps_calling_tools_is_stopped_by_its_users_budget(rig, chat_with, model):
+    """opencode reports nothing before its turn ends, so there the results themselves have to add up."""
+    chat = chat_with(user_tokens_per_day=10_000)
+    model.always(lambda request: [rig.runtime.shell(f"seq {len(model.requests)} 2500"), Tokens(4_000, 10)])
+
+    assert "(user_tokens_per_day)" in chat.fail("go", execution_mode="autonomous")
+
+    assert len(model.requests) <= 5
+    assert chat.server.get("/api/chat/usage").json()["day"]["tokens"] >= 10_000

@@ -4,6 +4,7 @@ import pytest
 
 from tests.customers.rig import WIDE_OPEN, Storefront, on_model, scripted
 from tests.support.mock_model import MockModel
+from tests.support.server import GUNICORN
 
 TOOLS = ("broken", "cancel_order", "invoice", "refund")
 
@@ -64,3 +65,20 @@ def ada(customers, request):
 @pytest.fixture
 def colleague(team, request):
     return team.customer(f"colleague of {request.node.name}")
+
+
+@pytest.fixture(scope="session")
+def gated(tmp_path_factory, shared_model):
+    """Serves `gated_host.py`."""
+    tools = [f"tests.customers.gated_host:{name}" for name in ("order", "consult")]
+    support = on_model(shared_model) | {"tools": [*tools, "tests.customers.host:refund"]}
+    agents = {"help": scripted(), "support": support}
+    command = [*GUNICORN[:-1], "tests.customers.gated_host:create_app()"]
+    with Storefront(tmp_path_factory.mktemp("gated"), agents, command=command, **WIDE_OPEN) as server:
+        yield server
+
+
+@pytest.fixture
+def eve(gated, request):
+    """A customer of that host, with no sessions yet."""
+    return gated.customer(f"eve of {request.node.name}")

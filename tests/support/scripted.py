@@ -95,6 +95,12 @@ class Steps:
             note_session(name)
         yield adapters.State({"session": name})
 
+    def result(self, call_id, text, times):
+        yield adapters.ToolResult(call_id, "read", text * times)
+
+    def key(self):
+        yield Text(self.turn.session_id)
+
     def write(self, path, text, announce=True):
         (self.turn.workspace / path).write_text(text)
         if announce:

@@ -170,6 +170,12 @@ class Server(Client):
         """Run a Python script to its end, with this server's settings."""
         return forkserver.run([script, *arguments], input=input, **self._place())
 
+    def cap_memory(self, spare):
+        """Every thread reserves a stack, so do this after a first request has started them."""
+        [worker] = self.workers
+        limit = worker.memory_info().data + spare
+        worker.rlimit(psutil.RLIMIT_DATA, (limit, limit))
+
     def sandbox_of(self, user="local"):
         """The folder with the workspace and the homes of a user's sandboxes."""
         return self.home / ".turnwire/users" / hashlib.sha256(user.encode()).hexdigest()[:32] / "sandbox"

@@ -10,9 +10,10 @@ import pytest
 from flask import Flask, current_app, g, has_request_context
 from werkzeug.local import LocalProxy
 
+from tests.support.client import wait_for
 from tests.support.mock_model import Call, MockModel, Tokens
 from tests.support.scripted import Scripted, script
-from turnwire import Refused, Turnwire
+from turnwire import Refused, Turnwire, store
 from turnwire.adapters import Turn, read_only
 from turnwire.settings import ConfigError
 
@@ -68,6 +69,53 @@ def test_a_turn_that_fails_is_an_answer_and_a_prompt_that_is_not_accepted_raises
         for _ in range(5):
             ai.ask("hi", user="ann")
     assert 0 < limited.value.retry_after <= 60
+
+
+@pytest.mark.parametrize("event", ["LengthLimit", "Declined"])
+def test_an_answer_that_was_cut_off_or_refused_is_incomplete(ai, mount, event):
+    mount(ai)
+
+    answer = ai.ask(script("Half", ["event", event]), user="ann")
+
+    assert (answer.text, answer.outcome, answer.error) == ("Half", "incomplete", None)
+
+
+def test_a_prompt_whose_idempotency_key_expires_on_its_way_meets_the_hook(ai, mount, monkeypatch):
+    client, seen = mount(ai).test_client(), []
+    ai.before_turn(lambda user, agent, text: seen.append(text))
+    look_up = store.receipts.get
+
+    def send(text):
+        return client.post("/api/chat/prompt", json={"text": text}, headers={"Idempotency-Key": "k"})
+
+    def expire_after(*arguments):
+        monkeypatch.setattr(store.receipts, "get", lambda *arguments: None)
+        monkeypatch.setattr(store.receipts, "keep", lambda *arguments: None)
+        return look_up(*arguments)
+
+    send("first")
+    monkeypatch.setattr(store.receipts, "get", expire_after)
+
+    assert (send("unseen").status_code, seen) == (400, ["first"])
+    assert (send("seen").status_code, seen) == (200, ["first", "seen"])
+
+
+@pytest.mark.parametrize("has_hook", [False, True])
+def test_prompts_that_max_turns_per_user_refuses_do_not_use_up_user_rpm(ai, mount, gate, has_hook):
+    client, seen = mount(ai, user_rpm=3, max_turns_per_user=1).test_client(), []
+    if has_hook:
+        ai.before_turn(lambda user, agent, text: seen.append(text))
+    client.post("/api/chat/prompt", json={"text": gate.between()})
+
+    for _ in range(10):
+        assert "(max_turns_per_user)" in client.post("/api/chat/prompt", json={"text": "Hi"}).text
+
+    gate.open()
+    wait_for(lambda: not client.get("/api/chat/active").json)
+    assert (client.post("/api/chat/prompt", json={"text": "Hi"}).status_code, len(seen)) == (
+        200,
+        2 * has_hook,
+    )
 
 
 def test_a_user_is_named_as_authenticate_would_name_them(ai, mount):
