@@ -172,7 +172,9 @@ def test_a_projects_hooks_run_only_for_an_agent_that_allows_them(rig, chat_with)
 def test_a_turn_that_keeps_calling_tools_is_stopped_by_its_users_budget(rig, chat_with, model):
     """opencode reports nothing before its turn ends, so there the results themselves have to add up."""
     chat = chat_with(user_tokens_per_day=10_000)
-    model.always(lambda request: [rig.runtime.shell(f"seq {len(model.requests)} 2500"), Tokens(4_000, 10)])
+    model.always(
+        lambda request: [rig.runtime.shell(f"seq {(n := len(model.requests))} 2500"), Tokens(3_000 * n, 10)]
+    )
 
     assert "(user_tokens_per_day)" in chat.fail("go", execution_mode="autonomous")
 
