@@ -16,7 +16,7 @@ from ..concurrency import breathe, offload
 from .agents import Agents
 from .attachments import media
 from .attachments.uploads import Attachments
-from .errors import Forbidden, RefusedByHost, TooLong
+from .errors import Forbidden, RefusedByHost, TooLong, TooManyFiles
 from .host import Source
 from .journal.stored_events import plain
 from .policy import logged
@@ -26,6 +26,9 @@ from .users.keys import Caller
 from .worker import Worker
 
 M = TypeVar("M", bound=Message)
+
+#: They are all stored in one commit.
+MOST_BROUGHT_FILES = 4096
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +58,10 @@ class InputGate:
         """Refuse a prompt that no hook could make acceptable. This is quick, and leaves no trace."""
         brought = prompt.new_session.history if prompt.new_session else ()
         self._worker.policy.check_roles(message.role for message in brought)
+        if sum(len(message.attachments) for message in brought) > MOST_BROUGHT_FILES:
+            raise TooManyFiles(
+                f"The earlier messages of a request can name at most {MOST_BROUGHT_FILES:,} files"
+            )
         for text in prompt.text, *(message.text for message in brought):
             self._checked(text)
 

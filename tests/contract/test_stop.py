@@ -40,7 +40,7 @@ def test_a_stop_during_an_approval_refuses_it(rig, chat, model):
 
     chat.stop(stream)
 
-    assert stream.data("permission-resolved") == [{"call_id": call_id, "approved": False}]
+    assert stream.data("permission-resolved") == [{"call_id": call_id, "approved": False, "cause": "stopped"}]
     assert rig.server.respond(stream.ids, call_id, True).status_code == 409
     assert chat.say("next").text == "OK"
     assert rig.told("first-prompt", "said-before", "touch never") == [1, 1, 1]

@@ -57,7 +57,9 @@ def test_a_denied_command_does_not_run_and_always_lasts_for_one_turn(rig, chat, 
     model.reply(rig.runtime.shell("touch three"))
     request = chat.answer(denied := chat.start("go"), False)
 
-    assert denied.finish().data("permission-resolved") == [{"call_id": request["call_id"], "approved": False}]
+    assert denied.finish().data("permission-resolved") == [
+        {"call_id": request["call_id"], "approved": False, "cause": "refused"}
+    ]
     assert (len(denied.data("tool-error")), denied.last.event) == (1, "done")
     assert [(chat.workspace / name).exists() for name in ("one", "two", "three")] == [True, True, False]
 
@@ -133,7 +135,7 @@ def test_a_question_is_put_to_the_user_and_silence_is_no_answer(chat, chat_with,
     asked = chat.answer(stream := chat.start("go", execution_mode="autonomous"), "Blue", "question")
 
     assert asked["questions"] == questions
-    assert stream.finish().data("question-resolved") == [{"call_id": asked["call_id"]}]
+    assert stream.finish().data("question-resolved") == [{"call_id": asked["call_id"], "answer": "Blue"}]
     assert '"Which?"="Blue"' in model.requests[-1].text
 
     model.reply(Call("AskUserQuestion", {"questions": questions}))

@@ -127,3 +127,25 @@ def test_many_brought_messages_that_name_one_file_hold_little_memory(build, mode
 
     assert reply.json()["choices"][0]["message"]["content"] == "OK"
     assert 950_000 < len(model.requests[-1].text) < 6 * MiB
+
+
+def test_a_turn_in_a_session_of_huge_messages_holds_only_the_newest(build, model):
+    server = build({"support": on_model(model)}, **WIDE_OPEN).launch()
+    conversation = Conversation(server.customer("ada"), "support")
+    for number in range(30):
+        assert conversation.act("inject", content=f"<{number}>".ljust(1_000_000, "x")).ok
+
+    assert conversation.say("Hi").last.event == "done"
+
+    assert ["<0>" in model.requests[-1].text, "<29>" in model.requests[-1].text] == [False, True]
+
+
+def test_brought_messages_that_name_too_many_files_are_refused(ada):
+    files = [
+        {"type": "file", "file": {"file_id": ada.upload(f"{n}.txt", b"Hi")["file_id"]}} for n in range(10)
+    ]
+    messages = [{"role": "user", "content": files}] * 420
+
+    reply = ada.post("/v1/chat/completions", {"model": "help", "messages": messages})
+
+    assert (reply.status_code, "at most 4,096 files" in reply.text) == (400, True)

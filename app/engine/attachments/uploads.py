@@ -65,6 +65,7 @@ class Attachments:
         return described(upload)
 
     def get(self, caller: Caller, attachment_id: str) -> Attachment:
+        breathe()  # one request may name thousands
         if upload := store.attachments.get(self._db, caller.scope, attachment_id, now_ms()):
             return described(upload)
         raise FileNotFound

@@ -16,6 +16,7 @@ from .messages import (
     for_user,
     load,
     new_id,
+    newest,
     shown,
 )
 
@@ -30,5 +31,6 @@ __all__ = [
     "for_user",
     "load",
     "new_id",
+    "newest",
     "shown",
 ]

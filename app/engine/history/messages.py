@@ -92,6 +92,12 @@ def next_rows(sql: Sql, session_id: str, start: int, stop: int) -> list[MessageR
     return store.messages.between(sql, session_id, start, start + count) if sizes else []
 
 
+def newest(sql: Sql, session_id: str, span: range, size: int) -> range:
+    """The end of `span`, back to the first message that takes it past `size` bytes."""
+    sizes = store.messages.sizes(sql, session_id, span.start, span.stop)
+    return span[-1 - bisect(list(accumulate(reversed(sizes))), size) :]
+
+
 def for_user(message: StoredMessage, policy: Policy) -> StoredMessage | None:
     """What its user may see of a message."""
     if message.hidden:

@@ -5,11 +5,9 @@ worker can finish the count from the turn's journal, with `final` or `carried_ov
 """
 
 import threading
-from bisect import bisect
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
-from itertools import accumulate
 from typing import Any, NamedTuple, Protocol
 
 from ... import store
@@ -167,8 +165,7 @@ def context(sql: Sql, turn: StoredTurn, tally: Tally) -> int:
     position = turn.position or 0
     start = 0 if tally.window is None else max(0, position - tally.window)
     # A row holds its text twice. Older rows than these could not have been sent, so they are not read.
-    sizes = store.messages.sizes(sql, turn.session_id, start, position)
-    start = position - min(len(sizes), 1 + bisect(list(accumulate(reversed(sizes))), 2 * CONTEXT_CHARACTERS))
+    start = history.newest(sql, turn.session_id, range(start, position), 2 * CONTEXT_CHARACTERS).start
     rows = store.messages.between(sql, turn.session_id, start, position + 1)
     *earlier, prompt = [_message_characters(history.load(row), tally) for row in rows] or [0]
     return min(sum(earlier), CONTEXT_CHARACTERS) + prompt

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -32,6 +33,9 @@ from .progress import Progress
 
 T = TypeVar("T")
 
+#: The most that the last messages may take, however many an adapter asks for. No context holds their text.
+WINDOW_BYTES = 16 * 2**20
+
 
 class Storage:
     def __init__(
@@ -59,11 +63,17 @@ class Storage:
         return self._delivery().save(attachment)
 
     def history(self, limit: int | None) -> list[Message]:
-        return self.messages(0 if limit is None else (self._turn.position or 0) - limit, instructions=True)
+        start, stop = 0, self._turn.position or 0
+        if limit is not None and stop:
+            last = range(max(0, stop - limit), stop)
+            start = self._patiently(
+                partial(history.newest, self._db, self._session.id, last, WINDOW_BYTES)
+            ).start
+        return self.messages(start, instructions=True)
 
     def messages(self, start: int, *, instructions: bool = False) -> list[Message]:
         """The session's messages from `start` up to this turn's prompt."""
-        session_id, span = self._turn.session_id, range(max(start, 0), self._turn.position or 0)
+        session_id, span = self._turn.session_id, range(start, self._turn.position or 0)
         if not span.stop:
             return []
         messages = self._patiently(
