@@ -72,7 +72,7 @@ def test_a_parked_approval_lapses_as_a_refusal_and_so_do_the_turns_later_ones(co
 
     stream = park(cluster, ["call", "a"], ["call", "b"], "after").finish()
 
-    assert stream.data("permission-resolved") == [{"call_id": "a", "approved": False, "cause": "stopped"}]
+    assert stream.data("permission-resolved") == [{"call_id": "a", "approved": False, "cause": "lapsed"}]
     assert [error["call_id"] for error in stream.data("tool-error")] == ["a", "b"]
     assert (stream.text, stream.last.event) == ("before after", "done")
 

@@ -150,7 +150,7 @@ def test_a_question_is_an_interrupt_whose_payload_is_the_answer(open_thread, pay
             "examples": ["SQLite", "PostgreSQL"],
         }
     }
-    assert heard in thread.resume(payload).answer[0][1]
+    assert heard in thread.resume(payload).answer[-1][1]
 
 
 def test_a_tab_that_decides_too_late_catches_up_and_doubles_nothing(thread):
