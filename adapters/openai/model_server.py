@@ -66,9 +66,10 @@ class ModelServer:
         for workaround in self._needed:
             request = workaround.amend(request)
         tried: list[Workaround] = []
+        max_tokens = request.get("max_completion_tokens") or request.get("max_tokens")
         patience = _Patience(self._retries)
         while True:
-            completion = Completion(turn.max_line_bytes)
+            completion = Completion(turn.max_line_bytes, max_tokens=max_tokens)
             try:
                 yield from self._attempt(request, completion, turn)
             except UpstreamError as error:

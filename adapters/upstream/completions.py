@@ -6,13 +6,14 @@ from typing import Any
 
 import orjson
 
-from ..events import LengthLimit, Output, Reasoning, Text, Usage
+from ..events import Declined, LengthLimit, Output, Reasoning, Text, Usage
 from ..interruptible import Cancelled
-from ..reading.json_values import Json, mend
+from ..reading.json_values import Json, first_text, mend
 from . import sse
 from .providers import replies, wording
 from .response import UpstreamError
 from .tool_calls import CallAssembler, RequestedCall
+from .usage import Unlisted, of_chat_completion
 
 
 class ReportedError(UpstreamError):
@@ -68,14 +69,20 @@ class Envelope:
 class Completion:
     """One reply from the model. Its `calls` and `returned_fields` are complete once `events` has ended."""
 
-    def __init__(self, max_bytes: int) -> None:
+    def __init__(
+        self, max_bytes: int, *, max_tokens: int | None = None, unlisted_tokens: Unlisted = "reasoning"
+    ) -> None:
         #: Whether any text or reasoning has arrived.
         self.has_begun = False
         self._max_bytes = max_bytes
+        self._max_tokens = max_tokens
+        self._unlisted_tokens = unlisted_tokens
         self._assembler = CallAssembler()
         self._thoughts: list[str] = []
         self._fields: Json = {}
         self._has_deltas = False
+        self._has_declined = False
+        self._used_all_tokens = False
         self._held_characters = 0
         self._finish_reason = ""
         self._stray_chunk = ""
@@ -86,7 +93,7 @@ class Completion:
     @property
     def calls(self) -> list[RequestedCall]:
         """None are given from a reply that was cut off, since their arguments may be too."""
-        return [] if self._finish_reason in replies.ENDS_AT_A_LIMIT else self._assembler.calls
+        return [] if self._is_cut_off else self._assembler.calls
 
     @property
     def is_blank(self) -> bool:
@@ -114,12 +121,19 @@ class Completion:
             raise
         if self._usage:
             yield self._usage
-        if self._finish_reason in replies.ENDS_AT_A_LIMIT:
+        if self._is_cut_off:
             yield LengthLimit()
+        if self._has_declined and not self.calls:
+            yield Declined()
+
+    @property
+    def _is_cut_off(self) -> bool:
+        """vLLM ends with `tool_calls` even if the limit has cut a call short."""
+        return self._finish_reason in replies.ENDS_AT_A_LIMIT or self._used_all_tokens
 
     def _check_ending(self) -> None:
         reason = self._finish_reason
-        is_empty = not (self.has_begun or self.calls)
+        is_empty = not (self.has_begun or self.calls or self._used_all_tokens)
         if reason in replies.ENDS_WITH_FULL_CONTEXT and is_empty:
             raise ReportedError(f"had no room for an answer ({reason})", "context length exceeded")
         if reason and reason not in replies.ENDS_WELL | replies.ENDS_AT_A_LIMIT:
@@ -183,8 +197,11 @@ class Completion:
             if wording.is_error(chunk):
                 raise _reported(data)
             self._envelope = None
-            if usage := chunk.get("usage"):
-                self._usage = usage_in(usage, chunk.get("model"))  # some servers send a running total
+            if usage := chunk.get("usage"):  # some servers send a running total
+                self._usage = of_chat_completion(usage, self._unlisted_tokens)
+                self._usage.model = mend(first_text(chunk, "model")) or None
+                if self._max_tokens:
+                    self._used_all_tokens = usage.get("completion_tokens") == self._max_tokens
             if not (choices := chunk.get("choices")):
                 if choices is None and not (usage or self.has_begun):
                     self._stray_chunk = data
@@ -214,6 +231,8 @@ class Completion:
         if not self._has_deltas:
             delta = choice.get("message") or {}
         thought, text = replies.thought_and_text(delta)
+        if refusal := replies.refusal_in(delta):
+            self._has_declined, text = True, text or refusal
         if isinstance(piece := delta.get("reasoning_content"), str) and piece:
             self._thoughts.append(piece)
         held = self._held_characters
@@ -245,14 +264,3 @@ class Completion:
 
 def _reported(data: str) -> ReportedError:
     return ReportedError(f"failed: {wording.explain(data)}", data)
-
-
-def usage_in(usage: dict[str, Any], model: object = None) -> Usage:
-    cached = int((usage.get("prompt_tokens_details") or {}).get("cached_tokens") or 0)
-    return Usage(
-        input=max(int(usage.get("prompt_tokens") or 0) - cached, 0),
-        output=int(usage.get("completion_tokens") or 0),
-        reasoning=int((usage.get("completion_tokens_details") or {}).get("reasoning_tokens") or 0),
-        cache_read=cached,
-        model=mend(model) if isinstance(model, str) else None,
-    )

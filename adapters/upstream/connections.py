@@ -76,6 +76,7 @@ class Upstream:
                         # The server closed this connection while it was idle, and the others are even older.
                         _close_all(self._idle)
                         continue
+                    del request, body  # they may be large, and the answer may take minutes
                     yield response
                     reusable = response.finish()
                     return
@@ -122,9 +123,9 @@ class Upstream:
             if not _HEADER_VALUE.fullmatch(value):
                 raise UpstreamError(f"cannot be sent the {name} header, which must be one line of ASCII")
             lines.append(f"{name}: {value}")
-        content = b""
+        content: bytes | bytearray = b""
         if body is not None:
-            content = body if isinstance(body, bytes) else _to_json(body)
+            content = body if isinstance(body, bytes | bytearray) else _to_json(body)
             lines += ["Content-Type: application/json", f"Content-Length: {len(content)}"]
         return "\r\n".join([*lines, "\r\n"]).encode() + content
 

@@ -4,6 +4,7 @@ import socket
 import threading
 from contextlib import contextmanager
 
+from turnwire.adapters.process.sandbox.allowance import MAX_CONNECTIONS, Allowance
 from turnwire.adapters.process.sandbox.ports import serve
 from turnwire.adapters.turn import Cancel
 
@@ -12,7 +13,9 @@ from turnwire.adapters.turn import Cancel
 def serving(answer, closed=None):
     closed, listener = closed or Cancel(), socket.create_server(("127.0.0.1", 0))
     port = listener.getsockname()[1]
-    (thread := threading.Thread(target=serve, args=(listener, answer, closed))).start()
+    (
+        thread := threading.Thread(target=serve, args=(listener, answer, Allowance(MAX_CONNECTIONS), closed))
+    ).start()
     try:
         yield port
     finally:

@@ -10,6 +10,8 @@ from tests.support.mock_model import MockModel
 from tests.support.server import SANDBOX_SERVERS, Server
 
 KEY = "sk-the-operators-own-key"
+#: A model call that the mock answers in each of its APIs.
+BODY = {"model": "m", "stream": True, "stream_options": {"include_usage": True}, "tools": [{"name": "t"}]}
 #: Python that nests folders deeper than Python recurses, and than a path may be long.
 NEST = "import os\nfor _ in range(2500): os.mkdir('d'); os.chdir('d')\nopen('deep', 'w').write('down')"
 

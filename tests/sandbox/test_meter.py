@@ -6,13 +6,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support.mock_model import Tokens
+from tests.support.mock_model import Tokens, chunk
 from tests.support.model_dialects import DIALECTS
 from turnwire.adapters import Usage
+from turnwire.adapters.process.sandbox.body import Body
 from turnwire.adapters.process.sandbox.meter import Meter
+from turnwire.adapters.upstream import sse
 
 ENCODED = "data:image/png;base64," + "A" * 400_000
-REQUEST = b"x" * 400
+REQUEST = b"{}".ljust(400)
 KEYS = [
     "type",
     "usage",
@@ -21,6 +23,7 @@ KEYS = [
     "delta",
     "input_tokens",
     "prompt_tokens",
+    "iterations",
     "prompt_tokens_details",
 ]
 junk = st.recursive(
@@ -43,11 +46,12 @@ def answer(path, *, include_usage=True):
     return opening + b"".join(written), b"".join(dialect.end(tokens, False))
 
 
-def metered(*pieces, cut_off=False, request=REQUEST, is_stream=True):
-    meter = Meter(request, 10_000)
+def metered(*pieces, request=REQUEST):
+    meter, parser = Meter(Body(request)), sse.Parser()
     for piece in pieces:
-        meter.feed(piece, is_stream=is_stream)
-    return meter.usage(cut_off=cut_off)
+        for frame in parser.feed(piece):
+            meter.take(frame.data.encode())
+    return meter.usage()
 
 
 @settings(derandomize=True, max_examples=60)
@@ -56,7 +60,7 @@ def test_the_providers_count_is_found_however_the_stream_is_split(path, size):
     stream = b"".join(answer(path))
     pieces = [stream[at : at + size] for at in range(0, len(stream), size)]
 
-    assert metered(*pieces) == metered(*pieces, cut_off=True) == Usage(30, 45, cache_read=50)
+    assert metered(*pieces) == Usage(30, 45, cache_read=50)
 
 
 @pytest.mark.parametrize(
@@ -68,15 +72,37 @@ def test_the_providers_count_is_found_however_the_stream_is_split(path, size):
     ],
 )
 def test_what_was_not_counted_before_a_cut_is_estimated(path, expected):
-    assert metered(answer(path)[0], cut_off=True) == expected
+    assert metered(answer(path)[0]) == expected
 
 
 def test_a_caller_that_asks_for_no_count_is_estimated():
     assert metered(*answer("/v1/chat/completions", include_usage=False)) == Usage(100, 30, estimated=True)
 
 
-def test_part_of_an_answer_that_is_not_streamed_is_estimated_by_its_size():
-    assert metered(b'{"text":' + b" " * 32, is_stream=False, cut_off=True) == Usage(100, 10, estimated=True)
+def test_an_answer_with_neither_a_count_nor_known_words_still_costs_its_request():
+    assert metered(chunk(type="response.completed").data) == Usage(100, estimated=True)
+
+
+def test_an_answer_with_too_many_values_to_parse_is_estimated_by_its_size():
+    assert metered(chunk(logprobs=[{}] * 400_000).data).output > 400_000
+
+
+@pytest.mark.parametrize(
+    ("counts", "expected"),
+    [
+        ({"input_tokens": 95, "output_tokens": 5, "total_tokens": 1000}, Usage(95, 905, 900)),
+        (
+            {"input_tokens": 95, "input_tokens_details": {"cached_tokens": 50, "cache_write_tokens": 40}},
+            Usage(5, cache_read=50, cache_write=40),
+        ),
+        ({"input_tokens": 5, "iterations": [{"input_tokens": 5}, {"input_tokens": 7}]}, Usage(12)),
+        ({"input_tokens": 5, "iterations": [{"type": "compaction", "input_tokens": 7}]}, Usage(12)),
+        ({"input_tokens": 5, "iterations": [{"type": "message", "input_tokens": 5}]}, Usage(5)),
+        ({"input_tokens": 5, "iterations": []}, Usage(5)),
+    ],
+)
+def test_each_token_of_a_count_is_counted_once(counts, expected):
+    assert metered(chunk(usage=counts).data) == expected
 
 
 def test_an_error_in_place_of_an_answer_costs_nothing():
@@ -93,7 +119,7 @@ def test_an_error_in_place_of_an_answer_costs_nothing():
 )
 def test_an_image_is_estimated_as_one_unless_the_model_would_read_it_as_text(image):
     def read(**request):
-        return metered(request=json.dumps(request).encode(), cut_off=True).input
+        return metered(request=json.dumps(request).encode()).input
 
     assert 1_500 < read(messages=[{"content": [image]}]) < 1_550
     assert read(messages=[{"content": ENCODED}]) > 100_000
@@ -104,12 +130,12 @@ def test_an_image_is_estimated_as_one_unless_the_model_would_read_it_as_text(ima
 def test_a_large_pdf_is_estimated_as_a_hundred_pages():
     request = {"messages": [{"content": [{"type": "file", "file": {"file_data": ENCODED * 10}}]}]}
 
-    assert 150_000 < metered(request=json.dumps(request).encode(), cut_off=True).input < 150_050
+    assert 150_000 < metered(request=json.dumps(request).encode()).input < 150_050
 
 
 @settings(derandomize=True, max_examples=300)
-@given(st.lists(junk, max_size=3), st.booleans())
-def test_no_shape_of_answer_breaks_it(messages, cut_off):
+@given(st.lists(junk, max_size=3))
+def test_no_shape_of_answer_breaks_it(messages):
     frames = (b"data: %b\n\n" % json.dumps(message).encode() for message in messages)
 
-    assert metered(*frames, cut_off=cut_off).tokens >= 0
+    assert metered(*frames).tokens >= 0

@@ -1,6 +1,8 @@
 """`sandbox_hosts`. A stub resolves the names, and whatever is dialled is a loopback server of the test's."""
 
 import socket
+import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 from ipaddress import ip_address
 from types import SimpleNamespace
 
@@ -10,10 +12,12 @@ from pydantic import ValidationError
 from tests.sandbox.ports import exchange, serving
 from tests.sandbox.rig import box, script
 from tests.support.chat_driver import Chat
+from tests.support.client import wait_for
 from tests.support.server import IS_ROOT, SPARE_ACCOUNT
 from tests.support.wire_server import CLOSE, WireServer, whole
 from turnwire.adapters.acp import Acp
 from turnwire.adapters.process.sandbox import proxy
+from turnwire.adapters.process.sandbox.allowance import MAX_LOOKUPS, Allowance
 from turnwire.adapters.process.sandbox.settings import SandboxSettings
 from turnwire.adapters.turn import Cancel
 
@@ -53,7 +57,7 @@ def network(monkeypatch):
 def port():
     hosts = ["files.example", "*.cdn.example:8443", "http://plain.example"]
     settings, closed = SandboxSettings(sandbox=True, sandbox_hosts=hosts), Cancel()
-    with serving(proxy.Proxy(settings, closed).answer, closed) as port:
+    with serving(proxy.Proxy(settings, Allowance(MAX_LOOKUPS), closed).answer, closed) as port:
         yield port
 
 
@@ -99,6 +103,27 @@ def test_a_name_that_does_not_resolve_says_so(network, port):
     network.addresses = []
 
     assert b"files.example cannot be reached (Name or service not known)" in tunnel(port, "files.example:443")
+
+
+def test_slow_lookups_take_only_a_few_of_the_workers_threads(network, port, monkeypatch):
+    look_up, answers, started = socket.getaddrinfo, threading.Event(), []
+
+    def slowly(name, *arguments, **options):
+        if name != "127.0.0.1":
+            started.append(name)
+            answers.wait(30)
+        return look_up(name, *arguments, **options)
+
+    monkeypatch.setattr(socket, "getaddrinfo", slowly)
+    network.addresses = []
+    with ThreadPoolExecutor(12) as pool:
+        tunnels = [pool.submit(tunnel, port, "files.example:443") for _ in range(12)]
+        wait_for(lambda: len(started) >= MAX_LOOKUPS)
+        wait(tunnels, 0.2)
+        at_once = len(started)
+        answers.set()
+
+    assert (at_once, len(started)) == (MAX_LOOKUPS, 12)
 
 
 def test_a_plain_request_goes_to_the_host_in_its_url_and_names_no_other(network, port):

@@ -4,55 +4,20 @@ import json
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 import requests
 
-from tests.sandbox.ports import exchange, serving
-from tests.sandbox.rig import KEY
+from tests.sandbox.ports import exchange
+from tests.sandbox.rig import BODY, KEY
 from tests.support.client import wait_for
-from tests.support.mock_model import Cut, Fail, Pause, Tokens
-from tests.support.wire_server import WireServer, unused_url, whole
-from turnwire.adapters import Turn, Usage
+from tests.support.mock_model import Cut, Fail, Pause, Tokens, chunk
+from tests.support.wire_server import CLOSE, WireServer, unused_url, whole
+from turnwire.adapters import Usage
 from turnwire.adapters.contract import Refused
-from turnwire.adapters.process.sandbox.provider import COMPLETIONS, MESSAGES, RESPONSES, Provider, bearer
-from turnwire.adapters.process.sandbox.relay import MAX_CALLS, Relay
+from turnwire.adapters.process.sandbox.relay import MAX_CALLS
 
-BODY = {"model": "m", "stream": True, "stream_options": {"include_usage": True}, "tools": [{"name": "t"}]}
 PATHS = ("/messages", "/responses", "/chat/completions")
-
-
-@pytest.fixture
-def relay_to():
-    """Opens a relay to a URL for one turn, which `end_turn` ends."""
-    with ExitStack() as stack:
-
-        def start(url, **fields):
-            spent = []
-            provider = Provider("p", f"{url}/v1", (*MESSAGES, *RESPONSES, *COMPLETIONS), bearer(KEY))
-            relay = Relay([provider], 100_000)
-            port = stack.enter_context(serving(relay.answer))
-            turn = stack.enter_context(ExitStack())
-            turn.enter_context(relay.open_for(Turn(text="", workspace=Path(), spend=spent.append, **fields)))
-            session = stack.enter_context(requests.Session())
-            session.trust_env = False
-
-            def call(path="/messages", method="POST", **options):
-                options = {"json": BODY, "timeout": 30} | options
-                return stack.enter_context(
-                    session.request(method, f"http://127.0.0.1:{port}/p{path}", **options)
-                )
-
-            return SimpleNamespace(call=call, spent=spent, end_turn=turn.close, port=port)
-
-        yield start
-
-
-@pytest.fixture
-def relay(relay_to, model):
-    return relay_to(model.url)
 
 
 @pytest.mark.parametrize("path", PATHS)
@@ -64,7 +29,8 @@ def test_a_call_gets_the_key_streams_as_it_is_written_and_is_counted(relay, mode
     pause.release()
 
     assert b"second" in b"".join(lines)
-    assert (model.requests[0].headers["authorization"], model.requests[0].body) == (f"Bearer {KEY}", BODY)
+    assert model.requests[0].headers["authorization"] == f"Bearer {KEY}"
+    assert model.requests[0].body == BODY | ({"store": False} if path == "/responses" else {})
     assert relay.spent == [Usage(input=30, output=40, cache_read=50)]
 
 
@@ -74,6 +40,69 @@ def test_an_answer_that_is_not_streamed_is_counted_too(relay, model, path):
 
     assert "whole" in relay.call(path, json=BODY | {"stream": False}).text
     assert relay.spent == [Usage(input=30, output=40)]
+
+
+@pytest.mark.parametrize("kind", ["application/json", "text/plain"])
+def test_a_whole_answer_is_counted_whatever_its_label(relay_to, provider, kind):
+    relay = relay_to(provider.url)
+    usage = {"prompt_tokens": 95, "completion_tokens": 5, "total_tokens": 1000}
+    provider.reply(whole(json.dumps({"usage": usage}).encode(), kind=kind))
+
+    assert relay.call("/chat/completions", json={}).json() == {"usage": usage}
+    assert relay.spent == [Usage(input=95, output=905, reasoning=900)]
+
+
+def test_part_of_a_whole_answer_is_estimated_by_its_size(relay_to, provider):
+    relay = relay_to(provider.url)
+    provider.reply(whole(b'{"text":' + b" " * 100)[:-68], CLOSE)
+
+    assert relay.call(data=b"{}".ljust(400)).status_code == 502
+    assert relay.spent == [Usage(100, 10, estimated=True)]
+
+
+def test_anthropics_iterations_count_their_sum(relay_to, provider):
+    relay = relay_to(provider.url)
+    last = {"input_tokens": 23_000, "output_tokens": 1000}
+    compaction = {"type": "compaction", "input_tokens": 180_000, "output_tokens": 3500}
+    usage = last | {"iterations": [compaction, {"type": "message", **last}]}
+    provider.reply(whole(chunk(type="message_delta", usage=usage).data, kind="text/event-stream"))
+
+    relay.call()
+
+    assert relay.spent == [Usage(input=203_000, output=4500)]
+
+
+@pytest.mark.parametrize("options", [{}, {"stream_options": {"include_usage": False}}])
+def test_a_stream_is_counted_even_if_its_caller_wants_no_count(relay, model, options):
+    model.reply("short", Tokens(input=30, output=4000))
+
+    text = relay.call("/chat/completions", json={"stream": True, **options}).text
+
+    assert relay.spent == [Usage(input=30, output=4000)]
+    assert ("short" in text, "[DONE]" in text, "usage" in text) == (True, True, False)
+
+
+def test_a_provider_that_refuses_to_count_a_stream_is_not_asked_to(relay_to, model):
+    relay = relay_to(model.url, takes_stream_options=False)
+
+    relay.call("/chat/completions", json={"stream": True})
+
+    assert (model.requests[0].body, relay.spent[0].estimated) == ({"stream": True}, True)
+
+
+def test_a_caller_that_does_not_wait_for_a_whole_answer_pays_for_all_of_it(relay, model):
+    model.reply(pause := Pause(0.3), "long", Tokens(input=30, output=4000))
+    body = json.dumps(BODY | {"stream": False}).encode()
+    with socket.create_connection(("127.0.0.1", relay.port)) as client:
+        client.sendall(b"POST /p/messages HTTP/1.1\r\ncontent-length: %d\r\n\r\n%b" % (len(body), body))
+        pause.wait_until_reached()
+
+    assert wait_for(lambda: relay.spent) == [Usage(input=30, output=4000)]
+
+
+def test_a_call_gets_one_answer_so_that_it_cannot_pass_the_budget_many_times_over(relay, model):
+    assert relay.call("/chat/completions", json=BODY | {"n": 128}).status_code == 400
+    assert relay.call("/chat/completions", json=BODY | {"n": 1}).status_code == 200
 
 
 def test_a_tls_provider_is_verified_and_its_connection_is_kept(
@@ -129,12 +158,12 @@ def test_headers_that_choose_or_describe_the_account_pass_neither_way(relay_to):
         [(_, headers, body)] = provider.requests
         assert [headers.get_all(name) for name in theirs] == [[f"Bearer {KEY}"], None, None, None]
         assert (headers["anthropic-beta"], headers.get_all("User-Agent"), body) == ("e", ["f"], b"{}")
-        assert (answer.status_code, answer.text) == (401, "Bad key [hidden].")
+        assert (answer.status_code, KEY in answer.text) == (401, False)
         assert (answer.headers["Retry-After"], "OpenAI-Organization" in answer.headers) == ("3", False)
 
 
 def test_a_key_that_is_quoted_in_the_middle_of_an_answer_is_hidden(relay, model):
-    model.reply("a", Fail(401, f"Bad key {KEY}."))
+    model.reply("a", f"Bad key {KEY}.")
 
     assert "Bad key [hidden]." in relay.call().text
 

@@ -3,7 +3,7 @@
 import socket
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from http import HTTPStatus
 
@@ -11,14 +11,16 @@ import httptools
 import orjson
 
 from ....concurrency import breathe, spawn
+from ...interruptible import Cancelled
 from ...turn import Cancel
 from ...upstream.connections import shut_down
+from .allowance import Allowance
 
 #: Each sandbox has a network of its own, so all use the same numbers.
 RELAY_PORT = 61001
 PROXY_PORT = 61002
 
-MAX_CONNECTIONS = 64
+MAX_HEADERS = 100
 MAX_HEAD_BYTES = 64 * 2**10
 READ_BYTES = 256 * 2**10
 PHRASES = {int(status): status.phrase for status in HTTPStatus}
@@ -42,10 +44,12 @@ class Request:
         self._body = bytearray()
         self.on_body = self._body.extend
         self._complete = False
-        received = bytearray()
-        while (end := received.find(b"\r\n\r\n")) < 0:
+        self._header_count = 0
+        received, searched = bytearray(), 0
+        while (end := received.find(b"\r\n\r\n", searched)) < 0:
             if len(received) > MAX_HEAD_BYTES:
                 raise Rejected(431, "The request's headers are too long.")
+            searched = max(0, len(received) - 3)
             received += self._receive(MAX_HEAD_BYTES)
         #: What has arrived after the head.
         self.early = bytes(received[end + 4 :])
@@ -57,23 +61,32 @@ class Request:
         self.target += url.decode("latin-1")
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        self.headers[name.decode("latin-1").lower()] = value.decode("latin-1")
+        self._header_count += 1  # more may follow a chunked body
+        if self._header_count <= MAX_HEADERS:
+            self.headers[name.decode("latin-1").lower()] = value.decode("latin-1")
 
     def on_message_complete(self) -> None:
         self._complete = True
 
-    def body(self, limit: int) -> bytes:
+    @property
+    def length(self) -> int | None:
+        """The size of the body, if the head gives it."""
+        return None if "transfer-encoding" in self.headers else int(self.headers.get("content-length", 0))
+
+    def body(self, limit: int) -> bytearray | None:
+        """None if it takes more than `limit` bytes to send."""
         self._feed(self.early)
         size = len(self.early)
         while not self._complete and size <= limit:
+            if size > READ_BYTES:
+                breathe()
             self._feed(received := self._receive(READ_BYTES))
             size += len(received)
-        if size > limit:
-            raise Rejected(413, f"The request is larger than {limit:,} bytes (max_line_bytes).")
-        return bytes(self._body)
+        return self._body if size <= limit else None
 
     def close(self) -> None:
-        del self._parser  # a reference cycle would keep the body until the garbage collector runs
+        del self._parser  # a reference cycle would keep the request until the garbage collector runs
+        self._body.clear()
 
     def _receive(self, most: int) -> bytes:
         if not (received := self.client.recv(most)):
@@ -87,26 +100,27 @@ class Request:
             pass
         except httptools.HttpParserError as error:
             raise Rejected(400, f"The request is not HTTP ({error}).") from error
+        if self._header_count > MAX_HEADERS:
+            raise Rejected(431, f"The request has more than {MAX_HEADERS} headers.")
 
 
-def serve(listener: socket.socket, answer: Callable[[Request], None], closed: Cancel) -> None:
-    """Answer requests until the sandbox is `closed`. Those past `MAX_CONNECTIONS` wait their turn."""
-    room = threading.Semaphore(MAX_CONNECTIONS)
+def serve(
+    listener: socket.socket, answer: Callable[[Request], None], room: Allowance, closed: Cancel
+) -> None:
+    """Answer requests until the sandbox is `closed`. A connection that has no `room` waits for some."""
 
-    def converse(client: socket.socket) -> None:
-        try:
-            with client, closed.calling(partial(shut_down, client)), suppress(OSError):
-                _exchange(client, answer)
-        finally:
-            room.release()
+    def converse(client: socket.socket, held: ExitStack) -> None:
+        with held, closed.calling(partial(shut_down, client)), suppress(OSError, Cancelled):
+            _exchange(client, answer)
 
-    with listener, closed.calling(partial(shut_down, listener)):
+    with listener, closed.calling(partial(shut_down, listener)), suppress(Cancelled):
         while not closed.requested:
-            room.acquire()
             try:
-                spawn(partial(converse, listener.accept()[0]))
+                with ExitStack() as held:
+                    client = held.enter_context(listener.accept()[0])
+                    held.enter_context(room.holding(1, closed))
+                    spawn(partial(converse, client, held.pop_all()))
             except OSError:  # the listener was shut down, or the server is out of descriptors for now
-                room.release()
                 closed.wait(0.1)
 
 
@@ -119,6 +133,7 @@ def _exchange(client: socket.socket, answer: Callable[[Request], None]) -> None:
         finally:
             request.close()
     except Rejected as refusal:
+        refusal.__traceback__ = refusal.__context__ = None  # their frames may hold the parsed body
         error = {"type": "error", "error": {"type": "sandbox_error", "message": str(refusal)}}
         send_whole(client, refusal.status, {"content-type": "application/json"}, orjson.dumps(error))
         # Closing with a body unread would reset the connection, and the client would not see the answer.

@@ -29,6 +29,7 @@ from ..driver import TICK_SECONDS, Stopped
 from ..pipes import AgentProcess, Exited
 from . import diagnosis
 from .account import other_account
+from .allowance import allowances_for
 from .launch import Contents, Launch
 from .ports import serve
 from .proxy import Proxy
@@ -44,7 +45,9 @@ class SandboxedProcess(AgentProcess):
     ) -> None:
         bubblewrap, account = diagnosis.bubblewrap(), other_account(settings.sandbox_user)
         self._account, self._closed = account, Cancel()
-        self._relay = Relay(contents.providers, turn.max_line_bytes)
+        self._relay = Relay(contents.providers)
+        #: This reference keeps them in force between turns.
+        self._allowances = user = allowances_for(turn)
         if account:
             for folder in turn.workspace, contents.home, *contents.handed:
                 offload(partial(account.take_over, folder))
@@ -63,8 +66,9 @@ class SandboxedProcess(AgentProcess):
             except BaseException:
                 self.close()
                 raise
-        spawn(partial(serve, relay, self._relay.answer, self._closed))
-        spawn(partial(serve, proxy, Proxy(settings, self._closed).answer, self._closed))
+        answer_proxy = Proxy(settings, user.lookups, self._closed).answer
+        spawn(partial(serve, relay, self._relay.answer, user.relay_connections, self._closed))
+        spawn(partial(serve, proxy, answer_proxy, user.proxy_connections, self._closed))
 
     def during(self, turn: Turn, events: Iterator[Output]) -> Iterator[Output]:
         """The relay counts the tokens, since a tool can call the model, and can forge the agent's report."""

@@ -40,6 +40,8 @@ class Provider:
     headers: Mapping[str, str] = field(repr=False)
     #: Patterns for the headers of the runtime's own dialect, which pass both ways.
     own_headers: Sequence[str] = ()
+    #: False for a server that refuses to count a stream of chat completions, whose tokens are then estimated.
+    takes_stream_options: bool = True
 
     @property
     def address(self) -> AnyHttpUrl:

@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 from ...turn import Cancel
 from ...upstream.connections import shut_down
 from ...upstream.dialer import connect
+from .allowance import Allowance
 from .ports import Rejected, Request, pieces_from, reading
 from .settings import Host, SandboxSettings
 
@@ -32,8 +33,9 @@ def is_public(address: IPv4Address | IPv6Address) -> bool:
 
 
 class Proxy:
-    def __init__(self, settings: SandboxSettings, closed: Cancel) -> None:
+    def __init__(self, settings: SandboxSettings, lookups: Allowance, closed: Cancel) -> None:
         self._settings = settings
+        self._lookups = lookups
         self._closed = closed
 
     def answer(self, request: Request) -> None:
@@ -42,28 +44,28 @@ class Proxy:
             raise Rejected(400, "This is a proxy. It takes CONNECT, or a whole http:// URL.")
         if (host := self._settings.allows(request.target)) is None:
             raise Rejected(403, f"The sandbox may not reach {request.target[:200]} (sandbox_hosts).")
-        with _reach(host) as remote, self._closed.calling(partial(shut_down, remote)):
+        with self._reach(host) as remote, self._closed.calling(partial(shut_down, remote)):
             if is_tunnel:
                 request.client.sendall(b"HTTP/1.1 200 Connection established\r\n\r\n")
             remote.sendall((b"" if is_tunnel else _forwarded_head(request)) + request.early)
             with reading(request.client, partial(_copy, request.client, remote)):
                 _copy(remote, request.client)
 
-
-def _reach(host: Host) -> socket.socket:
-    """The address that was checked is the one that is dialled, so a second lookup cannot change it."""
-    try:
-        found = socket.getaddrinfo(host.name, host.port, type=socket.SOCK_STREAM)
-        addresses = [address for *_, (address, *_) in found if is_public(ip_address(address))]
-        if not addresses:
-            log.warning("%s is in sandbox_hosts, but has no public address", host.name)
-            raise Rejected(403, f"The sandbox may not reach {host.name}, which has no public address.")
-        for address in addresses[:-1]:
-            with suppress(OSError):
-                return connect(str(address), host.port)
-        return connect(str(addresses[-1]), host.port)
-    except OSError as error:
-        raise Rejected(502, f"{host.name} cannot be reached ({error.strerror or error}).") from error
+    def _reach(self, host: Host) -> socket.socket:
+        """The address that was checked is the one that is dialled, so a second lookup cannot change it."""
+        try:
+            with self._lookups.holding(1, self._closed):
+                found = socket.getaddrinfo(host.name, host.port, type=socket.SOCK_STREAM)
+            addresses = [address for *_, (address, *_) in found if is_public(ip_address(address))]
+            if not addresses:
+                log.warning("%s is in sandbox_hosts, but has no public address", host.name)
+                raise Rejected(403, f"The sandbox may not reach {host.name}, which has no public address.")
+            for address in addresses[:-1]:
+                with suppress(OSError):
+                    return connect(str(address), host.port)
+            return connect(str(addresses[-1]), host.port)
+        except OSError as error:
+            raise Rejected(502, f"{host.name} cannot be reached ({error.strerror or error}).") from error
 
 
 def _forwarded_head(request: Request) -> bytes:

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from ...reading.json_values import Json, mend
+from ...reading.json_values import Json, first_text, mend
 
 # How a reply ends. Any other `finish_reason` is a failure.
 
@@ -12,13 +12,15 @@ ENDS_IN_CALLS = {"tool_calls", "function_call", "tool_use"}
 ENDS_WELL = {"stop", "eos", "eos_token", "stop_sequence", "end_turn", *ENDS_IN_CALLS}
 #: From Z.ai and Mistral.
 ENDS_WITH_FULL_CONTEXT = {"model_context_window_exceeded", "model_length"}
-ENDS_AT_A_LIMIT = {"length", "max_tokens", *ENDS_WITH_FULL_CONTEXT}
+ENDS_AT_A_LIMIT = {"length", "max_tokens", "max_output_tokens", *ENDS_WITH_FULL_CONTEXT}
 
 
 def ending_of(choice: Json) -> str:
-    """OpenRouter turns some of a provider's reasons into `error`, and gives the original beside it."""
-    reason = choice.get("finish_reason") or ""
-    if reason == "error" and (native := choice.get("native_finish_reason")):
+    """OpenRouter gives the provider's reason beside its own, which may hide an error's cause or a limit."""
+    reason, native = choice.get("finish_reason") or "", choice.get("native_finish_reason")
+    if native and str(native).lower() in ENDS_AT_A_LIMIT:
+        reason = native
+    elif native and reason == "error":
         reason = f"error: {native}"
     return mend(reason).lower()[:100]
 
@@ -33,13 +35,20 @@ BLANK_REASONING = " "
 
 def thought_and_text(delta: Json) -> tuple[str, str]:
     thought = delta.get("reasoning_content") or delta.get("reasoning") or ""
-    text = delta.get("content") or delta.get("refusal") or ""
+    text = delta.get("content") or ""
     if type(text) is list:  # Mistral's reasoning models send parts
         thought += "".join(_text_of(part.get("thinking")) for part in text if _is_a("thinking", part))
         text = _text_of(text)
     if type(text) is not str or type(thought) is not str:
         raise TypeError("a delta is not text")
     return thought, text
+
+
+def refusal_in(delta: Json) -> str:
+    """What the model wrote in place of an answer."""
+    if type(parts := delta.get("content")) is list:
+        return "".join(first_text(part, "refusal") for part in (delta, *parts))
+    return first_text(delta, "refusal")
 
 
 def _text_of(parts: Any) -> str:

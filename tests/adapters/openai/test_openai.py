@@ -2,9 +2,10 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.mock_model import Call, OutOfRoom, Think, Tokens
+from tests.support.mock_model import Call, OutOfRoom, Think, Tokens, delta
 from turnwire.adapters import (
     AgentError,
+    Declined,
     EndSession,
     Handoff,
     LengthLimit,
@@ -12,6 +13,7 @@ from turnwire.adapters import (
     Reasoning,
     State,
     Text,
+    ToolCall,
     ToolResult,
     Turn,
     Usage,
@@ -60,6 +62,19 @@ def test_text_after_a_tool_starts_a_paragraph(agent, model):
     model.reply("It is", " 42.")
     texts = [event.text for event in run(agent(tools=[balance])) if isinstance(event, Text)]
     assert texts == ["Let me look.", "\n\nIt is", " 42."]
+
+
+def test_a_models_refusal_is_shown_and_is_no_plain_answer(agent, model):
+    model.reply(delta(refusal="I cannot"), delta(refusal=" help."))
+    assert run(agent()) == [Text("I cannot"), Text(" help."), Declined()]
+
+
+@pytest.mark.parametrize("name", ["max_tokens", "max_completion_tokens"])
+def test_a_reply_that_used_all_its_tokens_was_cut_off_whatever_the_server_calls_it(agent, model, name):
+    model.reply(Call("balance", ""), Tokens(output=9))
+    model.reply(Call("balance", ""), Tokens(output=10))
+    events = run(agent(tools=[balance], parameters={name: 10}))
+    assert [type(event) for event in events] == [ToolCall, ToolResult, LengthLimit]
 
 
 def test_a_call_cut_off_by_the_token_limit_does_not_run(agent, model):

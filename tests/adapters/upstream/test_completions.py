@@ -5,7 +5,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from tests.support import mock_model
-from turnwire.adapters import LengthLimit, Reasoning, Text, Usage
+from turnwire.adapters import Declined, LengthLimit, Reasoning, Text, Usage
 from turnwire.adapters.upstream.completions import Completion
 from turnwire.adapters.upstream.providers.wording import explain
 from turnwire.adapters.upstream.response import UpstreamError
@@ -91,6 +91,58 @@ def test_only_the_last_usage_counts_and_cached_tokens_are_set_apart():
     total = {"prompt_tokens": 10, "completion_tokens": 5, "prompt_tokens_details": {"cached_tokens": 4}}
     frames = chunk(usage={"completion_tokens": 1}), chunk(choices=[], usage=total, model="m")
     assert events(*frames, DONE) == [Usage(input=6, output=5, cache_read=4, model="m")]
+
+
+@pytest.mark.parametrize(
+    ("completion", "reasoning", "total", "counted"),
+    [
+        pytest.param(5, 900, 1000, (905, 900), id="xAI"),
+        pytest.param(5, None, 1000, (905, 900), id="Gemini"),
+        pytest.param(905, 900, 1000, (905, 900), id="OpenAI"),
+        pytest.param(5, 900, None, (905, 900), id="no total"),
+        pytest.param(905, None, 0, (905, 0), id="a total that is too small"),
+    ],
+)
+def test_thinking_is_counted_once_wherever_the_server_puts_it(completion, reasoning, total, counted):
+    usage = {"prompt_tokens": 95, "completion_tokens": completion, "total_tokens": total}
+    usage["completion_tokens_details"] = {"reasoning_tokens": reasoning}
+    assert events(chunk(choices=[], usage=usage), DONE) == [Usage(95, *counted)]
+
+
+@pytest.mark.parametrize(
+    "refusal", [{"refusal": "No."}, {"content": [{"type": "refusal", "refusal": "No."}]}]
+)
+def test_a_refusal_is_shown_and_marked(refusal):
+    assert events(delta(**refusal), delta("stop"), DONE) == [Text("No."), Declined()]
+    assert events(chunk(choices=[{"message": refusal}]), DONE) == [Text("No."), Declined()]
+
+
+def test_a_server_may_mean_cache_writes_by_the_rest_of_its_total():
+    frame = chunk(usage={"prompt_tokens": 95, "completion_tokens": 5, "total_tokens": 1000})
+    completion = Completion(1000, unlisted_tokens="cache_write")
+    assert list(completion.events([frame, DONE])) == [Usage(95, 5, cache_write=900)]
+
+
+def test_an_empty_refusal_beside_an_answer_is_none():
+    assert events(delta(content="a", refusal=None), delta(content="b", refusal=""), DONE) == [
+        Text("a"),
+        Text("b"),
+    ]
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        *({"finish_reason": reason} for reason in ("length", "MAX_TOKENS", "max_output_tokens")),
+        {"finish_reason": "tool_calls", "native_finish_reason": "max_output_tokens"},
+        {"finish_reason": "stop", "native_finish_reason": "MAX_TOKENS"},
+    ],
+)
+def test_each_way_of_ending_at_the_length_limit_is_marked(ending):
+    assert events(delta(content="a"), chunk(choices=[ending]), delta("stop"), DONE) == [
+        Text("a"),
+        LengthLimit(),
+    ]
 
 
 def test_a_finish_reason_ends_a_reply_that_has_no_done_mark():
