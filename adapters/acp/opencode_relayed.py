@@ -96,7 +96,10 @@ class Providers:
         url = re.sub(r"\$\{([^}]+)\}", lambda found: self._account.variables.get(found[1], found[0]), url)
         if query := table(options, "queryParams"):
             url += f"?{urlencode(query)}"
-        return Provider(name, url, {path for library in libraries for path in LIBRARIES[library]}, headers)
+        paths = {path for library in libraries for path in LIBRARIES[library]}
+        return Provider(
+            name, url, paths, headers, takes_stream_options=options.get("includeUsage") is not False
+        )
 
     def _models_in_use(self, name: str, entry: Json) -> list[Json]:
         chosen = (first_text(self._config, setting).partition("/") for setting in ("model", "small_model"))

@@ -2,6 +2,7 @@
 
 from ..events import CHARACTERS_PER_TOKEN, Usage, input_tokens
 from ..reading.json_values import count_in
+from ..upstream.usage import with_total
 
 
 def reported(usage: object, model: str | None) -> Usage:
@@ -14,9 +15,7 @@ def reported(usage: object, model: str | None) -> Usage:
         model=model,
     )
     # Some agents, such as opencode, count the reasoning apart from the output. Only their total shows that.
-    if count_in(usage, "totalTokens") == counted.tokens + counted.reasoning:
-        counted.output += counted.reasoning
-    return counted
+    return with_total(counted, count_in(usage, "totalTokens"))
 
 
 class EarlierCalls:

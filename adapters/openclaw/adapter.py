@@ -153,7 +153,8 @@ class _Exchange:
     def _answer(self, agent: str, key: str, prompt: Content) -> Iterator[Output]:
         self._turn.note_session(key)  # first, since the gateway keeps a prompt even if the request breaks
         with self._gateway.prompt(agent, key, self._system_prompt, prompt, self._turn.cancel) as response:
-            events = Completion(self._turn.max_line_bytes).events(response)
+            # The gateway counts what was written to the cache only in its total.
+            events = Completion(self._turn.max_line_bytes, unlisted_tokens="cache_write").events(response)
             try:
                 # The gateway answers 200 at once. Only output shows that it has kept the prompt.
                 first = next(events, None)

@@ -10,6 +10,7 @@ from flask import request
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from werkzeug.exceptions import RequestEntityTooLarge
 
+from ..adapters.reading.json_size import more_values_than
 from ..engine.attachments.uploads import amount
 from ..engine.journal.stored_events import plain
 from ..settings import Settings
@@ -94,7 +95,7 @@ def _parse(data: bytes, settings: Settings) -> Any:
         # Clients also send a byte-order mark, or UTF-16.
         if (encoding := json.detect_encoding(data)) != "utf-8":
             data = data.decode(encoding, "surrogatepass").encode(errors="surrogatepass")
-        if _more_values_than(limit := settings.max_json_values, data):
+        if more_values_than(limit := settings.max_json_values, data):
             raise _unreadable(f"The JSON holds more than {limit} values (max_json_values)")
         try:
             value = orjson.loads(data)
@@ -111,19 +112,6 @@ def _parse(data: bytes, settings: Settings) -> Any:
     if data.count(b"[") + data.count(b"{") > depth and _deeper_than(depth, value):
         raise _unreadable(too_deep)
     return value
-
-
-def _more_values_than(limit: int, data: bytes) -> bool:
-    """Count before parsing, because a value of two bytes can become an object of two hundred."""
-
-    def values(text: bytes) -> int:
-        return sum(map(text.count, b",[{"))
-
-    if values(data) <= limit:
-        return False
-    # Without escaped quotes, the pieces between quotes are in turn outside and inside a string.
-    pieces = data.replace(b"\\\\", b"").replace(b'\\"', b"").split(b'"', 4 * limit + 1)
-    return len(pieces) > 4 * limit + 1 or values(b"".join(pieces[::2])) > limit
 
 
 def _deeper_than(depth: int, value: Any) -> bool:
