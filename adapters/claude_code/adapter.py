@@ -17,11 +17,10 @@ from . import mcp
 from .account import Account
 from .clouds import needed_variables
 from .conventions import ClaudeCodeConventions
-from .driver import COMMAND_TOOLS, ClaudeDriver, Opening
+from .driver import ClaudeDriver, Opening
 from .erasure import erase
 from .homes import HOW_TO_GIVE_A_KEY, Loan, repair, temporary_folder, without_saved_images
-from .project import ProjectSkills, deny_rules, local_notes
-from .translate import EDIT_TOOLS
+from .project import ProjectSkills, deny_rules, local_notes, require_own_instructions
 
 #: These tools would change the mode or the folder without our knowledge, or start unprompted turns.
 UNSUPPORTED_TOOLS = "EnterPlanMode,ExitPlanMode,EnterWorktree,CronCreate,ScheduleWakeup,Monitor,Workflow"
@@ -40,9 +39,11 @@ ENVIRONMENT = {
     "CLAUDE_BASH_MAINTAIN_PROJECT_WORKING_DIR": "1",
     "CLAUDE_CODE_ADDITIONAL_DIRECTORIES_CLAUDE_MD": "1",
 }
+#: A skill's text could otherwise send the model any file that it names with "@". The model can still read it.
+NO_MENTIONS = {"CLAUDE_CODE_DISABLE_FILE_MENTIONS": "1"}
 OVERRIDES: Json = {
     # An "ask" rule overrides any "allow" rule, and also Claude Code's own list of harmless commands.
-    "permissions": {"ask": [*COMMAND_TOOLS, *EDIT_TOOLS, "mcp__*"]},
+    "permissions": {"ask": ["*"]},
     # Shell commands that are embedded in a skill's text have no way to ask for approval.
     "disableSkillShellExecution": True,
 }
@@ -104,22 +105,28 @@ class ClaudeCode(ProcessAdapter[ClaudeDriver]):
         erase(Account(self.environment()), sessions)
 
     def launch(self, turn: Turn, shape: Shape) -> Launch:
-        basics = super().launch(turn, shape)
+        basics, workspace = super().launch(turn, shape), turn.workspace
+        # With `project_hooks`, the project is trusted, and Claude Code reads its settings itself.
+        is_strict = not (self.settings.project_hooks or self._owns_its_rules(turn))
+        rules = deny_rules(workspace, strict=is_strict)
         if not shape.builtin_tools:
-            return Launch(basics, ProjectSkills(turn.workspace, {}), deny_rules(turn.workspace))
-        return Launch(basics, ProjectSkills.find(turn.workspace), deny_rules(turn.workspace))
+            return Launch(basics, ProjectSkills(workspace, {}), rules)
+        if turn.mode != "autonomous":
+            require_own_instructions(workspace)
+        return Launch(basics, ProjectSkills.find(workspace), rules)
 
     def connect(self, turn: Turn, shape: Shape, state: Mapping[str, Any]) -> ClaudeDriver:
         launch, session = self.launch(turn, shape), None if state else str(uuid4())
         arguments = [*ARGUMENTS, *self._session_arguments(turn, state, session)]
-        overrides, forced = dict(OVERRIDES), mcp.variables(shape)
+        overrides, forced = dict(OVERRIDES), NO_MENTIONS | mcp.variables(shape)
         if not shape.builtin_tools:
             arguments += NO_TOOLS_ARGUMENTS
             forced |= NO_TOOLS_ENVIRONMENT
 
         has_notes = shape.builtin_tools and not self.settings.project_hooks
         notes = local_notes(turn.workspace) if has_notes else None
-        opening = Opening(session, _prompt_fields(shape, notes))
+        loads_settings = (self.settings.project_hooks or not turn.home) and not self._owns_its_rules(turn)
+        opening = Opening(session, _prompt_fields(shape, notes), loads_settings=loads_settings)
         if turn.home:
             loan = self._loan()
             if self.is_sandboxed:
@@ -155,10 +162,9 @@ class ClaudeCode(ProcessAdapter[ClaudeDriver]):
             process = self.spawn(turn, shape, Invocation(arguments, ENVIRONMENT, forced, folders=folders))
             return ClaudeDriver(process, launch, opening, cleanup.pop_all())
 
-    def state_after_rewind(self, earlier: dict[str, Any], latest: dict[str, Any]) -> dict[str, Any]:
-        """A session's running cost keeps the turns that were cut."""
-        is_same = "cost" in latest and latest.get("session") == earlier.get("session")
-        return earlier | {"cost": latest["cost"]} if is_same else earlier
+    def _owns_its_rules(self, turn: Turn) -> bool:
+        """Such an agent could delete its deny rules, and must not lock its user out by breaking them."""
+        return self.is_sandboxed and turn.mode == "autonomous"
 
     def _session_arguments(self, turn: Turn, state: Mapping[str, Any], new: str | None) -> list[str]:
         arguments = [f"--session-id={new}" if new else f"--resume={state.get('session')}"]

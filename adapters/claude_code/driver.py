@@ -3,30 +3,36 @@
 import logging
 import re
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
 from ..attachments import Attachment
 from ..blocks import in_base64, text_blocks
-from ..contract import AgentError, Readiness
+from ..contract import AgentError, Readiness, Refused
 from ..events import Output
 from ..process.driver import Driver, SessionLost, Stopped
-from ..process.permissions import command_permission, edit_permission
 from ..process.pipes import AgentProcess
 from ..process.versions import require_version
-from ..reading.json_values import Json, content_text, first_text
-from ..turn import Permission, Question, Turn, is_skill
+from ..reading.json_values import Json, content_text, first_text, table
+from ..turn import Question, is_skill
 from . import mcp
+from .permissions import is_harmless, permission_for, tools_called
 from .project import PLUGIN
-from .translate import EDIT_TOOLS, HOW_TO_LOG_IN, ClaudeTranslator, edited_path
+from .translate import HOW_TO_LOG_IN, SUBAGENT_TOOLS, ClaudeTranslator
+from .usage import Meter, running_totals
 
 log = logging.getLogger("turnwire")
 
 #: Earlier versions ignore `client_composed`, and send the model any file that a prompt names with "@".
 LOWEST_VERSION = "2.1.248"
 
-COMMAND_TOOLS = ("Bash", "PowerShell")
-READ_TOOLS = ("Read", "Glob", "Grep")
+#: Claude Code waits for our reply to these before it calls the model again, in a sub-agent too. It runs no
+#: hooks with CLAUDE_CODE_SIMPLE, where the budget is checked while the call begins.
+HOOKS = {event: [{"hookCallbackIds": ["budget"]}] for event in ("PostToolBatch", "PostCompact")}
+#: These tools make model calls that only the running totals show in full.
+MODEL_TOOLS = (*SUBAGENT_TOOLS, "Skill", "SendMessage", "WebFetch", "WebSearch")
+#: The id of a request for the totals. It is followed by the id of the hook that waits for them, if any.
+TOTALS = "totals:"
 
 #: The longest text to pass as a skill's arguments, since a skill may repeat them many times.
 ARGUMENT_CHARACTERS = 20_000
@@ -42,6 +48,8 @@ class Opening(NamedTuple):
     how_to_log_in: str = HOW_TO_LOG_IN
     #: Whether the process is known to have a key, whatever it says itself.
     has_key: bool = False
+    #: Whether it loads settings files that may hold the operator's deny rules.
+    loads_settings: bool = False
 
 
 class ClaudeDriver(Driver):
@@ -50,6 +58,7 @@ class ClaudeDriver(Driver):
         self._opening = opening
         #: The line with which the newest turn began.
         self._init: Json = {}
+        self._meter = Meter()
         self._cleanup = cleanup
 
     def converse(self) -> Iterator[Output]:
@@ -58,17 +67,29 @@ class ClaudeDriver(Driver):
             self._shape_process()
             # The prompt is stored before `init` names the session, so the id is noted for erasure first.
             self.session = self._opening.session
+            if self.state:
+                saved = self._require("get_usage", skip_behaviors=True)
+                self._meter = Meter(running_totals(table(saved, "session")))
+        if self._opening.loads_settings:
+            self._check_settings()
         self._send_prompt()
         self._init = self._await(type="system", subtype="init")
         self.session = first_text(self._init, "session_id")
         functions = mcp.function_names(self.shape.toolbox)
-        cost = self.state.get("cost", 0.0)
-        translator = ClaudeTranslator(self.answer, cost, functions, self._opening.how_to_log_in)
+        translator = ClaudeTranslator(self.answer, self._meter, functions, self._opening.how_to_log_in)
         try:
             while not translator.finished:
                 line = self.receive()
-                if line.get("type") != "control_request":
+                if not self.shape.builtin_tools:
+                    self._forbid_own_tools(line)
+                if line.get("type") == "control_response":
+                    yield from self._take_totals(table(line, "response"), translator)
+                elif line.get("type") != "control_request":
                     yield from translator.translate(line)
+                    if line.get("subtype") == "compact_boundary":
+                        self._ask_for_totals()
+                    elif line.get("status") == "requesting" and translator.is_call_due:
+                        self._check_budget()
                     # A session that is resumed at an open call takes that call for an internal error.
                     if line.get("type") == "user" and translator.is_between_calls:
                         self.position = translator.position
@@ -107,12 +128,27 @@ class ClaudeDriver(Driver):
 
     def _shape_process(self) -> None:
         """Prompts and servers go over the pipe, since other accounts can read a command line."""
-        if fields := self._opening.prompt | mcp.own_server(self.shape.toolbox):
-            self._require("initialize", **fields)
+        self._require("initialize", hooks=HOOKS, **self._opening.prompt, **mcp.own_server(self.shape.toolbox))
         if self.shape.mcp_servers:
             errors = self._require("mcp_set_servers", servers=mcp.servers(self.shape)).get("errors")
             for name, error in errors.items() if isinstance(errors, dict) else ():
                 log.warning("Claude Code goes on without the MCP server %s: %s", name, error)
+
+    def _check_settings(self) -> None:
+        settings = self._require("get_settings")
+        # Claude Code silently ignores all of a file that has one mistake.
+        for error in settings.get("errors") or ():
+            cause = ": ".join(filter(None, (first_text(error, key) for key in ("file", "path", "message"))))
+            raise AgentError(f"Claude Code would ignore a settings file and its deny rules. Correct {cause}")
+        effective = table(settings, "effective")
+        has_hook = table(effective, "hooks").get("PermissionRequest") and not effective.get("disableAllHooks")
+        # The toolbox asks about the operator's functions by itself.
+        has_other_tools = self.shape.builtin_tools or self.shape.mcp_servers
+        if has_hook and has_other_tools and self.turn.mode != "autonomous":
+            raise AgentError(
+                "Claude Code's settings have a PermissionRequest hook, which can approve a call that the mode"
+                f" `{self.turn.mode}` would not. Remove it, or give the agent a CLAUDE_CONFIG_DIR of its own."
+            )
 
     def _send_prompt(self) -> None:
         texts, skill = [self.prompt()], None
@@ -161,25 +197,67 @@ class ClaudeDriver(Driver):
                 raise AgentError(f"Claude Code did not start the turn: {content_text(line.get('errors'))}")
         return line
 
-    def _control(self, subtype: str, **fields: object) -> None:
+    def _control(self, subtype: str, request_id: str = "", **fields: object) -> None:
         request = {"subtype": subtype, **fields}
-        self.process.send({"type": "control_request", "request_id": subtype, "request": request})
+        self.process.send(
+            {"type": "control_request", "request_id": request_id or subtype, "request": request}
+        )
+
+    def _exchange(self, subtype: str, **fields: object) -> Json:
+        """Send a request, and wait for its reply. One about the last turn's totals may come first."""
+        self._control(subtype, subtype, **fields)
+        while (reply := table(self._await(type="control_response"), "response")).get("request_id") != subtype:
+            pass
+        return reply
 
     def _call(self, subtype: str) -> Json:
-        self._control(subtype)
-        match self._await(type="control_response"):
-            case {"response": {"response": dict(result)}}:
-                return result
-        return {}
+        return table(self._exchange(subtype), "response")
 
     def _require(self, subtype: str, **fields: object) -> Json:
         """Like `_call`, for a request that the turn must not go on without."""
-        self._control(subtype, **fields)
-        reply = self._await(type="control_response").get("response")
-        match reply:
+        match reply := self._exchange(subtype, **fields):
             case {"subtype": "success", "response": dict(result)}:
                 return result
         raise AgentError(f"Claude Code refused the agent's settings: {first_text(reply, 'error')}")
+
+    def _forbid_own_tools(self, line: Json) -> None:
+        """A later Claude Code may have a tool that `--tools` does not take away."""
+        for tool in tools_called(line, self._init):
+            servers = tuple(f"mcp__{server}__" for server in self.shape.mcp_servers)
+            if not (tool in mcp.function_names(self.shape.toolbox) or tool.startswith(servers)):
+                raise AgentError(f"Claude Code called its own tool {tool}, although builtin_tools is false.")
+
+    def _before_model_call(self, hook_id: str, event: Json) -> None:
+        """With a subscription, a request for the totals also fetches the plan's limits, so few are made."""
+        tools = [first_text(call, "tool_name") for call in event.get("tool_calls") or ()]
+        if "agent_id" in event or not tools or any(tool in MODEL_TOOLS for tool in tools):
+            self._ask_for_totals(hook_id)
+        else:
+            self._release(hook_id)
+
+    def _ask_for_totals(self, hook_id: str = "") -> None:
+        """The reply is not awaited, since the lines of the turn go on meanwhile."""
+        self._control("get_usage", TOTALS + hook_id, skip_behaviors=True)
+
+    def _take_totals(self, reply: Json, translator: ClaudeTranslator) -> Iterator[Output]:
+        if (request_id := first_text(reply, "request_id")).startswith(TOTALS):
+            yield from translator.reconcile(table(table(reply, "response"), "session"))
+            if hook_id := request_id.removeprefix(TOTALS):
+                self._release(hook_id)
+            elif translator.is_call_due:
+                self._check_budget()
+
+    def _release(self, hook_id: str) -> None:
+        """Let the next model call begin, unless the turn is stopping."""
+        self._check_budget()
+        if not self.turn.cancel.requested:
+            self._reply({"request_id": hook_id}, subtype="success", response={})
+
+    def _check_budget(self) -> None:
+        # A refusal has stopped the turn. The process is then interrupted, and reports its last totals.
+        with suppress(Refused):
+            if not self.turn.cancel.requested:
+                self.turn.check_budget(0)
 
     def _run_function(self, line: Json, call: mcp.Call, translator: ClaudeTranslator) -> Iterator[Output]:
         events = self.call_function(call.call_id, call.name, call.arguments)
@@ -188,17 +266,23 @@ class ClaudeDriver(Driver):
             next(events)
         result = yield from events
         # A reply would set the model going again before the interrupt arrives.
-        if not (result.failed and self.turn.cancel.requested):
+        if not self.turn.cancel.requested:
             self._reply(line, subtype="success", response=call.reply(result))
+        elif not result.failed:
+            translator.is_resumable = False
 
     def _serve(self, line: Json) -> None:
         match line.get("request"):
             case {"subtype": "can_use_tool", "tool_name": str(tool), "input": dict(arguments), **request}:
                 if tool in mcp.function_names(self.shape.toolbox) and mcp.is_own_server(request, self._init):
                     decision = {"behavior": "allow", "updatedInput": arguments}  # the toolbox will ask
+                elif is_harmless(tool, arguments, request, self._init):
+                    decision = {"behavior": "allow", "updatedInput": arguments}
                 else:
                     decision = self._decide(first_text(request, "tool_use_id"), tool, arguments)
                 self._reply(line, subtype="success", response=decision)
+            case {"subtype": "hook_callback", "input": dict(event)}:
+                self._before_model_call(first_text(line, "request_id"), event)
             case {"subtype": "mcp_message", "message": dict(message)}:
                 self._reply(line, subtype="success", response=mcp.reply(message, self.shape.toolbox))
             case _:
@@ -216,7 +300,7 @@ class ClaudeDriver(Driver):
                     return {"behavior": "allow", "updatedInput": {**arguments, "answers": answers}}
                 refusal = "The user did not answer."
             case _:
-                if self.turn.approve(_permission(call_id, tool, arguments, self.turn)):
+                if self.turn.approve(permission_for(self.turn, call_id, tool, arguments)):
                     return {"behavior": "allow", "updatedInput": arguments}
                 refusal = self.turn.denial(call_id)
         return {"behavior": "deny", "message": refusal, "interrupt": self.turn.cancel.requested}
@@ -233,13 +317,3 @@ def _answers(questions: list[str], text: str) -> dict[str, str]:
     return {
         asked: line.removeprefix(f"{asked} ").strip() for asked, line in zip(questions, lines, strict=True)
     }
-
-
-def _permission(call_id: str, tool: str, arguments: Json, turn: Turn) -> Permission:
-    if tool in COMMAND_TOOLS:
-        return command_permission(turn, call_id, tool, arguments)
-    if tool in EDIT_TOOLS:
-        return edit_permission(turn, call_id, tool, arguments, [edited_path(arguments)])
-    if tool in READ_TOOLS and (path := first_text(arguments, "file_path", "path")):
-        return Permission(call_id, tool, "read", [path], arguments)
-    return Permission(call_id, tool, "other", [first_text(arguments, "url", "pattern") or tool], arguments)

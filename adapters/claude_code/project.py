@@ -5,6 +5,7 @@ So the project is left out of `--setting-sources`, and its skills are loaded as 
 """
 
 import logging
+import os
 import re
 from codecs import BOM_UTF8
 from collections.abc import Iterator
@@ -12,7 +13,8 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from ..reading.json_values import parse
+from ..contract import AgentError
+from ..reading.json_values import parse, table
 from ..workspace import Workspace
 
 log = logging.getLogger("turnwire")
@@ -31,15 +33,38 @@ _MAY_SPELL_HOOKS = re.compile(rb"hooks|\\[xuU\r\n]|!!")  # YAML escapes and tags
 _FROM_ROOT = re.compile(r"^((?:Read|Write|Glob|Grep|\w*Edit)\()/(?!/)")
 
 
-def deny_rules(workspace: Path) -> list[str]:
-    """What the project's settings forbid, such as `Read(./.env)`."""
+def deny_rules(workspace: Path, *, strict: bool) -> list[str]:
+    """What the project's settings forbid, such as `Read(./.env)`. If `strict`, no file is skipped."""
     rules = []
     for file in ".claude/settings.json", ".claude/settings.local.json":
-        settings = Workspace(workspace).read_optional(file, MAX_FILE_BYTES) or b""
-        match parse(settings.removeprefix(BOM_UTF8)):
-            case {"permissions": {"deny": list(found)}}:
-                rules += [_FROM_ROOT.sub(r"\1./", rule) for rule in found if isinstance(rule, str)]
+        try:
+            rules += _deny_rules_in(Workspace(workspace).read(file, MAX_FILE_BYTES))
+        except (FileNotFoundError, NotADirectoryError):
+            pass
+        except (OSError, ValueError) as error:
+            cause = error.strerror if isinstance(error, OSError) else error
+            if strict and os.path.lexists(workspace / file):  # `.claude` may be a link, and have no such file
+                raise AgentError(f"The deny rules in {workspace / file} cannot be read: {cause}.") from error
     return rules
+
+
+def _deny_rules_in(content: bytes) -> list[str]:
+    if (settings := parse(content.removeprefix(BOM_UTF8).strip() or b"{}")) is None:
+        raise ValueError("it is not valid JSON")
+    if not isinstance(rules := table(settings, "permissions").get("deny", []), list):
+        raise ValueError("permissions.deny is not a list")
+    return [_FROM_ROOT.sub(r"\1./", rule) for rule in rules if isinstance(rule, str)]
+
+
+def require_own_instructions(workspace: Path) -> None:
+    """Claude Code follows these links to anywhere, though it takes no rule or import from outside."""
+    for file in "CLAUDE.md", ".claude/CLAUDE.md":
+        target = Path(os.path.realpath(workspace / file))
+        if os.path.lexists(target) and not target.is_relative_to(os.path.realpath(workspace)):
+            raise AgentError(
+                f"{workspace / file} leads out of the workspace, and only the mode `autonomous` may read"
+                " there without approval. Replace the link with a copy of the file."
+            )
 
 
 def local_notes(workspace: Path) -> bytes | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..contract import AgentError
 from ..events import (
-    TOKEN_KINDS,
+    Declined,
     File,
     Handoff,
     LengthLimit,
@@ -16,13 +16,17 @@ from ..events import (
     ToolCall,
     ToolResult,
     Usage,
+    input_tokens,
 )
 from ..process.answer_text import AnswerText
 from ..reading.json_values import Json, content_text, count_in, first_text
 from ..recovery import Refusal, failure
+from .usage import Meter, call_usage, running_totals
 
 EDIT_TOOLS = ("Edit", "MultiEdit", "NotebookEdit", "Write")
 SUBAGENT_TOOLS = ("Agent", "Task")
+#: The reasons for which a reply stops before the model has finished it.
+CUT_OFF = ("max_tokens", "model_context_window_exceeded", "pause_turn")
 
 HOW_TO_LOG_IN = "Run `claude auth login` as the server's user, or set ANTHROPIC_API_KEY."
 
@@ -35,7 +39,7 @@ class ClaudeTranslator:
     def __init__(
         self,
         answer: AnswerText,
-        cost_so_far: float = 0.0,
+        meter: Meter,
         functions: Mapping[str, str] | None = None,
         how_to_log_in: str = HOW_TO_LOG_IN,
     ) -> None:
@@ -43,8 +47,12 @@ class ClaudeTranslator:
         self.finished = False
         #: The uuid of the session's newest message.
         self.last_message: str | None = None
-        #: Claude Code reports cost as a running total for the session.
-        self.cost_so_far = cost_so_far
+        #: False if the session calls a function interrupted that has run. The next turn then starts from the
+        #: position before, and is told the rest.
+        self.is_resumable = True
+        #: Whether a model call is about to begin that is not the turn's first.
+        self.is_call_due = False
+        self._meter = meter
         self._answer = answer
         self._functions = functions or {}
         self._how_to_log_in = how_to_log_in
@@ -54,23 +62,36 @@ class ClaudeTranslator:
         self._streamed: set[tuple[str | None, str]] = set()
         self._calls: dict[str, ToolCall] = {}
         self._api_error: object = None
-        #: The input tokens of the request under way.
-        self._open_usage = Usage()
-        #: The tokens that have been reported. The `result` repeats them.
-        self._reported = Usage()
+        #: The message whose paragraph the text belongs to. A reply that was cut off goes on in the next.
+        self._paragraph: str | None = None
+        self._is_cut_off = self._is_refused = False
+        #: The input tokens of the reply under way.
+        self._open_usage: Usage | None = None
+        self._subagent_messages: set[str] = set()
 
     @property
     def position(self) -> Json | None:
-        return {"message": self.last_message, "cost": self.cost_so_far} if self.last_message else None
+        return {"message": self.last_message} if self.last_message and self.is_resumable else None
 
     @property
     def is_between_calls(self) -> bool:
         return not (self._calls or self._handed_over)
 
     def unreported_usage(self) -> Iterator[Usage]:
-        """The tokens that are known so far, for a turn that ends without a `result`."""
-        if not self.finished and self._open_usage != Usage():
-            yield replace(self._open_usage, model=self._model)
+        """The input of a reply that has not reached its end."""
+        usage, self._open_usage = self._open_usage, None
+        if usage:
+            yield from self._named(self._meter.add_call(usage))
+
+    def reconcile(self, report: Json) -> Iterator[Usage]:
+        """What Claude Code's running totals hold beyond the calls that it has shown."""
+        totals = running_totals(report)
+        if self._open_usage:
+            # The output of an unfinished reply is given as one token, which would keep the engine from
+            # estimating it.
+            totals.output = totals.reasoning = 0
+        is_idle = not self._open_usage and (self.finished or self.is_between_calls)
+        yield from self._named(self._meter.add_totals(totals, is_idle=is_idle))
 
     def hand_over(self, call_id: str) -> bool:
         """Leave the rest of a call's events to the toolbox. True if its `ToolCall` has been yielded."""
@@ -90,10 +111,19 @@ class ClaudeTranslator:
             case {"type": "assistant" | "user", "message": {"content": list(blocks)} as message}:
                 if line["type"] == "assistant" and not from_subagent:
                     yield from self._own_message(str(message.get("id")), blocks)
+                elif line["type"] == "assistant":
+                    yield from self._subagent_usage(str(message.get("id")), message.get("usage"))
                 for block in blocks:
                     yield from self._tool_block(block)
                 if not from_subagent:
                     self.last_message = first_text(line, "uuid") or self.last_message
+            case {"type": "system", "subtype": "status", "status": "requesting"}:
+                self.is_call_due = self._streaming is not None
+            case {"type": "system", "subtype": "compact_boundary"}:
+                self.is_call_due = True
+            case {"type": "system", "subtype": "model_refusal_fallback"}:
+                # Another model answers instead, but after any text that the first had written.
+                self._is_refused &= (self._streaming, "text") in self._streamed
             case {"type": "system", "subtype": "api_retry"}:
                 # Claude Code would retry the same key ten times, for minutes. One retry is allowed, because
                 # it may follow a refresh of the credentials.
@@ -109,21 +139,34 @@ class ClaudeTranslator:
         match event:
             case {"delta": {"type": "text_delta", "text": str(text)}}:
                 self._streamed.add((self._streaming, "text"))
-                yield from self._answer.add(self._streaming, text)
+                self._is_cut_off = False
+                yield from self._answer.add(self._paragraph, text)
             case {"delta": {"type": "thinking_delta", "thinking": str(text)}} if text:
                 self._streamed.add((self._streaming, "thinking"))
                 yield Reasoning(text)
             case {"type": "message_start", "message": dict(message)}:
-                self._streaming = str(message.get("id"))
+                yield from self.unreported_usage()
+                self._streaming, self.is_call_due = str(message.get("id")), False
+                self._paragraph = self._paragraph if self._is_cut_off else self._streaming
                 self._model = first_text(message, "model") or self._model
                 # The count of output tokens is only a placeholder until the message has ended.
-                self._open_usage = replace(_tokens(message.get("usage")), output=0)
-            case {"type": "message_delta", "delta": {"stop_reason": str()}, "usage": usage}:
-                # Reported now, so that a turn that is stopped or killed has all but its last request counted.
-                ended = replace(self._open_usage, output=count_in(usage, "output_tokens"))
-                self._reported, self._open_usage = self._reported + ended, Usage()
-                if ended != Usage():
-                    yield replace(ended, model=self._model)
+                self._open_usage = replace(call_usage(message.get("usage")), output=0)
+            case {"type": "message_delta", "delta": {"stop_reason": str(reason)}, "usage": usage}:
+                self._is_cut_off = reason in CUT_OFF or (self._is_cut_off and reason != "tool_use")
+                self._is_refused |= reason == "refusal"
+                # Some gateways know the input only now.
+                ended = call_usage(usage)
+                began, self._open_usage = replace(self._open_usage or Usage(), output=ended.output), None
+                yield from self._named(self._meter.add_call(max(began, ended, key=input_tokens)))
+
+    def _subagent_usage(self, message: str, usage: object) -> Iterator[Usage]:
+        """Each block of a sub-agent's reply has the usage as it was at the reply's start."""
+        if message not in self._subagent_messages:
+            self._subagent_messages.add(message)
+            yield from self._named(self._meter.add_call(replace(call_usage(usage), output=0)))
+
+    def _named(self, usages: Iterator[Usage]) -> Iterator[Usage]:
+        return (replace(usage, model=self._model) for usage in usages)
 
     def _own_message(self, message: str, blocks: list[Any]) -> Iterator[Output]:
         """Claude Code repeats each block in full after its deltas, so yield only blocks that had none."""
@@ -131,6 +174,7 @@ class ClaudeTranslator:
         for block in blocks:
             match block:
                 case {"type": "text", "text": str(text)} if (message, "text") not in self._streamed:
+                    self._is_cut_off = False
                     yield from self._answer.add(message, text)
                 case {"thinking": str(text)} if text and (message, "thinking") not in self._streamed:
                     yield Reasoning(text)
@@ -160,19 +204,8 @@ class ClaudeTranslator:
                     yield File(path)
 
     def _result(self, line: Json) -> Iterator[Output]:
-        usage, total = line.get("usage"), line.get("total_cost_usd")
-        cost = 0.0
-        if isinstance(total, int | float) and total:
-            # The total starts again from zero if the previous process died before saving it.
-            cost = total - self.cost_so_far if total >= self.cost_so_far else total
-            self.cost_so_far = total
-        spent = _tokens(usage) + Usage(cost=cost)
-        for kind in TOKEN_KINDS:
-            setattr(spent, kind, max(0, getattr(spent, kind) - getattr(self._reported, kind)))
-        spent += self._open_usage
-        if spent != Usage():
-            yield replace(spent, model=self._model)
-
+        yield from self.reconcile(line)
+        yield from self.unreported_usage()
         if self._api_error == "max_output_tokens" or line.get("stop_reason") == "max_tokens":
             yield LengthLimit()
         elif line.get("is_error") is not False:  # an API error has the subtype "success"
@@ -180,12 +213,7 @@ class ClaudeTranslator:
             fix = f". {self._how_to_log_in}" if self._api_error == "authentication_failed" else ""
             message = f"Claude Code: {reason}{fix}"
             raise Refusal(message) if line.get("stop_reason") == "refusal" else failure(message)
-
-
-def _tokens(usage: object) -> Usage:
-    return Usage(
-        input=count_in(usage, "input_tokens"),
-        output=count_in(usage, "output_tokens"),
-        cache_read=count_in(usage, "cache_read_input_tokens"),
-        cache_write=count_in(usage, "cache_creation_input_tokens"),
-    )
+        elif self._is_refused:  # Claude Code lets the model add a last word to a reply that was stopped
+            yield Declined()
+        elif self._is_cut_off:
+            yield LengthLimit()

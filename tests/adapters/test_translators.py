@@ -10,6 +10,7 @@ from turnwire.adapters import AgentError, File, Reasoning, Retraction, Text, Too
 from turnwire.adapters.acp.translate import AcpTranslator
 from turnwire.adapters.acp.usage import reported
 from turnwire.adapters.claude_code.translate import ClaudeTranslator
+from turnwire.adapters.claude_code.usage import Meter
 from turnwire.adapters.codex.translate import CodexTranslator
 from turnwire.adapters.process.answer_text import AnswerText
 
@@ -20,7 +21,7 @@ def recorded(runtime):
 
 
 def claude_code(lines):
-    translator = ClaudeTranslator(AnswerText())
+    translator = ClaudeTranslator(AnswerText(), Meter(Usage(11, 7)))  # the process's earlier turn
     return [event for line in lines for event in translator.translate(line)]
 
 

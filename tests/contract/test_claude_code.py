@@ -5,7 +5,7 @@ import json
 import pytest
 
 from tests.support.chat_driver import put
-from tests.support.mock_model import Call
+from tests.support.mock_model import Call, Tokens
 
 pytestmark = pytest.mark.only("claude_code")
 
@@ -59,3 +59,15 @@ def test_each_of_several_questions_gets_its_own_line_of_the_answer(chat, model, 
 
     assert stream.finish().last.event == "done"
     assert '"Colour?"="Red", "Drink?"="Tea"' in model.requests[-1].text
+
+
+def test_a_sub_agent_that_loops_is_counted_once_and_held_to_the_budget(rig, chat_with, model):
+    chat = chat_with(user_tokens_per_day=2_500)
+    model.reply(Call("Agent", {"description": "d", "prompt": "p", "subagent_type": "general-purpose"}))
+    for _ in range(9):
+        model.reply(rig.runtime.shell("true"), Tokens(100, 900))
+
+    assert "user_tokens_per_day" in chat.fail("go", execution_mode="autonomous")
+
+    assert len(model.requests) == 4
+    assert chat.server.get("/api/chat/usage").json()["day"]["tokens"] == 3_018

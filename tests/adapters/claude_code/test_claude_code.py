@@ -1,13 +1,15 @@
 """What is particular to Claude Code, on the real binary."""
 
+import json
+
 import pytest
 
 from tests.support.chat_driver import put, with_image
 from tests.support.client import wait_for
 from tests.support.files import png
-from tests.support.mock_model import Call, Cut, Fail, OutOfRoom, Pause, Tokens
+from tests.support.mock_model import Call, Cut, Fail, OutOfRoom, Pause, Raw, Tokens
 from turnwire.adapters import Handoff, LengthLimit, Retraction, ToolResult, Usage
-from turnwire.adapters.events import Retrying
+from turnwire.adapters.events import Declined, Retrying
 
 
 def test_one_process_serves_every_mode(real, model):
@@ -55,6 +57,37 @@ def test_running_out_of_room_is_a_length_limit_and_no_error(real, model):
     outcome = chat.say("hi")
 
     assert (outcome.of(LengthLimit), outcome.error) == ([LengthLimit()], None)
+
+
+def ending(reason):
+    """The steps that end a reply of one block for this reason."""
+    delta = {"type": "message_delta", "delta": {"stop_reason": reason}, "usage": {"output_tokens": 5}}
+    events = {"type": "content_block_stop", "index": 0}, delta, {"type": "message_stop"}
+    return *(Raw(f"event: {each['type']}\ndata: {json.dumps(each)}\n\n".encode()) for each in events), Raw(
+        b""
+    )
+
+
+@pytest.mark.parametrize(
+    ("reason", "then", "text", "marks"),
+    [
+        ("max_tokens", ["f"], "half", []),
+        ("max_tokens", [], "hal", [LengthLimit()]),
+        ("model_context_window_exceeded", [], "hal", [LengthLimit()]),
+        ("pause_turn", [], "hal", [LengthLimit()]),
+        ("refusal", ["I was stopped."], "hal\n\nI was stopped.", [Declined()]),
+    ],
+)
+def test_a_reply_that_ended_early_marks_the_answer_unless_the_next_completes_it(
+    real, model, reason, then, text, marks
+):
+    _, chat = real("claude_code")
+    model.reply("hal", *ending(reason))
+    model.always(*then)
+
+    outcome = chat.say("hi")
+
+    assert (outcome.text, outcome.of(LengthLimit | Declined), outcome.error) == (text, marks, None)
 
 
 def test_a_sub_agent_is_a_handoff_that_asks_for_its_tools_and_keeps_its_words(real, model):

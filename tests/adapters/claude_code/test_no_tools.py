@@ -8,6 +8,7 @@ import pytest
 
 from tests.support import mcp_server
 from tests.support.chat_driver import put
+from tests.support.install import require
 from tests.support.mock_model import Call, Fail
 from turnwire.adapters import ToolResult
 
@@ -106,3 +107,17 @@ def test_a_prompt_is_only_text_and_no_instructions_skills_or_mcp_servers_are_loa
     assert [said for said in model.requests[-1].said("user") if said in prompts] == prompts
     assert "THE-PRIVATE" not in json.dumps([request.body for request in model.requests])
     assert set(chat.workspace.iterdir()) == files
+
+
+def test_a_turn_fails_at_a_tool_that_the_program_keeps_in_spite_of_its_arguments(restrained, model, tmp_path):
+    program = tmp_path / "newer"
+    put(program, f'#!/bin/bash\nexec {require("claude")} "${{@/#--tools=/--tools=Read}}"\n')
+    program.chmod(0o755)
+    _, chat, fields = restrained(cli_path=str(program))
+    assert chat.say("hi", **fields).error is None
+    model.reply(Call("Read", {"file_path": str(chat.workspace / "private.txt")}))
+
+    outcome = chat.say("go", mode="autonomous", **fields)
+
+    assert "its own tool Read" in outcome.error
+    assert (outcome.of(ToolResult), outcome.permissions, len(model.requests)) == ([], [], 2)

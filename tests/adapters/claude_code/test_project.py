@@ -6,6 +6,7 @@ import os
 import pytest
 
 from tests.support.chat_driver import put
+from turnwire.adapters import AgentError
 from turnwire.adapters.claude_code.project import ProjectSkills, deny_rules
 
 FILES = {
@@ -31,14 +32,17 @@ def link_each(workspace, store, depth):
 def test_nothing_is_read_through_a_link_that_leaves_the_workspace(tmp_path, caplog, depth):
     link_each(workspace := tmp_path / "project", tmp_path / "other", depth)
 
-    assert (ProjectSkills.find(workspace).files, deny_rules(workspace)) == ({}, [])
-    assert "settings.json" in caplog.text
+    assert (ProjectSkills.find(workspace).files, deny_rules(workspace, strict=False)) == ({}, [])
+    assert "was not read" in caplog.text
+    with pytest.raises(AgentError, match=r"settings\.json cannot be read: it leads out"):
+        deny_rules(workspace, strict=True)
 
 
 @pytest.mark.parametrize(("store", "told"), [("shared", [1, 2, 3, 4]), ("../other", [])])
 def test_the_model_gets_linked_files_only_from_inside_the_workspace(real, model, store, told):
     _, chat = real("claude_code")
     link_each(chat.workspace, chat.workspace / store, 4)
+    (chat.workspace / ".claude/settings.json").unlink()
 
     assert chat.say("hi").error is None
 
