@@ -13,10 +13,10 @@ from pydantic import AnyHttpUrl, SecretStr
 from ..attachments import Attachment
 from ..blocks import file_blocks
 from ..contract import Adapter, AgentError, Readiness, Unreadable
-from ..events import Output, State
+from ..events import LengthLimit, Output, State, Usage
 from ..history import Message, with_transcript
 from ..interruptible import Cancelled
-from ..reading.json_values import content_text
+from ..reading.json_values import Json, content_text
 from ..recovery import Earlier, Recovery, Refusal, failure
 from ..shaping import PromptSettings
 from ..turn import Turn
@@ -24,10 +24,11 @@ from ..upstream.completions import Completion
 from ..upstream.connections import ServerUrl
 from ..upstream.parts import Content, content, file_part
 from ..upstream.providers.wording import says_unreadable
-from ..upstream.response import CutShort, UpstreamError
+from ..upstream.response import CutShort, Response, UpstreamError
 from .conventions import OpenClawConventions
 from .erasure import erase
 from .gateway import DEFAULT, ENDPOINT, MAIN, Gateway, UnknownAgent
+from .usage import Meter, position_of
 
 #: How far back to look for the start of a turn that failed.
 TURN_MESSAGES = 20
@@ -111,8 +112,9 @@ class _Exchange:
     def attempt(self, state: Mapping[str, Any], earlier: Earlier) -> Generator[Output, None, None]:
         try:
             agent = self._agent()
-            if state and (key := self._resumable(agent)):
-                yield from self._answer(agent, key, self._prompt_after(self._turn.missed()))
+            if state and (resumable := self._resumable(agent)):
+                key, position = resumable
+                yield from self._answer(agent, key, self._prompt_after(self._turn.missed()), position)
                 return
             name, prompt = self._new_name(), self._prompt_after(earlier())
             try:
@@ -139,43 +141,66 @@ class _Exchange:
             return self._known["agent"]
         return self._gateway.default_agent(self._turn.cancel) if asked else MAIN
 
-    def _resumable(self, agent: str) -> str | None:
-        """The session's key, unless the gateway has lost it. An unknown key would silently start afresh."""
+    def _resumable(self, agent: str) -> tuple[str, int | None] | None:
+        """The session's key and its last position, unless it is lost. An unknown key would start afresh."""
         if not self._known or self._known["agent"] != agent:
             return None
         key = self._known[0]
-        return None if self._gateway.last_messages(key, 1, self._turn.cancel) == [] else key
+        last = self._gateway.last_messages(key, 1, self._turn.cancel)
+        return None if last == [] else (key, position_of(last[-1]) if last else None)
 
     def _new_name(self) -> str:
         is_free, self._name_is_free = self._name_is_free, False
         return self._name if is_free else f"{self._name}-{secrets.token_hex(6)}"
 
-    def _answer(self, agent: str, key: str, prompt: Content) -> Iterator[Output]:
+    def _answer(self, agent: str, key: str, prompt: Content, after: int | None = 0) -> Iterator[Output]:
         self._turn.note_session(key)  # first, since the gateway keeps a prompt even if the request breaks
+        meter = Meter(self._gateway, self._turn, key, after)
         with self._gateway.prompt(agent, key, self._system_prompt, prompt, self._turn.cancel) as response:
-            # The gateway counts what was written to the cache only in its total.
-            events = Completion(self._turn.max_line_bytes, unlisted_tokens="cache_write").events(response)
             try:
-                # The gateway answers 200 at once. Only output shows that it has kept the prompt.
-                first = next(events, None)
-                yield State({"session": key})
-                if first:
-                    yield first
-                    yield from events
-            except CutShort:
-                # Give up the session: after a restart, the gateway answers again in it, and the user never
-                # sees that answer.
-                yield State({})
+                with meter.holding_to_budget():
+                    for event in self._events(key, response):
+                        if type(event) is Usage:
+                            meter.streamed = event
+                        else:
+                            yield event
+            except (AgentError, UpstreamError, Cancelled):
+                yield from meter.usage()
                 raise
-            except UpstreamError as error:
-                raise self._diagnosis(key, self._gateway.describe(error)) from error
+        yield from meter.usage()
 
-    def _diagnosis(self, key: str, message: str) -> AgentError:
-        """The stream hides tool calls, and calls an overflow an "internal error". The history has both."""
+    def _events(self, key: str, response: Response) -> Iterator[Output]:
+        # The gateway counts what was written to the cache only in its total.
+        events = Completion(self._turn.max_line_bytes, unlisted_tokens="cache_write").events(response)
+        try:
+            # The gateway answers 200 at once. Only output shows that it has kept the prompt.
+            first = next(events, None)
+            yield State({"session": key})
+            if first:
+                yield first
+                yield from events
+        except CutShort:
+            # Give up the session: after a restart, the gateway answers again in it, and the user never
+            # sees that answer.
+            yield State({})
+            raise
+        except UpstreamError as error:
+            answer, message = self._last_answer(key), self._gateway.describe(error)
+            had_no_room = bool(answer) and answer[0].get("stopReason") == "length"
+            if not (had_no_room and message.endswith("internal error")):
+                raise self._diagnosis(answer, message) from error
+            yield State({"session": key})  # to the gateway, a reply with no room left for text is an error
+            yield LengthLimit()
+
+    def _last_answer(self, key: str) -> list[Json]:
+        """The messages since the last prompt, the newest first."""
         messages = []
         with suppress(UpstreamError):
             messages = self._gateway.last_messages(key, TURN_MESSAGES, self._turn.cancel) or []
-        answer = list(takewhile(lambda said: said.get("role") != "user", reversed(messages)))
+        return list(takewhile(lambda said: said.get("role") != "user", reversed(messages)))
+
+    def _diagnosis(self, answer: list[Json], message: str) -> AgentError:
+        """The stream hides tool calls, and calls an overflow an "internal error". The history has both."""
         match answer:
             # The model did reply, so a content filter is the likely cause. The gateway does not record it.
             case [{"stopReason": "error", "responseId": _}, *_] if message.endswith("internal error"):

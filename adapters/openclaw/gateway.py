@@ -50,9 +50,12 @@ class Gateway:
         if status != 400:
             raise _refusal(status, body)
 
-    def last_messages(self, key: str, count: int, cancel: Cancel) -> list[Json] | None:
-        """The end of a session, oldest first. None if the gateway is too old to say."""
-        match self._ask(f"/sessions/{key}/history?limit={count}", cancel):
+    def last_messages(
+        self, key: str, count: int, cancel: Cancel, before: int | None = None
+    ) -> list[Json] | None:
+        """The end of a session, or of its part `before` a position. None if the gateway is too old to say."""
+        cursor = f"&cursor={before}" if before else ""
+        match self._ask(f"/sessions/{key}/history?limit={count}{cursor}", cancel):
             case {"error": {"type": "not_found"}}:
                 return []
             case {"messages": list(messages)}:

@@ -4,7 +4,8 @@ import pytest
 
 from tests.support.chat_driver import Chat
 from tests.support.client import wait_for
-from turnwire.adapters import AgentError
+from tests.support.mock_model import Fail, OutOfRoom, Pause, Think, Tokens
+from turnwire.adapters import AgentError, LengthLimit, Usage
 from turnwire.adapters.openclaw import OpenClaw
 
 pytestmark = pytest.mark.only("openclaw")
@@ -95,3 +96,55 @@ def test_erasing_deletes_each_session_that_was_used_and_says_how_to_remove_the_a
         other.say("again")
         assert "other-words" in model.requests[-1].text
         assert "<transcript>" not in model.requests[-1].text
+
+
+def used(outcome):
+    return sum(outcome.of(Usage), Usage())
+
+
+@pytest.mark.parametrize(("ending", "tokens"), [("answer", 7_718), ("failure", 7_700), ("stop", 8_800)])
+def test_the_calls_of_a_hidden_tool_loop_are_counted_however_the_turn_ends(
+    rig, direct, model, ending, tokens
+):
+    with direct() as chat:
+        chat.say("first-prompt")
+        for _ in range(7):
+            model.reply(rig.runtime.shell("true"), Tokens(900, 100, cached=100))
+        model.always({"answer": "done", "failure": Fail(400), "stop": (pause := Pause())}[ending])
+
+        running = chat.start("go")
+        if ending == "stop":
+            pause.wait_until_reached()
+            chat.cancel()
+
+        assert (used(running.result()).tokens, used(chat.last).estimated) == (tokens, ending == "stop")
+
+
+def test_a_compaction_is_estimated(direct, model):
+    with direct() as chat:
+        chat.say("one")
+        model.reply("OK", Tokens(1_990_000, 10))
+        chat.say("two")
+
+        usages = used(chat.say("three")), used(chat.say("four"))
+
+    assert len(model.requests) == 5
+    assert [(usage.tokens, usage.estimated) for usage in usages] == [(1_990_028, True), (18, False)]
+
+
+def test_a_hidden_tool_loop_is_stopped_once_it_has_spent_the_budget(rig, chat_with, model):
+    chat = chat_with(user_tokens_per_day=2_500)
+    for _ in range(3):
+        model.reply(rig.runtime.shell("true"), Tokens(900, 100))
+    model.reply(Pause(20), "done")
+
+    assert "user_tokens_per_day" in chat.fail("go")
+    assert chat.server.get("/api/chat/usage").json()["day"]["tokens"] >= 3_000
+
+
+def test_thinking_that_takes_all_the_room_is_a_length_limit_and_no_error(direct, model):
+    model.always(Think("Hm."), OutOfRoom())
+    with direct() as chat:
+        outcome = chat.say("hi")
+
+    assert (outcome.of(LengthLimit), outcome.error) == ([LengthLimit()], None)
