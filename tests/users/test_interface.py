@@ -15,6 +15,7 @@ from tests.support.mock_model import Call, MockModel, Tokens
 from tests.support.scripted import Scripted, script
 from turnwire import Refused, Turnwire, store
 from turnwire.adapters import Turn, read_only
+from turnwire.adapters.recovery import Refusal
 from turnwire.settings import ConfigError
 
 
@@ -78,6 +79,18 @@ def test_an_answer_that_was_cut_off_or_refused_is_incomplete(ai, mount, event):
     answer = ai.ask(script("Half", ["event", event]), user="ann")
 
     assert (answer.text, answer.outcome, answer.error) == ("Half", "incomplete", None)
+
+
+def test_a_refusal_that_fails_the_turn_is_incomplete_and_keeps_its_reason(ai, mount):
+    class Refusing(Scripted):
+        def run(self, turn):
+            raise Refusal("flagged")
+
+    mount(ai, agents={"scripted": Refusing()})
+
+    answer = ai.ask("hi", user="ann")
+
+    assert (answer.outcome, answer.error) == ("incomplete", "flagged")
 
 
 def test_a_prompt_whose_idempotency_key_expires_on_its_way_meets_the_hook(ai, mount, monkeypatch):

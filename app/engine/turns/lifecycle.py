@@ -252,7 +252,8 @@ def end(
 
 
 def answer_to(turn: StoredTurn, text: str, ended: Ended) -> Answer:
-    is_incomplete = ended.outcome == "completed" and (ended.cut_short or ended.declined)
+    is_declined = ended.declined and ended.outcome in ("completed", "failed")
+    is_incomplete = is_declined or (ended.cut_short and ended.outcome == "completed")
     return Answer(
         text=text,
         outcome="incomplete" if is_incomplete else ended.outcome,

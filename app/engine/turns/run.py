@@ -12,6 +12,7 @@ from typing import Any
 
 from ...adapters import AgentError, Message, Text, ToolResult, Turn
 from ...adapters.contract import ContextOverflow, Refused
+from ...adapters.recovery import Refusal
 from ...adapters.turn import Cancel, Warm
 from ...concurrency import spawn
 from ...store.sessions import Session
@@ -315,3 +316,4 @@ class Run:
         if self._stopped_at is None:
             self._ended.outcome, self._ended.error = "failed", plain(error)
             self._ended.overflowed, self._cause = isinstance(cause, ContextOverflow), cause
+            self._ended.declined = isinstance(cause, Refusal)
