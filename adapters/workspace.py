@@ -9,11 +9,11 @@ import errno
 import fcntl
 import logging
 import os
-import shutil
+import secrets
 import stat
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePath
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ log = logging.getLogger("turnwire")
 LOCK_POLL_SECONDS = 0.005
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY
+_EVERY_RIGHT = os.R_OK | os.W_OK | os.X_OK
 
 
 class Workspace:
@@ -86,10 +87,46 @@ class Workspace:
             os.replace(draft, name, src_dir_fd=parent, dst_dir_fd=parent)
 
     def remove(self, folder: str) -> None:
-        """Delete a folder with all that it holds, if it is there. No link is followed."""
+        """Delete a folder with all that it holds, if it is there. No link is followed.
+
+        It may be huge, so `offload` this.
+        """
         *above, name = folder.split("/")
         with suppress(FileNotFoundError, NotADirectoryError), _descend(self.root, above) as parent:
-            shutil.rmtree(name, dir_fd=parent)
+            if not stat.S_ISDIR(os.lstat(name, dir_fd=parent).st_mode):
+                os.unlink(name, dir_fd=parent)
+                return
+            # Tools leave read-only folders, such as Go's module cache.
+            opened = _enter(parent, name, _EVERY_RIGHT)
+            for entry in () if opened is None else _walk(opened, _EVERY_RIGHT):
+                remove = os.rmdir if stat.S_ISDIR(entry.status.st_mode) else os.unlink
+                with suppress(FileNotFoundError):
+                    remove(entry.name, dir_fd=entry.parent)
+            os.rmdir(name, dir_fd=parent)
+
+    def give(self, path: str, other: "Workspace", to: str) -> str | None:
+        """Move a file or a folder to another workspace. No link is followed, and nothing is overwritten.
+
+        Returns its path there, which is another than `to` if that was taken. None if there was nothing.
+        """
+        (*above, name), (*folders, new_name) = path.split("/"), to.split("/")
+        with ExitStack() as stack:
+            try:
+                source = stack.enter_context(_descend(self.root, above))
+                os.lstat(name, dir_fd=source)
+            except (FileNotFoundError, NotADirectoryError):
+                return None
+            other.root.mkdir(parents=True, exist_ok=True)
+            try:
+                target = stack.enter_context(_descend(other.root, folders, create=True))
+            except NotADirectoryError:  # a file or a link is in the way
+                target, folders = stack.enter_context(_descend(other.root, ())), []
+            with suppress(FileNotFoundError):
+                os.lstat(new_name, dir_fd=target)
+                taken = PurePath(new_name)
+                new_name = f"{taken.stem[:50]}.moved-{secrets.token_hex(4)}{taken.suffix[:10]}"
+            os.rename(name, new_name, src_dir_fd=source, dst_dir_fd=target)
+        return "/".join([*folders, new_name])
 
     @contextmanager
     def lock(self, path: str, seconds: float) -> Iterator[None]:
@@ -166,14 +203,19 @@ class Entry(NamedTuple):
         return _open_file(self.parent, self.name)
 
 
-def walk(root: Path, access: int = os.R_OK | os.X_OK) -> Iterator[Entry]:
+def walk(root: Path) -> Iterator[Entry]:
     """All that is below a folder: files first, and each folder after its content. No link is followed.
 
-    Folders that deny their owner `access` are unlocked. An agent can nest them deeper than a path may be
+    Folders that deny their owner access are unlocked. An agent can nest them deeper than a path may be
     long, or than Python may recurse, so the walk holds one open at a time and comes back through `..`.
     """
     unlock(root)
-    opened, folders = os.open(root, _FOLDER), list[str]()
+    yield from _walk(os.open(root, _FOLDER), os.R_OK | os.X_OK)
+
+
+def _walk(opened: int, access: int) -> Iterator[Entry]:
+    """It closes the folder that it is given."""
+    folders: list[str] = []
     try:
         levels = [(os.fstat(opened), _listing(opened))]
         while (pending := levels[-1][1]) or folders:

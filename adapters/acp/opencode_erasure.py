@@ -1,7 +1,7 @@
 """Removes sessions from opencode's files, which other opencode processes may be using.
 
 `opencode session delete` would leave their words in the database's free space, its write-ahead log, and the
-log file.
+log file. This module may run in a sandbox, with only the standard library.
 """
 
 import json
@@ -11,10 +11,6 @@ import sqlite3
 from collections.abc import Collection
 from contextlib import closing, suppress
 from pathlib import Path
-
-from ...concurrency import offload
-from ..contract import AgentError
-from .opencode_account import Account
 
 SESSION_ID = re.compile(r"ses_[0-9A-Za-z]{20,40}")
 BUSY_SECONDS = 10
@@ -40,24 +36,16 @@ _OWNED_TABLES = """
 """
 
 
-def erase(account: Account, sessions: Collection[str]) -> None:
+def erase(folder: str, database: str | None, sessions: Collection[str]) -> None:
+    """`database` is the file that OPENCODE_DB names."""
     if not (chosen := set(filter(SESSION_ID.fullmatch, sessions))):
         return
-    if problem := offload(lambda: _erase(account, chosen)):
-        raise AgentError(f"opencode's files in {account.data} may still hold the sessions' text: {problem}")
-
-
-def _erase(account: Account, sessions: set[str]) -> str:
-    """What went wrong, if anything."""
-    databases = set(account.data.glob("opencode*.db"))
-    if name := account.variables.get("OPENCODE_DB"):
-        databases.add(account.data / name)
-    try:
-        _erase_files(account.data, sessions)
-        problems = [_erase_rows(file, account.data, sessions) for file in databases if file.is_file()]
-    except (OSError, sqlite3.Error) as error:
-        return f"{error}. Erase again."
-    return " ".join(filter(None, problems))
+    data = Path(folder)
+    databases = {*data.glob("opencode*.db"), *([data / database] if database else [])}
+    _erase_files(data, chosen)
+    problems = [_erase_rows(file, data, chosen) for file in databases if file.is_file()]
+    if any(problems):
+        raise OSError(" ".join(filter(None, problems)))
 
 
 def _erase_rows(file: Path, data: Path, sessions: set[str]) -> str:
@@ -113,7 +101,7 @@ def _rewrite(database: sqlite3.Connection, file: Path) -> str:
         database.execute("PRAGMA busy_timeout = 2000")
         busy, _, _ = database.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
     except sqlite3.OperationalError as error:
-        if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+        if "locked" not in str(error):  # a sandbox's Python may be too old for `sqlite_errorcode`
             raise
         busy = True
     return f"The free space in {file.name} is not wiped. Erase again when opencode is idle." if busy else ""

@@ -1,14 +1,10 @@
-"""Deletes what Claude Code keeps of sessions in the server account's home."""
+"""Deletes what Claude Code keeps of sessions. It may run in a sandbox, with only the standard library."""
 
-import os
 import re
 import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
-
-from ..contract import AgentError
-from .account import Account
 
 #: Claude Code's ids are UUIDs. Any other text names none of its sessions, but could name its other files.
 _SESSION = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
@@ -25,36 +21,21 @@ _BY_SESSION = (
 )
 
 
-def erase(account: Account, sessions: Collection[str]) -> None:
+def erase(config: str, temporary: str, caches: Collection[str], sessions: Collection[str]) -> None:
+    """`temporary` has the output of commands and sub-agents, by project and session."""
     if not (ids := set(filter(_SESSION.fullmatch, sessions))):
         return
-    try:
-        for folder in _folders(account):
-            for path in _entries(folder):
-                if _names_one(path.name, ids):
-                    _remove(path)
-        for log in _mcp_logs(account):
+    projects = [*_entries(Path(config, "projects")), *_entries(Path(temporary))]
+    for folder in [*projects, *(Path(config, name) for name in _BY_SESSION)]:
+        for path in _entries(folder):
+            if _names_one(path.name, ids):
+                _remove(path)
+    # These logs are named by the time, and quote the errors of tools.
+    for cache in caches:
+        for log in filter(Path.is_file, Path(cache).glob("claude-cli-nodejs/*/mcp-logs-*/*.jsonl")):
             with suppress(FileNotFoundError):
                 if _names_one(" ".join(re.findall(r'"sessionId":"([^"]*)"', log.read_text("latin-1"))), ids):
                     log.unlink()
-    except OSError as error:
-        raise AgentError(f"Claude Code's sessions could not all be deleted: {error}") from error
-
-
-def _folders(account: Account) -> Iterator[Path]:
-    yield from _entries(account.folder / "projects")
-    yield from (account.folder / name for name in _BY_SESSION)
-    # The output of commands and sub-agents, by project and session.
-    variables = {**account.environment, **account.variables}
-    root = variables.get("CLAUDE_CODE_TMPDIR") or variables.get("TMPDIR") or "/tmp"
-    yield from _entries(Path(root, f"claude-{os.getuid()}"))
-
-
-def _mcp_logs(account: Account) -> Iterator[Path]:
-    """They are named by the time, and quote the errors of tools."""
-    caches = account.environment.get("XDG_CACHE_HOME") or account.home / ".cache"
-    for cache in Path(caches), account.home / "Library/Caches":
-        yield from filter(Path.is_file, cache.glob("claude-cli-nodejs/*/mcp-logs-*/*.jsonl"))
 
 
 def _names_one(text: str, ids: set[str]) -> bool:

@@ -1,7 +1,7 @@
-"""Ends the agent processes that a killed worker left behind, and those of a user who is being erased."""
+"""Ends the agent processes that a killed worker left behind, and those whose data is being erased."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 
 from ..turn import Turn
@@ -34,6 +34,11 @@ def _tag(worker_tag: str, name: str) -> str:
 def end_processes_of(worker_tag: str, user: str) -> int:
     tag = _tag(worker_tag, user)
     return end_tree(lambda environment: environment.get(USER_VARIABLE) == tag)
+
+
+def end_processes_in(worker_tag: str, session_ids: Iterable[str]) -> int:
+    tags = {_tag(worker_tag, session_id) for session_id in session_ids}
+    return end_tree(lambda environment: environment.get(SESSION_VARIABLE) in tags) if tags else 0
 
 
 def end_predecessors(turn: Turn) -> None:

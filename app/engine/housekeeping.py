@@ -1,35 +1,38 @@
 """Deletes what has expired, so that storage grows only with history."""
 
-import time
+from functools import partial
 
-from .. import store
 from ..adapters.events import now_ms
+from ..concurrency import breathe
 from ..settings import Settings
-from ..store import Database
-from .attachments import delivery, uploads
+from ..store import Database, Sql
+from ..store.users import removal
+from .attachments import uploads
+from .user_data.deletion import Deletion
+from .users import fences
 from .users.keys import MINUTE_MS
 
-#: This is small, so that each commit releases the write lock quickly.
-TURNS_PER_COMMIT = 20
 
-
-def prune(db: Database, settings: Settings) -> None:
+def prune(db: Database, settings: Settings, deletion: Deletion) -> None:
     now = now_ms()
-    while True:
+    while turn_ids := removal.expired_turns(db, now):
         with db.transaction() as sql:
-            session_ids = store.turns.prune(sql, now, TURNS_PER_COMMIT)
-            spent = [found for each in set(session_ids) if (found := store.sessions.lock_if_spent(sql, each))]
-            for session in spent:
-                store.sessions.delete(sql, session.id)
-        for session in spent:
-            delivery.remove_copies(settings, session)
-        if len(session_ids) < TURNS_PER_COMMIT:
-            break
-        time.sleep(0.005)
-    with db.transaction() as sql:
-        store.receipts.prune(sql, now)
-        store.inbox.prune(sql, now - int(settings.pending_ttl_seconds * 1000))
-        store.reports.prune(sql, now - int(settings.pending_ttl_seconds * 1000))
-        store.tokens.prune(sql, now)
-        store.keys.prune_requests(sql, now - MINUTE_MS)
+            removal.retire_spent(sql, turn_ids, now)
+        removal.in_slices(db, partial(removal.turns, ids=turn_ids))
+        breathe()
+    deletion.finish_retired()
+    removal.in_slices(db, partial(_expired_rows, settings, now))
     uploads.prune(db)
+
+
+def _expired_rows(settings: Settings, now: int, sql: Sql) -> removal.Steps:
+    uncollected = now - int(settings.pending_ttl_seconds * 1000)
+    for table, column, before in (
+        ("receipts", "expires_at", now),
+        ("inbox", "at", uncollected),
+        ("reports", "due_at", uncollected),
+        ("tokens", "expires_at", now),
+        ("requests", "at", now - MINUTE_MS),
+        ("fences", "until", now - fences.LONGEST_MS),
+    ):
+        yield from removal.rows(sql, table, f"{column} < ?", before)

@@ -1,9 +1,12 @@
 """What is deleted is gone, with all that was made from it. Nothing else goes with it."""
 
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from tests.sandbox.rig import NEST
 from tests.support.client import wait_for
 from tests.support.conversation import Conversation
 from tests.support.scripted import script
@@ -93,3 +96,66 @@ def test_a_title_from_a_later_message_goes_with_it(user):
     conversation.say("  SECOND\0 ")
     conversation.act("truncate", count=2)
     assert conversation.record()["title"] == "first"
+
+
+def fill(db, session_id, table, rows, size):
+    """Copy the session's last message, or the last row of its journal, many times."""
+    numbers = f"WITH RECURSIVE numbers(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < {rows})"
+    with db.transaction(timeout=60) as sql:
+        if table == "messages":
+            sql.run(
+                f"{numbers} INSERT INTO messages"
+                " (id, session_id, position, role, created_at, details, state, search, parts, size)"
+                " SELECT 'm' || n, ?, n + 1, 'user', 0, '{}', '{}', '', ?, ? FROM numbers",
+                *(session_id, f'["{"a" * size}"]', size),
+            )
+            sql.run("UPDATE sessions SET message_count = ? WHERE id = ?", rows + 2, session_id)
+        else:
+            sql.run(
+                f"{numbers} INSERT INTO journal (turn_id, first, last, events)"
+                " SELECT id, n + 100, n + 100, ? FROM numbers, turns WHERE session_id = ?",
+                *(f'["{"a" * size}"]'.encode(), session_id),
+            )
+
+
+def delete_in_background(pool, server, session_id):
+    return pool.submit(server.request, "DELETE", f"/api/sessions/{session_id}")
+
+
+@pytest.mark.parametrize(
+    ("table", "rows", "size"), [("messages", 100_000, 10), ("messages", 60, 10**6), ("journal", 60, 10**6)]
+)
+def test_a_large_session_is_deleted_in_slices_and_after_a_crash_housekeeping_goes_on(
+    serve, db, database_url, table, rows, size
+):
+    server = serve(database_url=database_url)
+    session_id = server.turn("hello").session_id
+    fill(db, session_id, table, rows, size)
+
+    with ThreadPoolExecutor() as pool:
+        deleting = delete_in_background(pool, server, session_id)
+        while (left := db.run(f"SELECT count(*) FROM {table}")[0][0]) >= rows:
+            assert not deleting.done() or deleting.result().ok
+        server.kill()
+    assert left > 0
+
+    serve(database_url=database_url, housekeeping_seconds=0.1)
+    wait_for(lambda: not db.run("SELECT 1 FROM sessions"), 90)
+
+
+def test_requests_are_served_while_a_huge_and_deep_attachment_folder_is_removed(serve):
+    server = serve()
+    session_id = server.turn("see", attachments=[server.upload("data.bin", bytes(range(256)))]).session_id
+    [folder] = server.projects.glob("default/.attachments/*")
+    for number in range(10_000):
+        (folder / str(number)).mkdir()
+    subprocess.run([sys.executable, "-c", NEST], cwd=folder / "0", check=True)
+
+    with ThreadPoolExecutor() as pool:
+        deleting = delete_in_background(pool, server, session_id)
+        wait_for(lambda: not all((folder / name).exists() for name in ("1", "5000", "9999")))
+        assert server.get("/health").ok
+        assert not deleting.done()
+        assert any(folder.iterdir())
+
+    assert (deleting.result().ok, folder.exists()) == (True, False)

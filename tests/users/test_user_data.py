@@ -5,6 +5,7 @@ import json
 import random
 import signal
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -106,7 +107,7 @@ def test_erasing_stops_a_users_turns_and_leaves_nothing_of_theirs_and_all_of_ano
     assert all(
         end.get("finish_reason") == "cancelled" or "deleted" in end["error_message"] for end in endings
     )
-    assert [table for table in TABLES if "anns-" in str(db.run(f"SELECT * FROM {table}"))] == []
+    assert tables_with(db, "anns-") == []
     assert (on_disk(server.folder, "anns-"), folder.exists()) == ([], False)
     assert on_disk(server.folder, "bobs-word")
     assert export(server, "bob") == bobs
@@ -174,3 +175,53 @@ def test_a_teams_user_is_erased_from_the_runtimes_own_files_even_for_deleted_ses
         assert (finished.returncode, on_disk(tmp_path, "anns-word")) == (0, []), finished.stderr
         bob.turn("again", session_id=bobs)
         assert "bobs-word" in model.requests[-1].text
+
+
+def erasing(server, user):
+    return subprocess.Popen([BIN / "turnwire", "users", "erase", user], env=server.env)
+
+
+def begin_deaf_turn(client):
+    """It keeps an erasure waiting for some seconds."""
+    with client.start(script("begun", ["hang", 60])) as stream:
+        stream.until("text-delta")
+
+
+def tables_with(db, word):
+    return [table for table in TABLES if word in str(db.run(f"SELECT * FROM {table}"))]
+
+
+def test_nothing_that_a_user_sends_during_their_erasure_survives_it(host, db, database_url):
+    server = host(database_url=database_url, **CUSTOMERS).launch()
+    ann = server.client("anns-name")
+    begin_deaf_turn(ann)
+    pool = ThreadPoolExecutor()
+    held = pool.submit(ann.post, "/api/chat/prompt", {"text": "anns-word, held by the hook"})
+    wait_for(lambda: "held" in str(server.calls("before")))
+
+    with erasing(server, "anns-name") as erasure:
+        wait_for(lambda: db.run("SELECT 1 FROM sessions WHERE deleted = 1"), 90)
+        meanwhile = [
+            ann.post("/api/chat/prompt", {"text": "anns-word"}),
+            ann.post("/api/files/upload", files={"file": ("anns-word.txt", b"anns-word")}),
+            ann.post("/api/v1/chat/scripted/pending", {"content": "anns-word"}),
+            ann.post("/v1/chat/sessions", {"agent_id": "scripted", "metadata": {"email": "anns-word"}}),
+        ]
+        assert server.client("bob").turn("unaffected").text == "unaffected"
+    (server.folder / "go").touch()
+
+    assert (erasure.returncode, [each.status_code for each in (held.result(), *meanwhile)]) == (0, [403] * 5)
+    assert (tables_with(db, "anns-"), server.sandbox_of("anns-name").parent.exists()) == ([], False)
+    assert ann.turn("afresh").text == "afresh"
+
+
+def test_an_erasure_that_was_killed_does_not_lock_its_user_out(host, db, database_url):
+    server = host(database_url=database_url, lease_seconds=2, **CUSTOMERS).launch()
+    ann = server.client("ann")
+    begin_deaf_turn(ann)
+
+    with erasing(server, "ann") as doomed:
+        wait_for(lambda: db.run("SELECT 1 FROM sessions WHERE deleted = 1"), 90)
+        doomed.kill()
+
+    wait_for(lambda: ann.post("/api/chat/prompt", {"text": "back"}).ok)

@@ -9,6 +9,7 @@ import os
 import re
 from pathlib import Path
 
+from ...adapters.process.adapter import ProcessAdapter
 from ...settings import Settings
 from ...store.sessions import Session
 from ..agents import Agent, Agents
@@ -44,7 +45,16 @@ def workspace_of(settings: Settings, user: str, *, sandboxed: bool = False) -> P
 def home_of(settings: Settings, user: str, agent: Agent) -> Path | None:
     if not is_per_user(settings, agent):
         return None
-    return _root(settings, user, agent.adapter.is_sandboxed) / "homes" / agent.name
+    return homes_of(settings, user, sandboxed=agent.adapter.is_sandboxed) / agent.name
+
+
+def homes_of(settings: Settings, user: str, *, sandboxed: bool) -> Path:
+    return _root(settings, user, sandboxed) / "homes"
+
+
+def stores_in_home(settings: Settings, agent: Agent) -> bool:
+    """Whether the sessions that the agent notes are in each user's own home. A plug-in's never are."""
+    return isinstance(agent.adapter, ProcessAdapter) and is_per_user(settings, agent)
 
 
 def _root(settings: Settings, user: str, sandboxed: bool) -> Path:
@@ -109,9 +119,7 @@ def place(settings: Settings, user: str, project: str | None, agent: Agent | Non
 def current(settings: Settings, agents: Agents, session: Session, agent_name: str) -> str:
     """Where an agent works on a session. The folder follows its project if the projects root has moved."""
     agent, old = agents.find(agent_name), Path(session.directory)
-    # Only the last names are compared, since `home` may have another path by now.
-    was_sandboxed = old.parts[-4:] == workspace_of(settings, session.owner, sandboxed=True).parts[-4:]
-    if was_sandboxed or is_per_user(settings, agent):
+    if is_workspace(settings, session, sandboxed=True) or is_per_user(settings, agent):
         return str(place(settings, session.owner, session.project, agent)[1])
     new = settings.xo_projects_root / (session.project or DEFAULT)
     if new == old or new.name != old.name:
@@ -120,6 +128,12 @@ def current(settings: Settings, agents: Agents, session: Session, agent_name: st
         return session.directory
     # If only the setting has changed, the session stays with its files.
     return session.directory if _has_files(old) else str(new)
+
+
+def is_workspace(settings: Settings, session: Session, *, sandboxed: bool) -> bool:
+    """Whether the session works in its user's own workspace, even if `home` has another path by now."""
+    names = workspace_of(settings, session.owner, sandboxed=sandboxed).relative_to(settings.home).parts
+    return Path(session.directory).parts[-len(names) :] == names
 
 
 def _has_files(folder: Path) -> bool:

@@ -1,1 +1,4 @@
-"""Handing over and removing what is kept of a user: `export.py`, and `erasure.py` on top of `deletion.py`."""
+"""Handing over, moving and removing what is kept of a user.
+
+Start with `deletion.py`. `transcripts.py` erases what runtimes keep, and `erasure.py` builds on both.
+"""

@@ -34,7 +34,3 @@ def entries(sql: Sql, owner: str) -> Iterator[tuple[int, str, Usage]]:
         usage = Usage(*values)
         usage.estimated = bool(usage.estimated)
         yield at, agent, usage
-
-
-def delete_of(sql: Sql, owner: str) -> None:
-    sql.run("DELETE FROM ledger WHERE owner = ?", owner)

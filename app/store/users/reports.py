@@ -47,9 +47,8 @@ def delete(sql: Sql, report_id: int) -> None:
     sql.run("DELETE FROM reports WHERE id = ?", report_id)
 
 
-def delete_of(sql: Sql, owner: str) -> None:
-    sql.run("DELETE FROM reports WHERE owner = ?", owner)
-
-
-def prune(sql: Sql, before: int) -> None:
-    sql.run("DELETE FROM reports WHERE due_at < ?", before)
+def move(sql: Sql, old: str, new: str, public_session_id: str | None = None) -> None:
+    """Hand a user's reports to another name, or only those of one session."""
+    for report in table.all(sql, "WHERE owner = ? FOR UPDATE", old):
+        if public_session_id in (None, report.answer["session_id"]):
+            table.update(sql, report, owner=new, answer=report.answer | {"user": new})
