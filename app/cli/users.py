@@ -1,4 +1,4 @@
-"""`turnwire users`: what a user has used, and handing over or removing what is kept of them."""
+"""`turnwire users`: what a user has used, and handing over, moving or removing what is kept of them."""
 
 import json
 from collections.abc import Iterator
@@ -29,10 +29,50 @@ def _in_utc(text: str) -> datetime:
 
 @click.group()
 def users() -> None:
-    """Show a user's usage, export their data, or erase it.
+    """List the users, show one's usage, or export, move or erase their data.
 
     NAME is the name of the user's keys, or the id that the app's `authenticate` returns.
     """
+
+
+def _sessions(count: int) -> str:
+    return f"{count} session{'s' * (count != 1)}"
+
+
+@users.command("list")
+@config_option
+def list_users(config: Path | None) -> None:
+    """Print each name that anything is kept under, as JSON."""
+    with _engine(config) as engine:
+        everyone = engine.users()
+    listed = [
+        {
+            "name": name,
+            "sessions": sessions,
+            "active_at": at and datetime.fromtimestamp(at // 1000, UTC).isoformat(),
+        }
+        for name, sessions, at in everyone
+    ]
+    click.echo(json.dumps(listed, indent=2))
+
+
+@users.command()
+@click.argument("old")
+@click.option("--to", "new", required=True, metavar="NEW", help="The name that gets it all.")
+@click.option(
+    "--session", "session_ids", multiple=True, metavar="ID", help="Move only this session. Repeatable."
+)
+@config_option
+def move(old: str, new: str, session_ids: tuple[str, ...], config: Path | None) -> None:
+    """Move all that is kept under the name OLD to another, and merge it with what that one has."""
+    with _engine(config) as engine:
+        try:
+            sessions = engine.move(old, new, session_ids, click.echo)
+        except OSError as error:
+            raise click.ClickException(
+                f"A file could not be moved: {error}. Fix this, and move again"
+            ) from error
+    click.echo(f"Moved {_sessions(sessions)} from {old!r} to {new!r} in {engine.worker.db.name}")
 
 
 @users.command()
@@ -64,5 +104,4 @@ def erase(name: str, config: Path | None) -> None:
     """Stop the user's turns, revoke their keys, and remove all that is kept of them. There is no undo."""
     with _engine(config) as engine:
         sessions = engine.erase(name)
-    had = f"{sessions} session{'s' * (sessions != 1)}"
-    click.echo(f"Erased {name!r}, who had {had} in {engine.worker.db.name}")
+    click.echo(f"Erased {name!r}, who had {_sessions(sessions)} in {engine.worker.db.name}")
