@@ -143,6 +143,24 @@ def test_a_large_session_is_deleted_in_slices_and_after_a_crash_housekeeping_goe
     wait_for(lambda: not db.run("SELECT 1 FROM sessions"), 90)
 
 
+def test_a_long_truncation_has_a_whole_history_after_each_of_its_commits(serve, db, database_url):
+    server = serve(database_url=database_url)
+    session_id = server.turn("hello").session_id
+    fill(db, session_id, "messages", 20_000, 1000)
+    seen, body = set(), {"conversation_id": session_id, "count": 20_000}
+
+    with ThreadPoolExecutor() as pool:
+        cutting = pool.submit(server.post, "/api/chat/messages/truncate", body)
+        while not cutting.done():
+            seen.update(
+                db.run("SELECT message_count, (SELECT max(position) + 1 FROM messages) FROM sessions")
+            )
+
+    assert [pair for pair in seen if 2 < pair[0] < 20_002]
+    assert [pair for pair in seen if pair[0] != pair[1]] == []
+    assert server.history(session_id) == [("user", "hello"), ("assistant", "hello")]
+
+
 def test_requests_are_served_while_a_huge_and_deep_attachment_folder_is_removed(serve):
     server = serve()
     session_id = server.turn("see", attachments=[server.upload("data.bin", bytes(range(256)))]).session_id

@@ -1,16 +1,20 @@
 """What a runtime stores of a session goes with that session, and the user's other sessions go on."""
 
+import sqlite3
 from contextlib import closing
 
 import pytest
 
+from tests.sandbox.rig import write
 from tests.support import runtimes
 from tests.support.client import wait_for
 from tests.support.folders import holding
 from tests.support.install import require
 from tests.support.mock_model import Call, Pause
-from tests.support.server import ROOT, SANDBOX_SERVERS
-from turnwire import store
+from tests.support.scripted import script
+from tests.support.server import IS_ROOT, ROOT, SANDBOX_SERVERS, SPARE_ACCOUNT
+from turnwire.adapters.process.erasure import OwnHome
+from turnwire.adapters.registry import GROUP, adapter_class
 
 SLOW = pytest.mark.agents
 SUB_AGENTS = {
@@ -141,24 +145,70 @@ def test_a_transcript_that_could_not_be_removed_is_tried_again_after_a_restart(s
     wait_for(lambda: not left_by_runtimes(tmp_path, "doomed-"))
 
 
+PLUGIN = """
+from tests.support.scripted import Scripted
+
+class Erasing(Scripted):
+    def erase_sessions(self, sessions):
+        with open("erased", "a") as file:
+            print(*sorted(sessions), file=file)
+"""
+
+
+def test_a_plug_in_erases_what_a_deleted_session_noted_and_no_other_uses(serve, database_url, tmp_path):
+    write(tmp_path / "erasing.py", PLUGIN)
+    write(tmp_path / "erasing-1.dist-info/METADATA", "Name: erasing\nVersion: 1\n")
+    write(tmp_path / "erasing-1.dist-info/entry_points.txt", f"[{GROUP}]\nerasing = erasing:Erasing\n")
+    agents = {"scripted": {"runtime": "erasing", "trusted": True}}
+    env = {"PYTHONPATH": f"{tmp_path}:{ROOT}"}
+    ann = serve(database_url=database_url, audience="customers", agents=agents, env=env).user("ann")
+    for session_id, noted in {"first": ["a", "b", "shared"], "second": ["c", "shared"]}.items():
+        ann.turn(script(*(["open_session", each] for each in noted)), session_id=session_id)
+
+    for session_id in "first", "second":
+        delete(ann, session_id)
+
+    assert (tmp_path / "erased").read_text() == "a b\nc shared\n"
+
+
+UUID, SESSION = "00000000-0000-4000-8000-000000000000", "ses_" + "0" * 26
+DATA = ".local/share/opencode"
+
+
+def plant_database(path):
+    with closing(sqlite3.connect(path)) as database, database:
+        database.execute("CREATE TABLE session (id, parent_id, share_url)")
+        database.execute("CREATE TABLE part (session_id, data)")
+        database.execute("INSERT INTO session VALUES (?, NULL, NULL)", [SESSION])
+
+
 @pytest.mark.sandbox
 @pytest.mark.parametrize(
-    ("name", "folder"),
-    [("claude_code", ".claude"), pytest.param("codex", ".codex", marks=SLOW)],
+    ("name", "link", "target"),
+    [
+        ("claude_code", ".claude/projects/p", "."),
+        ("opencode", f"{DATA}/opencode.db", "victim.db"),
+        ("opencode", f"{DATA}/log", "."),
+    ],
 )
-def test_a_link_in_a_sandboxs_home_leads_the_erasure_nowhere(serve_runtime, tmp_path, folder):
-    server = serve_runtime("sandbox", max_warm_processes=0)
-    ann = server.user("ann")
-    session_id = ann.turn("doomed-prompt").session_id
-    planted = server.sandbox_of("ann") / "homes/real" / folder
-    wait_for(lambda: not server.workers[0].children())
-    outside = planted.rename(tmp_path / "outside")
-    planted.symlink_to(outside)
-    before = {path: path.read_bytes() for path in holding(outside, "")}
-    assert holding(outside, "doomed-prompt")
+def test_what_is_planted_in_a_sandboxs_home_leads_the_erasure_nowhere(tmp_path, name, link, target):
+    require("bwrap")
+    runtime = adapter_class("acp" if name == "opencode" else name)
+    settings = {"command": "opencode"} if name == "opencode" else {}
+    adapter = runtime(
+        runtime.Settings(sandbox=True, sandbox_user=SPARE_ACCOUNT if IS_ROOT else None, **settings)
+    )
+    home, outside = tmp_path / "home", tmp_path / "outside"
+    for file in f"{UUID}.jsonl", "victim.log":
+        write(outside / file, SESSION, 0o666)
+    plant_database(outside / "victim.db")
+    outside.chmod(0o777)
+    (home / link).parent.mkdir(parents=True)
+    (home / link).symlink_to(outside / target)
 
-    delete(ann, session_id)
+    def is_touched(*, sandboxed):
+        before = {path: path.read_bytes() for path in outside.iterdir()}
+        adapter.erase_in(OwnHome(home, sandboxed, "ann", "tests/1", ()), [UUID, SESSION])
+        return {path: path.read_bytes() for path in outside.iterdir()} != before
 
-    with closing(store.connect(f"sqlite:///{server.database}")) as db:
-        wait_for(lambda: not db.run("SELECT 1 FROM traces"))
-    assert {path: path.read_bytes() for path in holding(outside, "")} == before
+    assert (is_touched(sandboxed=True), is_touched(sandboxed=False)) == (False, True)

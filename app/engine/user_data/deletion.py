@@ -7,6 +7,7 @@ housekeeping finds whatever a crash has left.
 import threading
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from weakref import WeakValueDictionary
 
@@ -69,7 +70,12 @@ class Deletion:
             # A huge folder occupies one of the worker's few threads, so a user gets one at a time.
             with self._by_user.setdefault(session.owner, threading.Semaphore()):
                 delivery.remove_copies(self._worker.settings, session)
-        removal.in_slices(self._db, partial(_remove_rows, found))
+        while True:
+            with suppress(
+                Conflict
+            ):  # a deadlock with housekeeping, which deletes expired turns in its own order
+                removal.in_slices(self._db, partial(_remove_rows, found))
+                break
         for session in found:
             self._index.note(session)
         self._worker.sessions_changed([session.id for session in found])

@@ -35,7 +35,7 @@ def erase(worker: Worker, deletion: Deletion, transcripts: Transcripts, user: st
 
         # A process that is only now being closed could still write to its transcript.
         end_processes_of(worker.tag, user)
-        problems = offload(lambda: _remove_folder(folders.of_user(worker.settings, user)))
+        problems = offload(lambda: _remove_folder(folders.of_user(worker.settings, user).resolve()))
         problems += transcripts.erase_now(user)
         if not db.purge():
             problems.append("The database's log still has copies of deleted rows, because it is being read")

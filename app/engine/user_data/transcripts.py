@@ -4,6 +4,7 @@ import logging
 import threading
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from weakref import WeakValueDictionary
 
@@ -14,6 +15,7 @@ from ...adapters.process.adapter import ProcessAdapter
 from ...adapters.process.erasure import OwnHome
 from ...adapters.process.orphans import end_processes_in
 from ...concurrency import new_flag, spawn
+from ...store import StoreError
 from ...store.users import removal
 from ...store.users.traces import Trace
 from ..agents import Agents
@@ -45,7 +47,8 @@ class Transcripts:
 
         def work() -> None:
             try:
-                self._attempt(user)
+                with suppress(StoreError):  # its traces stay due
+                    self._attempt(user)
             finally:
                 done.set()
 
@@ -60,15 +63,15 @@ class Transcripts:
 
     def erase_now(self, user: str) -> list[str]:
         """Erase all of the user's released traces, due or not. Returns why any remain."""
-        with self._turn_of(user):
+        with self._lock_of(user):
             return self._erase(user, store.traces.released_of(self._db, user))
 
-    def _turn_of(self, user: str) -> threading.Semaphore:
+    def _lock_of(self, user: str) -> threading.Semaphore:
         return self._by_user.setdefault(user, threading.Semaphore())
 
     def _attempt(self, user: str) -> None:
         now, pause_ms = now_ms(), int(self._worker.settings.lease_seconds * 1000)
-        with self._turn_of(user), self._slots:
+        with self._lock_of(user), self._slots:
             while not self._worker.draining and store.traces.any_due(self._db, user, now):
                 with self._db.transaction() as sql:
                     traces = store.traces.claim(sql, user, now, pause_ms, TRACES_PER_ATTEMPT)

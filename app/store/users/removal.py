@@ -74,9 +74,7 @@ def session(sql: Sql, locked: Session) -> Steps:
     while found := sql.run("SELECT id FROM turns WHERE session_id = ? LIMIT ?", key, STEP_ROWS):
         yield from turns(sql, [turn_id for (turn_id,) in found])
 
-    last_rows = "SELECT position, size FROM messages WHERE session_id = ? ORDER BY position DESC LIMIT ?"
-    while found := sql.run(last_rows, key, STEP_ROWS):
-        position = found[_step(found) - 1][0]
+    while (position := last_messages(sql, key)) is not None:
         inbox.delete_from(sql, locked.owner, key, position)
         messages.delete_from(sql, key, position)
         yield None
@@ -93,12 +91,19 @@ def session(sql: Sql, locked: Session) -> Steps:
     yield sql.run("DELETE FROM sessions WHERE id = ?", key)
 
 
+def last_messages(sql: Sql, session_id: str) -> int | None:
+    """The position from which a session's messages make one step. None if it has none."""
+    statement = "SELECT position, size FROM messages WHERE session_id = ? ORDER BY position DESC LIMIT ?"
+    found = sql.run(statement, session_id, STEP_ROWS)
+    return found[_step(found) - 1][0] if found else None
+
+
 def all_of(sql: Sql, owner: str) -> Steps:
     """What a user has besides sessions and traces."""
-    yield from rows(
-        sql, "attachment_chunks", "attachment_id IN (SELECT id FROM attachments WHERE owner = ?)", owner
-    )
-    for table in "attachments", "inbox", "receipts", "reports", "ledger":
+    while found := sql.run("SELECT id FROM attachments WHERE owner = ? LIMIT 1", owner):
+        yield from rows(sql, "attachment_chunks", "attachment_id = ?", *found[0])
+        yield sql.run("DELETE FROM attachments WHERE id = ?", *found[0])
+    for table in "inbox", "receipts", "reports", "ledger":
         yield from rows(sql, table, "owner = ?", owner)
 
 
