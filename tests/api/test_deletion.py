@@ -161,12 +161,15 @@ def test_a_long_truncation_has_a_whole_history_after_each_of_its_commits(serve, 
     assert server.history(session_id) == [("user", "hello"), ("assistant", "hello")]
 
 
-def test_requests_are_served_while_a_huge_and_deep_attachment_folder_is_removed(serve):
+def test_requests_are_served_while_a_huge_and_deep_attachment_folder_is_removed(serve, request):
     server = serve()
     session_id = server.turn("see", attachments=[server.upload("data.bin", bytes(range(256)))]).session_id
     [folder] = server.projects.glob("default/.attachments/*")
     for number in range(10_000):
         (folder / str(number)).mkdir()
+    request.addfinalizer(
+        lambda: subprocess.run(["/bin/rm", "-rf", folder], check=True)
+    )  # too deep for pytest
     subprocess.run([sys.executable, "-c", NEST], cwd=folder / "0", check=True)
 
     with ThreadPoolExecutor() as pool:
