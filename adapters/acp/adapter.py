@@ -10,6 +10,7 @@ from pydantic import Field, field_validator
 from ..attachments import Attachment
 from ..contract import AgentError
 from ..process.adapter import Invocation, ProcessAdapter, ProcessSettings
+from ..process.erasure import ERASE_SECONDS, OwnHome
 from ..process.interpreter import own_python, system_python
 from ..process.sandbox.provider import ModelAccess
 from ..reading.json_values import Json
@@ -20,8 +21,6 @@ from .driver import AcpDriver
 from .function_server import FunctionServer
 from .opencode_account import Account
 from .session import Setup
-
-ERASE_SECONDS = 60
 
 
 class AcpSettings(ProcessSettings):
@@ -105,15 +104,17 @@ class Acp(ProcessAdapter[AcpDriver]):
             raise
         return AcpDriver(process, launch, setup)
 
-    def erase_sessions(self, sessions: Collection[str]) -> None:
+    def erase_in(self, home: OwnHome | None, sessions: Collection[str]) -> None:
         if not sessions:
             return
         if self._is_opencode:
-            opencode_erasure.erase(self._account(), sessions)
+            account = Account({"HOME": str(home.path)}) if home else self._account()
+            database = account.variables.get("OPENCODE_DB")
+            self.run_eraser(home, opencode_erasure.erase, str(account.data), database, [*sessions])
             return
         remains = f"{self.title} may still have its own copy of the sessions {', '.join(sorted(sessions))}."
         try:
-            with self.errand(ERASE_SECONDS, Shape(builtin_tools=True)) as driver:
+            with self.errand(ERASE_SECONDS, Shape(builtin_tools=True), home=home) as driver:
                 driver.delete_sessions(sessions)
         except AgentError as error:
             raise AgentError(f"{remains} {error}") from error

@@ -1,5 +1,6 @@
 """Runs turns on Claude Code, one `claude -p` process per session, over its stream-json protocol."""
 
+import os
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -9,6 +10,7 @@ from uuid import uuid4
 import orjson
 
 from ..process.adapter import Invocation, ProcessAdapter, ProcessSettings
+from ..process.erasure import OwnHome
 from ..process.sandbox.provider import ModelAccess
 from ..reading.json_values import Json
 from ..shaping import Shape
@@ -101,8 +103,13 @@ class ClaudeCode(ProcessAdapter[ClaudeDriver]):
     def model_access(self) -> ModelAccess:
         return self._loan().through_relay()
 
-    def erase_sessions(self, sessions: Collection[str]) -> None:
-        erase(Account(self.environment()), sessions)
+    def erase_in(self, home: OwnHome | None, sessions: Collection[str]) -> None:
+        account = Account({"HOME": str(home.path)} if home else self.environment())
+        variables = {"TMPDIR": f"{home.path}/tmp"} if home else {**account.environment, **account.variables}
+        root = variables.get("CLAUDE_CODE_TMPDIR") or variables.get("TMPDIR") or "/tmp"
+        cache = account.environment.get("XDG_CACHE_HOME") or f"{account.home}/.cache"
+        caches = [cache, f"{account.home}/Library/Caches"]
+        self.run_eraser(home, erase, str(account.folder), f"{root}/claude-{os.getuid()}", caches, [*sessions])
 
     def launch(self, turn: Turn, shape: Shape) -> Launch:
         basics, workspace = super().launch(turn, shape), turn.workspace

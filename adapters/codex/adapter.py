@@ -12,15 +12,16 @@ from ..attachments import Attachment
 from ..contract import AgentError, Readiness
 from ..process.adapter import CHECK_SECONDS, Invocation, ProcessAdapter
 from ..process.driver import TICK_SECONDS, Stopped
+from ..process.erasure import OwnHome
 from ..process.sandbox.provider import ModelAccess
 from ..reading.json_values import Json, first_text, parse, table
 from ..shaping import Shape
 from ..turn import Turn
 from .account import Account
-from .app_server import MAX_START_SECONDS, Start
+from .app_server import Start
 from .conventions import CodexConventions
 from .driver import CodexDriver
-from .erasure import delete_threads, remove_traces, thread_ids
+from .erasure import erase
 from .home import Home
 from .options import CodexSettings, sandbox
 from .relayed import relayed_provider
@@ -82,16 +83,8 @@ class Codex(ProcessAdapter[CodexDriver]):
             start = Start(hold.pop_all(), account.api_key if home and not self.is_sandboxed else "")
         return CodexDriver(process, self.launch(turn, shape), self.settings, start)
 
-    def erase_sessions(self, sessions: Collection[str]) -> None:
-        account = self._account()
-        if not (threads := thread_ids(sessions)) or not account.folder.is_dir():
-            return
-        with self.errand(MAX_START_SECONDS, Shape(builtin_tools=True)) as driver:
-            driver.initialize()
-            problems = delete_threads(driver, threads)
-        if problems:
-            raise AgentError(f"{len(problems)} of Codex's threads could not be deleted. {problems[0]}")
-        remove_traces(account, threads)
+    def erase_in(self, home: OwnHome | None, sessions: Collection[str]) -> None:
+        erase(self, self._account(), home, sessions)
 
     def check(self) -> Readiness:
         readiness, environment = super().check(), self.environment()

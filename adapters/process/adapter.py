@@ -3,9 +3,10 @@
 import json
 import os
 import shutil
+import sqlite3
 import threading
 from abc import abstractmethod
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from copy import copy
 from dataclasses import dataclass, field
@@ -25,6 +26,7 @@ from ..turn import Turn
 from . import orphans
 from .driver import Driver, SessionLost, Stopped
 from .environment import INHERITED, matches
+from .erasure import OwnHome, call_in
 from .pipes import AgentProcess
 from .sandbox import variables
 from .sandbox.launch import Contents
@@ -128,6 +130,19 @@ class ProcessAdapter(Adapter, Generic[D]):
     @abstractmethod
     def model_access(self) -> ModelAccess:
         """How the runtime reaches its model from a sandbox. Raises `AgentError` if its login cannot."""
+
+    @abstractmethod
+    def erase_in(self, home: OwnHome | None, sessions: Collection[str]) -> None:
+        """As `erase_sessions`, in a user's own home, or else in the server account's."""
+
+    def erase_sessions(self, sessions: Collection[str]) -> None:
+        self.erase_in(None, sessions)
+
+    def run_eraser(self, home: OwnHome | None, function: Callable[..., Any], *arguments: object) -> Any:
+        try:
+            return call_in(home, self.settings, function, *arguments)
+        except (OSError, sqlite3.Error) as error:
+            raise AgentError(f"{self.title}'s sessions could not all be deleted: {error}") from error
 
     def installed_files(self) -> Sequence[Path]:
         """What a sandbox must show besides the program's installation."""
@@ -290,16 +305,20 @@ class ProcessAdapter(Adapter, Generic[D]):
             return Readiness(False, str(error))
 
     @contextmanager
-    def errand(self, seconds: int, shape: Shape, *, home_apart: bool = False) -> Iterator[D]:
+    def errand(
+        self, seconds: int, shape: Shape, *, home_apart: bool = False, home: OwnHome | None = None
+    ) -> Iterator[D]:
         """A process outside any project, for work that sends no prompt. It is cancelled if it hangs.
 
         In the server account's home, it has no sandbox: the sessions there were begun without one.
         """
         adapter = copy(self)
-        adapter.settings = self.settings.model_copy(update={"sandbox": self.is_sandboxed and home_apart})
+        sandboxed = home.sandboxed if home else self.is_sandboxed and home_apart
+        adapter.settings = self.settings.model_copy(update={"sandbox": sandboxed})
         with TemporaryDirectory(prefix="turnwire-") as folder:
             (workspace := Path(folder, "workspace")).mkdir()
             turn = Turn(text="", workspace=workspace, home=Path(folder, "home") if home_apart else None)
+            turn = home.turn(workspace) if home else turn
             timer = threading.Timer(seconds, turn.cancel.request)
             timer.start()
             try:

@@ -57,7 +57,7 @@ class Driver(ABC):
 
     @session.setter
     def session(self, session: str | None) -> None:
-        if session and session != self._session and self.turn.home is None:
+        if session and session != self._session:
             self.turn.note_session(session)
         self._session = session
 

@@ -28,7 +28,7 @@ from .turns import lifecycle
 from .turns.control import Stopping, TurnControl
 from .turns.run import GRACE_SECONDS
 from .turns.runner import Runner
-from .users import limits
+from .users import fences, limits
 from .users.keys import Caller, digest
 from .worker import Worker
 
@@ -94,6 +94,7 @@ class Admission:
             copies = len(store.sessions.lock_human(sql, caller.user, agent.name))
             limits.check_room(sql, self._settings, caller.user, copies * limits.size_of(content))
             joined = inbox.deliver(sql, self._settings, caller.user, agent.name, content, source)
+            fences.check(sql, caller)
         self._worker.sessions_changed(joined)
 
     def repeat(self, caller: Caller, prompt: Prompt) -> Ticket | None:
@@ -208,6 +209,7 @@ class Admission:
                 )
                 if prompt.idempotency_key:
                     self._keep_receipt(sql, _qualified(caller, prompt.idempotency_key), sent, turn)
+                fences.check(sql, caller)
             undo.pop_all()
 
         if had is not None:

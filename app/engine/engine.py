@@ -10,6 +10,7 @@ from .. import store
 from ..adapters import Readiness, Usage
 from ..settings import Settings
 from ..store import StoreError, StoreFull
+from ..store.users import owners
 from . import checkup, housekeeping
 from .admission import Admission
 from .agents import Agent, Agents
@@ -37,6 +38,8 @@ from .turns.succession import Succession
 from .user_data.deletion import Deletion
 from .user_data.erasure import erase
 from .user_data.export import export
+from .user_data.moving import Mover
+from .user_data.transcripts import Transcripts
 from .users import limits
 from .users.keys import Caller, Keys
 from .watches import Watches
@@ -69,11 +72,14 @@ class Engine:
         self.turns = TurnControl(worker, gate, runner)
         self.outage = Outage(worker, runner, self.turns, self.keys)
         self.succession = Succession(worker, runner)
-        deletion = Deletion(worker, runner, self.turns, index)
+        transcripts = Transcripts(worker, agents)
+        deletion = Deletion(worker, runner, self.turns, index, transcripts)
         self.sessions = Sessions(worker, agents, gate, self.turns, runner.capacity, deletion)
         self.files = Files(worker.db, partial(folders.current, settings, agents))
         self.export = partial(export, worker)
-        self.erase = partial(erase, worker, agents, deletion)
+        self.erase = partial(erase, worker, deletion, transcripts)
+        self.move = Mover(worker, deletion, transcripts, index).move
+        self.users = partial(owners.everyone, worker.db)
         self.session_tokens = SessionTokens(worker, self.sessions)
         self.watches = Watches(worker, self.viewers, self.keys)
         admission = Admission(worker, agents, gate, runner, self.sessions, self.turns)
@@ -97,7 +103,10 @@ class Engine:
         worker.every(min(beat, 1), self.outage.prepare)
         worker.every(beat, worker.db.maintain, worker.metrics.save)
         worker.every(worker.wheel.tick_seconds, index.flush)
-        worker.every(settings.housekeeping_seconds, partial(housekeeping.prune, worker.db, settings))
+        worker.every(
+            settings.housekeeping_seconds, partial(housekeeping.prune, worker.db, settings, deletion)
+        )
+        worker.every(settings.housekeeping_seconds, transcripts.erase_overdue)
 
     def answer(self, caller: Caller, prompt: Prompt) -> Answer:
         """Submit a prompt and wait for its turn to end. Even a guest runs it, if no other worker does."""

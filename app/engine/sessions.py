@@ -12,6 +12,7 @@ from ..store import Sql
 from ..store.search import locate
 from ..store.sessions import Session
 from ..store.turns import StoredTurn
+from ..store.users import removal
 from . import history
 from .agents import Agent, Agents
 from .attachments import delivery, uploads
@@ -24,7 +25,7 @@ from .turns import lifecycle
 from .turns.capacity import Capacity
 from .turns.control import TurnControl
 from .user_data.deletion import Deletion
-from .users import limits
+from .users import fences, limits
 from .users.keys import LOCAL, Caller
 from .worker import Worker
 
@@ -129,6 +130,7 @@ class Sessions:
         with self._db.transaction() as sql:
             session = self.insert(sql, caller, agent, new)
             limits.check_room(sql, self._worker.settings, caller.user, limits.size_of(session.title))
+            fences.check(sql, caller)
             return session
 
     def update(self, session: Session, **changes: Any) -> None:
@@ -150,7 +152,7 @@ class Sessions:
 
     def delete(self, session: Session) -> None:
         """Stop the session's turns, let their viewers see them end, and delete the session for good."""
-        if not self._deletion.delete([session]):
+        if not self._deletion.delete(session):
             raise SessionNotFound
 
     def current_turn(self, session: Session) -> StoredTurn | None:
@@ -225,20 +227,35 @@ class Sessions:
 
     def truncate(self, session: Session, *, message_id: str | None = None, count: int = 0) -> int:
         """Delete a message and all later ones, or else the last `count`. The agent forgets them too."""
-        with self._db.transaction() as sql:
-            session = self._lock(sql, session)
+        position: int | None = None
+        deleted, had = 0, set[str]()
+
+        def cut(sql: Sql) -> removal.Steps:
+            """From the end, so that each commit leaves a whole history."""
+            nonlocal position, deleted, had
+            locked = self._lock(sql, session)
             if store.turns.live(sql, session.id):
                 raise Busy(UNDER_WAY)
-            row = None if message_id is None else store.messages.get(sql, session.id, message_id)
-            if message_id is not None and row is None:
-                raise NotFound("Message not found")
-            position, deleted = pages.tail(sql, session, count=count, position=row.position if row else None)
-            if not deleted:
-                return 0
-            had = store.attachments.ids_in(sql, session.id)
-            lifecycle.cut(sql, session, position, self._agents.find(session.agent))
-        self.tidy_after_cut(session, had)
-        self._worker.sessions_changed([session.id])
+            if position is None:
+                row = None if message_id is None else store.messages.get(sql, session.id, message_id)
+                if message_id is not None and row is None:
+                    raise NotFound("Message not found")
+                position, deleted = pages.tail(
+                    sql, locked, count=count, position=row.position if row else None
+                )
+                had = store.attachments.ids_in(sql, session.id)
+            while deleted and locked.message_count > position:
+                start = max(position, removal.last_messages(sql, session.id) or 0)
+                lifecycle.cut(sql, locked, start, self._agents.find(locked.agent))
+                if start > position:
+                    yield None
+
+        try:
+            removal.in_slices(self._db, cut)
+        finally:
+            if deleted:
+                self.tidy_after_cut(session, had)
+                self._worker.sessions_changed([session.id])
         return deleted
 
     def tidy_after_cut(self, session: Session, had: set[str]) -> None:
@@ -295,7 +312,7 @@ class Sessions:
             if store.sessions.note_adoption(sql, session_id) and store.session_keys.claim(sql, session_id):
                 store.sessions.insert(sql, session)
                 if runtime_session := found.state.get("session"):
-                    store.traces.note(sql, session.owner, session.agent, runtime_session)
+                    store.traces.note(sql, session.owner, session.agent, runtime_session, session.id)
                 for at, message in found.messages:
                     history.append(sql, session, StoredMessage(message.role, message.parts, created_at=at))
             return store.sessions.get(sql, session_id)

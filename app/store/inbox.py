@@ -29,11 +29,3 @@ def delete_from(sql: Sql, owner: str, session_id: str, position: int) -> None:
 
 def all_of(sql: Sql, owner: str) -> list[tuple[str, bytes]]:
     return sql.run("SELECT agent, message FROM inbox WHERE owner = ? ORDER BY id", owner)
-
-
-def delete_of(sql: Sql, owner: str) -> None:
-    sql.run("DELETE FROM inbox WHERE owner = ?", owner)
-
-
-def prune(sql: Sql, before: int) -> None:
-    sql.run("DELETE FROM inbox WHERE at < ?", before)

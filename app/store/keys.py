@@ -67,7 +67,3 @@ def forget_request(sql: Transaction, meter: str) -> None:
     rows = sql.run(f"DELETE FROM requests WHERE key_id = ? AND at = ({last}) RETURNING at", meter, meter)
     for (at,) in rows[1:]:
         note_request(sql, meter, at)
-
-
-def prune_requests(sql: Sql, before: int) -> None:
-    sql.run("DELETE FROM requests WHERE at <= ?", before)

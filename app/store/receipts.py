@@ -30,11 +30,3 @@ def keep(sql: Sql, receipt: Receipt, now: int) -> None:
     statement = "DELETE FROM receipts WHERE owner = ? AND key = ? AND expires_at < ?"
     sql.run(statement, receipt.owner, receipt.key, now)
     table.insert(sql, receipt)
-
-
-def delete_of(sql: Sql, owner: str) -> None:
-    sql.run("DELETE FROM receipts WHERE owner = ?", owner)
-
-
-def prune(sql: Sql, now: int) -> None:
-    sql.run("DELETE FROM receipts WHERE expires_at < ?", now)

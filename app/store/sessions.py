@@ -10,7 +10,6 @@ from .scope import Scope
 from .search import MATCHES, fold, pattern
 from .session_keys import public_id
 from .table import Table, as_json
-from .users import attachments
 
 
 @dataclass(slots=True)
@@ -180,21 +179,6 @@ def _listed(scope: Scope) -> tuple[str, tuple[str, ...]]:
 def lock_human(sql: Sql, owner: str, agent: str) -> list[Session]:
     human = "mode = 'human' AND status = 'active' AND deleted = 0"
     return table.all(sql, f"WHERE owner = ? AND agent = ? AND {human} ORDER BY id FOR UPDATE", owner, agent)
-
-
-def delete(sql: Sql, session_id: str) -> None:
-    attachments.release(sql, session_id)
-    sql.run("DELETE FROM sessions WHERE id = ?", session_id)
-
-
-def lock_if_spent(sql: Sql, session_id: str) -> Session | None:
-    """A session with no turns left is spent if it is temporary, or if a crash cut its deletion short."""
-    return table.one(
-        sql,
-        "WHERE id = ? AND (temporary = 1 OR deleted = 1)"
-        " AND NOT EXISTS (SELECT 1 FROM turns WHERE session_id = sessions.id) FOR UPDATE",
-        session_id,
-    )
 
 
 def note_former_agent(sql: Sql, session: Session) -> None:

@@ -33,7 +33,3 @@ def renew(sql: Sql, hashed: str, now: int, idle_at: int) -> bool:
 
 def lapse(sql: Sql, session_id: str) -> None:
     sql.run("UPDATE tokens SET idle_at = 0 WHERE session_id = ?", session_id)
-
-
-def prune(sql: Sql, now: int) -> None:
-    sql.run("DELETE FROM tokens WHERE expires_at < ?", now)

@@ -185,13 +185,6 @@ def count_live(sql: Sql) -> dict[str, int]:
     return dict(sql.run(f"SELECT status, count(*) FROM turns {LIVE} GROUP BY status"))
 
 
-def prune(sql: Sql, now: int, limit: int) -> list[str]:
-    """Delete some expired turns with their journals. Returns the session of each."""
-    expired = "SELECT id FROM turns WHERE expires_at < ? ORDER BY expires_at LIMIT ?"
-    statement = f"DELETE FROM turns WHERE id IN ({expired}) RETURNING session_id"
-    return [session_id for (session_id,) in sql.run(statement, now, limit)]
-
-
 def delete_from(sql: Sql, session_id: str, position: int) -> None:
     """Delete the turns that wrote the session's messages from `position` on, with their journals."""
     sql.run(f"DELETE FROM turns WHERE id IN ({TURNS_FROM})", session_id, position)

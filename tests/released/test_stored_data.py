@@ -193,7 +193,7 @@ def test_the_turns_that_a_release_ran_are_in_the_ledger(release, serve, database
 
     assert json.loads(new.cli("users", "usage", "local").stdout)["tokens"] == 32
     with closing(store.connect(database_url)) as db:
-        assert store.traces.by_agent(db, "local") == {"scripted": ["theirs"]}
+        assert db.run("SELECT DISTINCT agent, session FROM traces") == [("scripted", "theirs")]
 
 
 def test_a_release_finishes_its_turn_while_the_database_is_migrated(release, serve, database_url, tmp_path):

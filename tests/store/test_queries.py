@@ -1,5 +1,6 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import pytest
 
@@ -11,6 +12,7 @@ from turnwire.store.files import Announced
 from turnwire.store.keys import Key
 from turnwire.store.receipts import Receipt
 from turnwire.store.tokens import Token
+from turnwire.store.users import removal
 from turnwire.store.workers import WorkerRow
 
 ANN = Scope("ann")
@@ -109,7 +111,7 @@ def test_deleting_a_session_takes_all_that_belongs_to_it(db, session, turn):
     write(db, store.files.announce, Announced(session.id, "ann", "demo", "a.txt", turn.id, 1, ""))
     write(db, store.tokens.insert, Token("hash", session.id, None, 1, 2))
 
-    write(db, store.sessions.delete, session.id)
+    removal.in_slices(db, partial(removal.session, locked=session))
 
     for table in ("messages", "turns", "journal", "approvals", "files", "tokens"):
         assert db.run(f"SELECT count(*) FROM {table}") == [(0,)]
@@ -194,8 +196,9 @@ def test_opening_a_stream_only_ever_shortens_its_life(db, session, turn):
 def test_the_id_of_a_pruned_turn_is_never_used_again(db, session):
     kept, *expired = (add_turn(db, session, status="completed", expires_at=at) for at in (100, 1, 2, 3))
 
-    assert [len(write(db, store.turns.prune, 50, 2)) for _ in range(3)] == [2, 1, 0]
+    removal.in_slices(db, partial(removal.turns, ids=removal.expired_turns(db, 50)))
 
+    assert [store.turns.get(db, each.id) for each in expired] == [None] * 3
     assert store.turns.get(db, kept.id) == kept
     assert add_turn(db, session).id > expired[-1].id
 

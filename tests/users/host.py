@@ -29,6 +29,8 @@ def health():
 @ai.before_turn
 def screen(user, agent, text):
     note("before", [user, agent, text])
+    while "held" in text and not Path("go").exists():
+        time.sleep(0.02)
     if "rude" in text:
         raise Refused("Mind your manners")
     if "broken" in text:

@@ -9,9 +9,11 @@ A prompt with a file that has no way is refused. In an earlier message, such a f
 
 import logging
 import math
+import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -136,7 +138,7 @@ class Delivery:
 
     def save(self, attachment: Attachment, *, afresh: bool = False) -> Path:
         """An existing copy stays, since the agent may have changed it, unless the file is sent again."""
-        workspace, folder = Workspace(Path(self._session.directory)), _folder_of(self._session)
+        workspace, folder = Workspace(Path(self._session.directory)), folder_of(self._session)
         path = f"{folder}/{attachment.id[:8]}/{attachment.name}"
         if afresh or not workspace.size(path):
             data = self._read(attachment)
@@ -156,14 +158,14 @@ def _fenced(text: str) -> str:
     return "\n".join([fence, text.removesuffix("\n"), fence])
 
 
-def _folder_of(session: Session) -> str:
+def folder_of(session: Session) -> str:
     """A session runs one turn at a time, so its folder has one writer."""
     return f"{FOLDER}/{digest(session.id)[:16]}"
 
 
 def remove_copies(settings: Settings, session: Session, only: Sequence[str] = ()) -> None:
     """Delete a session's copies, or `only` those with these ids, in each workspace that it may have had."""
-    folder = _folder_of(session)
+    folder = folder_of(session)
     own = [folders.workspace_of(settings, session.owner, sandboxed=each) for each in (False, True)]
     for root in {
         Path(session.directory),
@@ -172,6 +174,7 @@ def remove_copies(settings: Settings, session: Session, only: Sequence[str] = ()
     }:
         try:
             for each in [f"{folder}/{attachment_id[:8]}" for attachment_id in only] or [folder]:
-                Workspace(root).remove(each)
-        except (OSError, RecursionError) as error:
+                if os.path.lexists(root / each):
+                    offload(partial(Workspace(root).remove, each))
+        except OSError as error:
             log.warning("the attachments of session %s remain in %s: %s", session.id, root, error)

@@ -16,6 +16,7 @@ from ...store import Database, Sql, Transaction
 from ...store.sessions import Session
 from ...store.users.attachments import Upload
 from ..errors import FileEmpty, FileNotFound, FileTooLarge, StorageFull, TooManyFiles
+from ..users import fences
 from ..users.keys import Caller
 from . import media
 
@@ -43,6 +44,7 @@ class Attachments:
         with self._db.transaction() as sql:
             if same := store.attachments.lock_same(sql, caller.scope, name, digest, now):
                 store.attachments.update(sql, same, expires_at=expires_at)
+                fences.check(sql, caller)
                 return described(same)
             upload = Upload(
                 id=str(uuid.uuid4()),
@@ -56,6 +58,7 @@ class Attachments:
             )
             self._check_room(sql, upload)
             store.attachments.insert(sql, upload)
+            fences.check(sql, caller)
         for number, start in enumerate(range(0, len(data), CHUNK_BYTES)):
             with self._db.transaction() as sql:
                 store.attachments.add_chunk(sql, upload.id, number, data[start : start + CHUNK_BYTES])
@@ -141,7 +144,7 @@ def chunks(sql: Sql, attachment: Attachment) -> Iterator[bytes]:
 
 
 def prune(db: Database) -> None:
-    """Delete the files that have expired, each in a commit of its own."""
+    """Delete the files that have expired, each piece in a commit of its own."""
     while True:
         with db.transaction() as sql:
             if not store.attachments.prune_one(sql, now_ms()):

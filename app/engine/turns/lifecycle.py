@@ -166,6 +166,8 @@ def cut(sql: Sql, session: Session, position: int, agent: Agent | None) -> None:
         if agent and last and last.details["agent"] == session.agent:
             state = agent.adapter.state_after_rewind(last.state, session.state)
             changes |= {"state": state, "seen": last.position + 1, "rewound": True}
+        else:  # the delay lets the runtime's process close
+            store.traces.release(sql, session.id, now_ms() + 5000)
         store.sessions.update(sql, session, message_count=position, **changes)
 
 

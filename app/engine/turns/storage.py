@@ -25,6 +25,7 @@ from ..errors import FileNotFound, RateLimited
 from ..history import files
 from ..journal.batches import NOT_STORED
 from ..journal.stored_events import plain
+from ..projects import folders
 from ..users import limits
 from ..worker import Worker
 from . import lifecycle, meter
@@ -48,6 +49,7 @@ class Storage:
         self._cancel = cancel
         self._session = session
         self._adapter = agent.adapter
+        self._stores_in_home = folders.stores_in_home(worker.settings, agent)
 
     def prompt(self, *, is_new: bool) -> Message:
         return _unforged(self._delivery().prepared(lifecycle.prompt_of(self._turn), is_new=is_new))
@@ -101,7 +103,12 @@ class Storage:
         return name
 
     def note_session(self, session: str) -> None:
-        self._write(lambda sql: store.traces.note(sql, self._turn.owner, self._turn.agent, session))
+        turn, in_home = self._turn, self._stores_in_home
+        self._write(
+            lambda sql: store.traces.note(
+                sql, turn.owner, turn.agent, session, turn.session_id, in_home=in_home
+            )
+        )
 
     def save(self, tally: Tally) -> None:
         self._write(lambda sql: store.turns.save_tally(sql, self._turn, asdict(tally)))

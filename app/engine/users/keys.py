@@ -6,7 +6,7 @@ import math
 import secrets
 import string
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ... import store
 from ...adapters.events import now_ms
@@ -27,6 +27,8 @@ class Caller:
     session_id: str | None = None
     #: Identified during an outage, without the database. That is enough only to stop a turn.
     presumed: bool = False
+    #: When their request was admitted, if that is known.
+    arrived_at: int | None = field(default_factory=now_ms, compare=False)
 
     @property
     def scope(self) -> Scope:
@@ -36,7 +38,7 @@ class Caller:
         return not (self.key and self.key.agents) or agent in self.key.agents
 
 
-LOCAL = Caller("local")
+LOCAL = Caller("local", arrived_at=None)
 
 
 @dataclass(frozen=True, slots=True)

@@ -17,7 +17,7 @@ REVISIONS = sorted(module.name.partition("_")[0] for module in pkgutil.iter_modu
 TABLES = {
     *("adoptions", "approvals", "counters", "files", "former_agents", "inbox", "journal", "keys"),
     *("ledger", "messages", "receipts", "reports", "requests", "sessions", "tokens", "traces", "turns"),
-    *("attachments", "attachment_chunks", "attachment_uses", "used_session_keys", "workers"),
+    *("attachments", "attachment_chunks", "attachment_uses", "fences", "used_session_keys", "workers"),
 }
 
 #: Alembic keeps its connection in a global, so a process migrates one database at a time. Each process makes

@@ -17,7 +17,7 @@ class Upload:
     name: str
     media_type: str
     size: int
-    #: The hash of its bytes. It is empty until the last of them is stored.
+    #: The hash of its bytes. It is empty unless all of them are stored.
     digest: str
     #: When to look whether any message uses it. None if one is known to.
     expires_at: int | None
@@ -76,8 +76,8 @@ def chunk(sql: Sql, attachment_id: str, number: int) -> bytes | None:
 
 def use(sql: Sql, owner: str, attachment_id: str, session_id: str, message_id: str) -> bool:
     """Keep an attachment for a message. False if the owner has no such attachment."""
-    statement = "UPDATE attachments SET expires_at = NULL WHERE id = ? AND owner = ? RETURNING 1"
-    if found := bool(sql.run(statement, attachment_id, owner)):
+    statement = "UPDATE attachments SET expires_at = NULL WHERE id = ? AND owner = ? AND digest != ''"
+    if found := bool(sql.run(f"{statement} RETURNING 1", attachment_id, owner)):
         sql.run(
             "INSERT INTO attachment_uses (session_id, message_id, attachment_id) VALUES (?, ?, ?)"
             " ON CONFLICT DO NOTHING",
@@ -108,19 +108,21 @@ def expire(sql: Sql, ids: Iterable[str]) -> None:
         sql.run("UPDATE attachments SET expires_at = 0 WHERE id = ?", attachment_id)
 
 
-def expire_all_of(sql: Sql, owner: str) -> None:
-    sql.run("UPDATE attachments SET expires_at = 0 WHERE owner = ?", owner)
-
-
 def any_expired(sql: Sql, owner: str, now: int) -> bool:
     return bool(sql.run("SELECT 1 FROM attachments WHERE owner = ? AND expires_at <= ? LIMIT 1", owner, now))
 
 
 def prune_one(sql: Sql, now: int, owner: str | None = None) -> bool:
-    """Delete one attachment that has expired, unless it is used. False if none has expired."""
+    """Delete a piece of an attachment that has expired, unless it is used. False if none has expired."""
     # The row is locked first, so that the next statements see every use that was added or removed meanwhile.
     of_owner, values = ("", [now]) if owner is None else ("AND owner = ?", [now, owner])
     if upload := table.one(sql, f"WHERE expires_at <= ? {of_owner} LIMIT 1 FOR UPDATE", *values):
-        sql.run(f"DELETE FROM attachments WHERE id = ? AND NOT {USED}", upload.id)
-        update(sql, upload, expires_at=None)
+        last = "SELECT max(number) FROM attachment_chunks WHERE attachment_id = ?"
+        if sql.run(f"SELECT 1 FROM attachments WHERE id = ? AND {USED}", upload.id):
+            update(sql, upload, expires_at=None)
+        elif number := sql.run(last, upload.id)[0][0]:
+            update(sql, upload, digest="")
+            sql.run("DELETE FROM attachment_chunks WHERE attachment_id = ? AND number = ?", upload.id, number)
+        else:
+            sql.run("DELETE FROM attachments WHERE id = ?", upload.id)
     return upload is not None
