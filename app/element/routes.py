@@ -10,8 +10,7 @@ from flask import Response, send_from_directory
 from pydantic import Field, field_validator
 from typing_extensions import TypedDict
 
-from ..engine.users.keys import digest
-from ..web.access import PUBLIC
+from ..web.access import PUBLIC, visitor_tag
 from ..web.call import Call
 from ..web.parsing import Body
 from ..web.problems import Problem, detail
@@ -55,8 +54,8 @@ class Visitor(TypedDict):
 
 @blueprint.operation("GET", "/element/visitor")
 def visitor(call: Call) -> Visitor:
-    """A tag for the caller, by which the element notices that somebody else has signed in."""
-    return {"visitor": digest(f"visitor {call.caller.user}")[:32]}
+    """A tag for the caller, which the element sends with each later request as `X-Turnwire-Visitor`."""
+    return {"visitor": visitor_tag(call.caller)}
 
 
 class RenderBody(Body):

@@ -37,7 +37,7 @@ def test_with_no_agent_ready_the_first_visit_talks_to_the_demo_and_says_so(serve
     expect(tab.text).to_contain_text("I am the demo agent")
 
 
-def test_a_server_with_keys_asks_for_one_until_it_is_right(serve, visit):
+def test_a_server_with_keys_asks_for_one_until_it_is_right_and_forgets_it_with_the_drafts(serve, visit):
     server = serve()
     alice = server.user("alice")
     tab = visit(server.url)
@@ -54,9 +54,16 @@ def test_a_server_with_keys_asks_for_one_until_it_is_right(serve, visit):
 
     tab.page.reload()
     expect(tab.text.locator("strong")).to_have_text("Mine")
+    other = visit(tab.page.url)
+    for each in (tab, other):
+        expect(each.prompts).to_have_count(1)
+        each.box.fill("My draft")
     tab.button("Forget key").click()
-    expect(tab.dialog).to_contain_text("needs a key")
-    expect(tab.prompts).to_have_count(0)
+    for each in (tab, other):
+        expect(each.dialog).to_contain_text("needs a key")
+        expect(each.page.locator("article")).to_have_count(0)
+        expect(each.page.locator("textarea")).to_have_value("")
+        assert each.page.evaluate("sessionStorage.length") == 0
     assert server.post("/console/render", {"texts": ["x"]}).status_code == 401
 
 

@@ -67,6 +67,31 @@ def test_each_runtimes_edit_is_a_diff(tab, arguments):
         expect(tab.answer.locator(f".diff .{kind}")).to_have_text([line])
 
 
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"command": "make", "cwd": "/the-rest"},
+        {"path": "a.py", "content": "new", "mode": "the-rest"},
+        {"file_path": "a.py", "edits": [{"old_string": "a", "new_string": "b", "scope": "the-rest"}]},
+        {"changes": [{"path": "a.py", "kind": {"type": "update", "move_path": "the-rest"}, "diff": "+new"}]},
+        {"filepath": "a.py", "diff": "--- a.py\n+++ the-rest\n@@ -1 +1 @@\n-old\n+new\n"},
+    ],
+    ids=["command", "write", "edits", "move", "header"],
+)
+def test_a_card_shows_the_arguments_that_its_command_or_its_diff_leaves_out(tab, arguments):
+    kind = "command" if "command" in arguments else "edit"
+    call = {"call_id": "c", "tool": "t", "permission": kind, "patterns": [], "arguments": arguments}
+    frame = f"id: 1\nevent: permission-request\ndata: {json.dumps(call)}\n\n"
+    tab.page.route("**/api/chat/stream/*", lambda route: route.fulfill(body=frame), times=1)
+    tab.send(script(["event", "ToolCall", "c", "t", arguments], ["sleep", 600]))
+    expect(tab.page.locator("form.waiting")).to_contain_text("the-rest", use_inner_text=True)
+
+    tab.page.keyboard.press("Escape")
+    tab.wait_for_the_end()
+    tab.answer.locator("summary").click()
+    expect(tab.answer.locator(".body")).to_contain_text("the-rest")
+
+
 def test_withdrawn_text_leaves_the_page(tab):
     tab.ask(script("Kept 😀 wrong", ["event", "Retraction", 5], "right"))
     expect(tab.text).to_have_text("Kept 😀 right")

@@ -29,9 +29,15 @@ def screen(user, agent, text):
 def guard():
     if request.cookies.get("user") == "expired" and request.path.endswith("/visitor"):
         return redirect("/")
-    if request.origin == request.host_url.rstrip("/"):  # a page of another origin has no token of ours
+    # Neither the console nor a page of another origin has a token of ours.
+    if request.origin == request.host_url.rstrip("/") and request.referrer != f"{request.host_url}ai/":
         csrf.protect()
     return None
+
+
+@app.post("/ai/submit")
+def submit():
+    return {"stream_id": ai.submit(**request.json).stream_id}
 
 
 @app.get("/")

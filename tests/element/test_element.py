@@ -3,8 +3,6 @@
 import json
 import re
 from pathlib import Path
-from urllib.parse import urlencode
-from uuid import uuid4
 
 import pytest
 from playwright.sync_api import expect
@@ -12,51 +10,15 @@ from playwright.sync_api import expect
 from tests.support.client import Client
 from tests.support.files import png
 from tests.support.scripted import script
-from tests.support.server import BIN, ROOT, Server
-from tests.support.tab import PHONE, Tab
+from tests.support.server import ROOT
+from tests.support.tab import PHONE, sign_in
 
 CHAT = "<turnwire-chat></turnwire-chat>"
-COMMAND = [BIN / "flask", "--app", Path(__file__).with_name("host.py"), "run", "--port", "{port}"]
-AGENTS = {
-    "scripted": {"runtime": "scripted", "trusted": True},
-    "demo": {"runtime": "demo", "delay_seconds": 0, "greeting": "**Welcome**"},
-}
 
 
 @pytest.fixture(scope="module")
-def host(tmp_path_factory):
-    settings = {"audience": "customers", "agents": AGENTS, "max_attachment_bytes": 2048, "max_attachments": 2}
-    settings["max_prompt_characters"] = 5000
-    server = Server(tmp_path_factory.mktemp("host"), command=COMMAND, prefix="/ai", **settings)
-    server.site = server.url.removesuffix("/ai")
-    server.other_site = f"http://shop.localhost:{server.port}"
-    server.configure(allowed_origins=[server.other_site])
-    with server:
-        yield server
-
-
-@pytest.fixture
-def show(profile, host):
-    """Opens a page as a new user. Nothing on it may break its security policy."""
-    violations = []
-
-    def show(html=CHAT, *, site=host.site, server="", **options):
-        context = profile(**options)
-        context.on("console", lambda line: "Security Policy" in line.text and violations.append(line.text))
-        user = sign_in(context, server or site)
-        tab = Tab(context, f"{site}/?{urlencode({'html': html, 'server': server})}")
-        tab.client = Client(host.url, headers={"Cookie": f"user={user}"})
-        expect(tab.page.locator("turnwire-chat").last).to_have_attribute("state", "ready")
-        return tab
-
-    yield show
-    assert violations == []
-
-
-def sign_in(context, site, user=None):
-    user = user or uuid4().hex
-    context.add_cookies([{"name": "user", "value": user, "url": site}])
-    return user
+def host_settings():
+    return {}
 
 
 def test_anybody_gets_the_files_but_only_a_user_gets_markdown_rendered(host):
@@ -206,7 +168,7 @@ def test_a_page_that_stays_open_follows_whoever_signs_in(show, host):
     tab.ask("Mine")
     tab.box.fill("My draft")
     other = Client(host.url, headers={"Cookie": f"user={sign_in(tab.page.context, host.site)}"})
-    tab.button("Send").click()
+    tab.page.keyboard.press("Enter")
     expect(tab.page.locator("article")).to_have_count(0)
     expect(tab.box).to_have_value("")
     assert other.history("chat") == []

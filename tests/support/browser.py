@@ -19,7 +19,13 @@ def browser(tmp_path_factory):
     env = {"PATH": SYSTEM_PATH, "HOME": str(tmp_path_factory.mktemp("chromium")), "LANG": "C.UTF-8"}
     with sync_playwright() as playwright:
         flags = ["--disable-gpu", "--disable-quic", "--no-proxy-server"]
-        yield playwright.chromium.launch(executable_path=program, env=env, args=flags)
+        # Users have the back/forward cache, which Playwright and the headless build each turn off.
+        yield playwright.chromium.launch(
+            executable_path=program,
+            env=env,
+            args=[*flags, "--enable-bfcache"],
+            ignore_default_args=["--disable-back-forward-cache"],
+        )
 
 
 @pytest.fixture

@@ -1,6 +1,8 @@
 """The console, or a page with the element, in one browser tab, as its user sees it."""
 
+from contextlib import contextmanager
 from urllib.parse import unquote, urlsplit
+from uuid import uuid4
 
 from playwright.sync_api import expect
 
@@ -8,6 +10,38 @@ from tests.support.client import wait_for
 
 PATIENCE_MS = 45_000
 PHONE = {"viewport": {"width": 390, "height": 844}, "is_mobile": True, "has_touch": True}
+RESTORED = "Restored from the back/forward cache: "
+REPORT_RESTORING = f"""addEventListener("pageshow", ({{ persisted }}) => {{
+  const chats = [...document.querySelectorAll("turnwire-chat")].map((chat) => chat.shadowRoot.innerHTML);
+  if (persisted) console.log({RESTORED!r} + document.body.innerText + chats);
+}})"""
+STOP_TIME = """() => {
+  const [now, later, held] = [performance.now(), setTimeout, []];
+  performance.now = () => now;
+  window.setTimeout = (act, delay) => {
+    const id = later(() => (window.setTimeout === later ? act() : held.push([id, act])), delay);
+    return id;
+  };
+  const [clear, cleared] = [clearTimeout, new Set()];
+  window.clearTimeout = (id) => (cleared.add(id), clear(id));
+  return () => {
+    delete performance.now;
+    [window.setTimeout, window.clearTimeout] = [later, clear];
+    for (const [id, act] of held) if (!cleared.has(id)) act();
+  };
+}"""
+
+
+def sign_in(context, site, user=None):
+    """Sign in to a test host, which takes its user from a cookie."""
+    user = user or uuid4().hex
+    context.add_cookies([{"name": "user", "value": user, "url": site}])
+    return user
+
+
+def middle(locator):
+    box = locator.bounding_box()
+    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
 
 
 class Tab:
@@ -21,11 +55,41 @@ class Tab:
         self.chats = page.get_by_role("navigation", name="Chats").get_by_role("listitem")
         self.dialog = page.get_by_role("dialog")
         self.connection = page.locator("#connection")
+        page.add_init_script(REPORT_RESTORING)
         page.goto(url)
 
     @property
     def session_id(self):
         return unquote(urlsplit(self.page.url).fragment)
+
+    def go_back_to_the_cached_page(self):
+        """Fails unless the page comes from the back/forward cache. Returns what it held as it came back."""
+        with self.page.expect_console_message(lambda line: line.text.startswith(RESTORED)) as report:
+            self.page.evaluate("history.back()")
+        return report.value.text
+
+    def set_hidden(self, hidden):
+        """Under Playwright every tab is in front, so this stands in for a change of tabs."""
+        change = """(value) => {
+          Object.defineProperty(document, "hidden", { value, configurable: true });
+          document.dispatchEvent(new Event("visibilitychange", { bubbles: true }));
+        }"""
+        self.page.evaluate(change, hidden)
+
+    @contextmanager
+    def time_stopped(self):
+        """Presses in this block come in quick succession for the page, however busy the machine is."""
+        resume = self.page.evaluate_handle(STOP_TIME)
+        yield
+        resume.evaluate("resume => resume()")
+
+    def posts(self, route):
+        """A list that gets each later request to this route of the chat API."""
+        sent = []
+        self.page.on(
+            "request", lambda request: request.url.endswith(f"/chat/{route}") and sent.append(request)
+        )
+        return sent
 
     def copy(self, name):
         """What the button of that name puts on the clipboard."""

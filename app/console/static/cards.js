@@ -1,11 +1,17 @@
 // The folding cards of an answer: reasoning and tool calls.
 
+import { asJson } from "../../element/static/client/json.js";
 import { el } from "../../element/static/dom.js";
 import { icon } from "../../element/static/icons.js";
-import { drawDiff, drawTally, editsIn } from "./diff.js";
+import { Outcome } from "../../element/static/transcript/outcome.js";
+import { escapeUnseen } from "../../element/static/unseen.js";
+import { drawDiff, drawTally, splitEdits } from "./diff.js";
 
-export const block = (text) => el("pre.block", { tabIndex: 0 }, text);
-export const asJson = (value) => JSON.stringify(value, null, 2);
+const block = (text, kind = "output") => el(`pre.block.${kind}`, { tabIndex: 0 }, text);
+export const commandBlock = (text) => block(escapeUnseen(text), "command");
+export const jsonBlock = (value) => block(escapeUnseen(asJson(value, "  ")), "json");
+/** The arguments that a card has not shown in another way. */
+export const restBlock = (rest) => (Object.keys(rest).length ? jsonBlock(rest) : "");
 
 export class ReasoningCard {
   #text = document.createTextNode("");
@@ -27,55 +33,48 @@ export class ReasoningCard {
 }
 
 export class ToolCard {
-  #state = el("span.state", { role: "img" });
+  #outcome;
   #body = el("div.body");
-  #label;
-  #input;
   #subject;
   #edits;
+  #rest;
   #output = "";
 
   constructor({ label }, { tool, title, arguments: input }) {
-    this.#label = label;
-    this.#input = input ?? {};
-    this.#edits = editsIn(input);
+    this.#outcome = new Outcome(label);
+    ({ edits: this.#edits, rest: this.#rest } = splitEdits(input));
     const edited = this.#edits.length > 0;
     const files = new Set(this.#edits.map(({ path }) => path?.split("/").pop()).filter(Boolean));
-    this.#subject = [...files].join(", ") || (title !== tool && title);
+    this.#subject = [...files].join(", ") || (title !== tool && title) || "";
     const summary = el(
       "summary",
       icon(edited ? "edit" : "terminal"),
-      el("b", tool),
-      el("span.subject", this.#subject),
+      el("b", escapeUnseen(tool)),
+      el("span.subject", escapeUnseen(this.#subject)),
       edited && drawTally(this.#edits),
-      this.#state,
+      this.#outcome.words,
+      this.#outcome.mark,
       icon("chevron"),
     );
     this.element = el("details.card.tool", { ontoggle: () => this.#draw() }, summary, this.#body);
-    this.#setState("running");
+    this.#outcome.show(this.element, "running");
   }
 
-  /** `output` is null if the call has no result. */
   finish(state, output) {
-    this.#output = output ?? "The turn ended before this tool finished.";
-    this.#setState(state);
+    this.#output = output;
+    this.#outcome.show(this.element, state);
     if (this.#edits.length && state === "completed") this.element.open = true;
     this.#draw();
-  }
-
-  #setState(state) {
-    this.element.dataset.state = state;
-    this.#state.ariaLabel = this.#label(state);
-    this.#state.replaceChildren(state === "running" ? "" : icon(state === "error" ? "close" : "check"));
   }
 
   /** Draws the body only when the card is open, since a turn can have hundreds of long tool outputs. */
   #draw() {
     if (!this.element.open) return;
-    const { command } = this.#input;
+    const { command, ...others } = this.#rest;
     const parts = this.#edits.map(({ path, lines }) => drawDiff({ path: path !== this.#subject && path, lines }));
-    const showsOutput = this.#output && (!parts.length || this.element.dataset.state === "error");
-    if (!parts.length) parts.push(block(typeof command === "string" ? `$ ${command}` : asJson(this.#input)));
+    const showsOutput = this.#output && (!parts.length || this.element.dataset.state !== "completed");
+    if (typeof command === "string") parts.push(commandBlock(`$ ${command}`), restBlock(others));
+    else parts.push(parts.length ? restBlock(this.#rest) : jsonBlock(this.#rest));
     if (showsOutput) parts.push(block(this.#output));
     this.#body.replaceChildren(...parts);
   }

@@ -1,36 +1,72 @@
 // Finds the edits in a tool's arguments, however its runtime spells them, and draws them as diffs.
 
 import { el } from "../../element/static/dom.js";
+import { escapeUnseen } from "../../element/static/unseen.js";
 
 const COMPARISONS = 1_000_000; // past this, a change is shown as all old lines and then all new ones
 const COLOURED_LINES = 2000;
-const FILE_HEADER = /^(Index: .*\n=+\n)?--- .*\n\+\+\+ .*\n(?=@@)/; // this header only repeats the path
+const FILE_HEADER = /^(?:Index: .*\n=+\n)?--- (.*)\n\+\+\+ (.*)\n(?=@@)/;
 const KINDS = { "+": "added", "-": "removed", "@": "hunk" };
 
-const firstText = (object, ...names) => names.map((name) => object?.[name]).find((it) => typeof it === "string");
 const linesOf = (text) => (text ? text.replace(/\n$/, "").split("\n") : []);
 const marked = (mark, lines) => lines.map((line) => mark + line);
 
-/** `[{ path, lines }]`, where each line starts with its mark. Empty if the call edits nothing. */
-export function editsIn(input) {
-  if (Array.isArray(input?.changes)) return input.changes.flatMap(fileChange);
-  const path = firstText(input, "file_path", "filePath", "filepath", "notebook_path", "path");
-  const patch = firstText(input, "diff", "patch", "patchText");
-  if (patch) return [{ path, lines: patchLines(path ? patch.replace(FILE_HEADER, "") : patch) }];
+/**
+ * `edits` is `[{ path, lines }]`, where each line starts with its mark, and is empty if the call edits nothing.
+ * `rest` has the arguments that they do not show.
+ */
+export function splitEdits(input) {
+  const rest = { ...input };
+  const edits = takeEdits(rest);
+  return { edits, rest: edits.length ? rest : { ...input } };
+}
+
+function takeEdits(input) {
+  if (Array.isArray(input.changes)) return takeEach(input, "changes", takeFileChange);
+  const path = takeText(input, "file_path", "filePath", "filepath", "notebook_path", "path");
+  const patch = takeText(input, "diff", "patch", "patchText");
+  if (patch !== undefined) {
+    const unlessRepeated = (header, from, to) => (from.trim() === path && to.trim() === path ? "" : header);
+    return [{ path, lines: patchLines(patch.replace(FILE_HEADER, unlessRepeated)) }];
+  }
   if (!path) return [];
-  return (Array.isArray(input.edits) ? input.edits : [input]).flatMap((edit) => {
-    const before = firstText(edit, "old_string", "oldString", "old_text", "oldText");
-    const after = firstText(edit, "new_string", "newString", "new_text", "newText", "new_source", "content");
+  const takeReplacement = (edit) => {
+    const before = takeText(edit, "old_string", "oldString", "old_text", "oldText");
+    const after = takeText(edit, "new_string", "newString", "new_text", "newText", "new_source", "content");
     return after === undefined ? [] : [{ path, lines: compare(linesOf(before), linesOf(after)) }];
+  };
+  return Array.isArray(input.edits) ? takeEach(input, "edits", takeReplacement) : takeReplacement(input);
+}
+
+/** Removes the first of these fields that is a text, and returns it. */
+function takeText(object, ...names) {
+  const name = names.find((it) => typeof object[it] === "string");
+  if (!name) return undefined;
+  const text = object[name];
+  delete object[name];
+  return text;
+}
+
+/** Takes the edits of each item of a list. The list stays if anything is left of an item. */
+function takeEach(input, name, take) {
+  const edits = [];
+  input[name] = input[name].flatMap((item) => {
+    const rest = { ...item };
+    const found = take(rest);
+    edits.push(...found);
+    if (!found.length) return [item];
+    return Object.keys(rest).length ? [rest] : [];
   });
+  if (!input[name].length) delete input[name];
+  return edits;
 }
 
 /** One of a patch's `changes`. For a file that is added or deleted, its `diff` is the file itself. */
-function fileChange(change) {
-  const diff = firstText(change, "diff");
+function takeFileChange(change) {
+  const diff = takeText(change, "diff");
   if (diff === undefined) return [];
   const mark = { add: "+", delete: "-" }[change.kind?.type];
-  return [{ path: firstText(change, "path"), lines: mark ? marked(mark, linesOf(diff)) : patchLines(diff) }];
+  return [{ path: takeText(change, "path"), lines: mark ? marked(mark, linesOf(diff)) : patchLines(diff) }];
 }
 
 /** Lines that are not part of a hunk, such as file headers, are marked like a hunk's heading. */
@@ -60,10 +96,11 @@ function compare(before, after) {
   return [...lines, ...marked("-", before.slice(i)), ...marked("+", after.slice(j))];
 }
 
-export function drawDiff({ path, lines }) {
+export function drawDiff({ path, lines: written }) {
+  const lines = written.map(escapeUnseen);
   const rows = lines.slice(0, COLOURED_LINES).map((line) => el(`div.${KINDS[line[0]] ?? "kept"}`, line.slice(1)));
   const others = lines.length > COLOURED_LINES && el("div", lines.slice(COLOURED_LINES).join("\n"));
-  return el("figure.diff", path && el("figcaption", path), el("pre", { tabIndex: 0 }, rows, others));
+  return el("figure.diff", path && el("figcaption", escapeUnseen(path)), el("pre", { tabIndex: 0 }, rows, others));
 }
 
 export function drawTally(edits) {

@@ -5,7 +5,7 @@ import { labeller } from "../../element/static/labels.js";
 import { Surface } from "../../element/static/surface.js";
 import { ApprovalCard } from "./approval.js";
 import { ReasoningCard, ToolCard } from "./cards.js";
-import { api } from "./server.js";
+import { api, identified } from "./server.js";
 
 const LABELS = {
   placeholder: "Message your agent",
@@ -50,5 +50,5 @@ export const surface = new Surface(document.body, {
   },
 });
 
-surface.composer.keepDraftAs(`turnwire:${location.pathname}:unsent`);
+identified.then(() => surface.composer.keepDraftAt("/console"));
 for (const place of document.querySelectorAll("[data-icon]")) place.replaceWith(icon(place.dataset.icon));

@@ -21,3 +21,8 @@ export function remember(name, value) {
     unsaved.set(name, value || null);
   }
 }
+
+/** Calls `act` when another tab removes this choice. */
+export function onForgotten(name, act) {
+  addEventListener("storage", ({ key, newValue }) => key === scoped(name) && newValue === null && act());
+}

@@ -2,6 +2,7 @@
 
 import { $ } from "./page.js";
 import { recall, remember } from "./preferences.js";
+import { forgetKey } from "./server.js";
 
 const THEMES = ["system", "light", "dark"];
 
@@ -35,7 +36,4 @@ $("#switch-theme").onclick = () => {
   showTheme(next);
 };
 
-$("#forget-key").onclick = () => {
-  remember("key", null);
-  location.replace(location.pathname);
-};
+$("#forget-key").onclick = forgetKey;

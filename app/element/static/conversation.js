@@ -150,16 +150,18 @@ export class Conversation {
   async #catchUp() {
     while (this.sessionId && !this.isClosed) {
       const endings = this.#endings;
-      const { streams, history } = await this.#snapshot();
+      const { turns, history } = await this.#snapshot();
       if (this.isClosed || endings !== this.#endings) continue;
-      if (this.#turn && !streams.includes(this.#turn.streamId)) {
+      if (this.#turn && !turns.some((turn) => turn.stream_id === this.#turn.streamId)) {
         await this.#turn.over; // it has ended, and its last frames are on their way
         continue;
       }
-      const [running, ...queued] = streams;
-      if (this.#turn?.streamId !== running) this.#turn?.leave(); // another client's turn came first
+      const [running, ...waiting] = turns;
+      // The history has no prompt for a turn that the app started.
+      const queued = waiting.filter((turn) => !turn.unprompted).map((turn) => turn.stream_id);
+      if (this.#turn?.streamId !== running?.stream_id) this.#turn?.leave(); // another client's turn came first
       this.#offerFiles(this.#transcript.showLatest(history, queued, this.#turn?.answer));
-      if (running && !this.#turn) this.#follow(running);
+      if (running && !this.#turn) this.#follow(running.stream_id, running.unprompted);
       return;
     }
   }
@@ -169,15 +171,16 @@ export class Conversation {
    * requests would be shown twice or not at all.
    */
   async #snapshot() {
-    const liveStreams = async () => {
+    const liveTurns = async () => {
       const active = await this.#surface.api.get("api/chat/active");
-      return active.filter((turn) => turn.session_id === this.sessionId).map((turn) => turn.stream_id);
+      return active.filter((turn) => turn.session_id === this.sessionId);
     };
-    for (let before = await liveStreams(); ; ) {
+    const streamsOf = (turns) => String(turns.map((turn) => turn.stream_id));
+    for (let before = await liveTurns(); ; ) {
       const history = await this.#messages(PAGE, -1);
-      const streams = await liveStreams();
-      if (String(streams) === String(before)) return { streams, history };
-      before = streams;
+      const turns = await liveTurns();
+      if (streamsOf(turns) === streamsOf(before)) return { turns, history };
+      before = turns;
     }
   }
 
@@ -200,14 +203,14 @@ export class Conversation {
     this.#follow(streamId);
   }
 
-  #follow(streamId) {
+  #follow(streamId, unprompted) {
     if (this.isClosed) return;
     const left = new AbortController();
     const leave = () => {
       left.abort();
       this.#turn = null;
     };
-    const answer = this.#transcript.addAnswer();
+    const answer = this.#transcript.addAnswer(unprompted);
     const over = this.#watch(streamId, answer, AbortSignal.any([left.signal, this.#closed.signal]));
     this.#turn = { streamId, answer, leave, over };
     this.#showRunning();

@@ -16,18 +16,13 @@ class TurnwireChat extends HTMLElement {
   static observedAttributes = ["agent", "session", ...Object.keys(LABELS).map((name) => `label-${name}`)];
 
   #label = labeller((name) => this.getAttribute(`label-${name}`));
-  #api = new Api({
-    headers: () => this.#headers(),
-    unauthorized: () => this.#showSignedOut(),
-    connected: (up) => this.#showConnection(up),
-  });
   #surface = null;
-  /** Whose conversation and draft the surface holds, as the server's tag for them. */
-  #visitor = null;
   #hasAgent = false;
   #listening = null;
   #others = null;
   #retry = null;
+  /** What had the focus when the tab was hidden. */
+  #lastFocused = null;
 
   constructor() {
     super();
@@ -38,42 +33,83 @@ class TurnwireChat extends HTMLElement {
     this.#listening = new AbortController();
     const { signal } = this.#listening;
     // The visitor may have signed in or out meanwhile, or written in another tab.
-    const refreshIfVisible = () => document.hidden || this.refresh();
-    for (const event of ["focus", "online", "visibilitychange"]) addEventListener(event, refreshIfVisible, { signal });
-    this.#others = Object.assign(new BroadcastChannel(address("chat.js")), { onmessage: refreshIfVisible });
-    this.#build();
-    this.refresh();
+    for (const event of ["focus", "online", "visibilitychange"]) {
+      addEventListener(event, () => this.#refreshIfVisible(), { signal });
+    }
+    // The back/forward cache keeps a page as it was left, for whoever presses Back.
+    addEventListener("pagehide", () => this.#leaveOtherTabs(), { signal });
+    addEventListener("pagehide", () => this.#build(), { signal });
+    addEventListener("pageshow", ({ persisted }) => persisted && this.#start(), { signal });
+    this.#start();
   }
 
   disconnectedCallback() {
     this.#listening.abort();
-    this.#others.close();
+    this.#leaveOtherTabs();
     this.#surface.conversation.close();
     this.#surface = null;
   }
 
   attributeChangedCallback(name, before, after) {
     if (!this.#surface || before === after) return;
-    if (name.startsWith("label-")) return void this.#relabel();
-    this.#build();
-    this.refresh();
+    if (name.startsWith("label-")) this.#relabel();
+    else this.#restart();
   }
 
   /** Find out who is signed in, and catch up with their conversation. */
   async refresh() {
     clearTimeout(this.#retry);
-    if (!this.#surface) return;
+    const surface = this.#surface;
+    if (!surface) return;
+    let isConfirmed = false;
     try {
       this.shadowRoot.adoptedStyleSheets = await loadStyles();
       this.shadowRoot.firstChild.hidden = false;
-      await this.#identify();
-      await Promise.all([this.#surface?.conversation.sync(), this.#loadAgent()]);
-      this.#surface?.problem.clear(this.#label("unavailable"));
+      await surface.api.identify();
+      if (surface !== this.#surface) return;
+      isConfirmed = true;
+      this.#conceal(document.hidden);
+      await Promise.all([surface.conversation.sync(), this.#loadAgent(surface)]);
+      surface.problem.clear(this.#label("unavailable"));
     } catch (error) {
       if (!(error instanceof ApiError)) throw error;
-      if (error.transient) this.#retry = setTimeout(() => this.refresh(), RETRY_MS);
-      else if (error.status !== 401) this.#surface?.problem.show(this.#label("unavailable"), error);
+      if (surface !== this.#surface || error.status === 401) return;
+      if (error.transient) return void (this.#retry = setTimeout(() => this.refresh(), RETRY_MS));
+      if (!isConfirmed) this.#build(); // a host may refuse a stranger with a 403
+      this.#surface.problem.show(this.#label("unavailable"), error);
     }
+  }
+
+  #refreshIfVisible() {
+    if (document.hidden) this.#conceal(true);
+    else this.refresh();
+  }
+
+  /** Somebody else may be there when a tab comes back, so it shows nothing until the server has said who. */
+  #conceal(concealed) {
+    if (concealed) this.#lastFocused ??= this.#surface.focused;
+    this.shadowRoot.firstChild.classList.toggle("concealed", concealed);
+    if (concealed) return;
+    if (document.activeElement === document.body) this.#lastFocused?.focus({ preventScroll: true });
+    this.#lastFocused = null;
+  }
+
+  #start() {
+    this.#others = new BroadcastChannel(address("chat.js"));
+    this.#others.onmessage = () => this.#refreshIfVisible();
+    this.#restart();
+  }
+
+  /** The others are told, since signing out is one way to leave a page. */
+  #leaveOtherTabs() {
+    this.#others?.postMessage(null);
+    this.#others?.close();
+    this.#others = null;
+  }
+
+  #restart() {
+    this.#build();
+    return this.refresh();
   }
 
   /** Starts afresh, with nothing of the last visitor's. */
@@ -94,9 +130,9 @@ class TurnwireChat extends HTMLElement {
     );
     this.shadowRoot.replaceChildren(root);
     this.#surface?.conversation.close();
-    this.#surface = new Surface(root, { api: this.#api, label, presenter: plain });
+    this.#surface = new Surface(root, { api: this.#newApi(), label, presenter: plain });
     this.#surface.list.tabIndex = 0; // so that the keyboard can scroll it
-    [this.#visitor, this.#hasAgent] = [null, false];
+    this.#hasAgent = false;
     this.setAttribute("state", "loading");
     this.#open();
   }
@@ -107,8 +143,7 @@ class TurnwireChat extends HTMLElement {
     await surface.composer.settled();
     if (surface !== this.#surface) return;
     const hadFocus = Boolean(surface.focused);
-    this.#build();
-    await this.refresh();
+    await this.#restart();
     if (hadFocus) this.#surface?.composer.focus();
   }
 
@@ -117,7 +152,6 @@ class TurnwireChat extends HTMLElement {
     new NamedConversation(this.#surface, {
       name: this.#sessionName,
       agent: this.getAttribute("agent"),
-      identify: () => this.#identify(),
       changed: () => this.#changed(),
       answered: ({ text, finish, error }) => this.#dispatch("answer", { text, finish, error }),
     });
@@ -127,30 +161,36 @@ class TurnwireChat extends HTMLElement {
     return sessionId(this.getAttribute("session") || ["chat", this.getAttribute("agent")].filter(Boolean).join("-"));
   }
 
-  async #identify() {
-    const { visitor } = await this.#api.get("element/visitor");
-    if (!this.#surface) return;
-    if (this.#visitor && this.#visitor !== visitor) {
-      this.#build();
-      this.refresh();
-    }
-    if (!this.#visitor) this.#surface.composer.keepDraftAs(`${address("chat.js")} ${visitor} ${this.#sessionName}`);
-    this.#visitor = visitor;
-    if (this.getAttribute("state") === "signed-out") this.#surface.problem.clear();
-    this.setAttribute("state", "ready");
+  /** Each surface has its own client, so that nothing that is left of it can act for the next visitor. */
+  #newApi() {
+    const ifShown = (act) => (value) => void (api === this.#surface?.api && act(value));
+    const api = new Api({
+      headers: () => this.#headers(),
+      connected: ifShown((up) => this.#showConnection(up)),
+      identified: ifShown(() => this.#welcome()),
+      replaced: ifShown(() => this.#restart()),
+      unauthorized: ifShown(() => this.#showSignedOut()),
+    });
+    return api;
   }
 
-  async #loadAgent() {
-    if (this.#hasAgent || !this.#surface) return;
-    const agents = await this.#api.get("api/chat/agents");
-    if (this.#hasAgent || !this.#surface) return;
+  #welcome() {
+    this.#surface.composer.keepDraftAt(this.#sessionName);
+    this.setAttribute("state", "ready");
+    this.#others?.postMessage(null); // they may still show the last visitor
+  }
+
+  async #loadAgent(surface) {
+    if (this.#hasAgent) return;
+    const agents = await surface.api.get("api/chat/agents");
+    if (this.#hasAgent || surface !== this.#surface) return;
     const name = this.getAttribute("agent")?.toLowerCase();
     const agent = name ? agents.find((it) => it.name.toLowerCase() === name) : agents.find((it) => it.is_default);
     if (!agent) throw new ApiError(404, `The server has no ${name ? `agent named ${name}` : "default agent"}.`);
     this.#hasAgent = true;
-    this.#surface.composer.limitFiles(agent.attachments);
-    if (!agent.greeting) return this.#surface.renderer.warmUp();
-    const greeting = new Markdown(this.#surface);
+    surface.composer.limitFiles(agent.attachments);
+    if (!agent.greeting) return surface.renderer.warmUp();
+    const greeting = new Markdown(surface);
     greeting.append(agent.greeting);
     this.shadowRoot.querySelector(".greeting").replaceChildren(greeting.element);
   }
@@ -162,11 +202,11 @@ class TurnwireChat extends HTMLElement {
     return { ...(token && { "X-CSRFToken": token }), ...(await this.headers?.()) };
   }
 
-  /** The conversation leaves the page, since the next person at this browser may be someone else. */
+  /** The conversation and the draft leave the page, since the next person at this browser may be someone else. */
   #showSignedOut() {
-    if (!this.#surface || this.getAttribute("state") === "signed-out") return;
+    if (this.getAttribute("state") === "signed-out") return;
+    if (this.#surface.api.visitor) this.#build();
     this.setAttribute("state", "signed-out");
-    this.#open();
     this.#surface.announce(this.#label("signed-out"));
     this.#dispatch("signed-out");
   }
@@ -210,7 +250,7 @@ class TurnwireChat extends HTMLElement {
 
   #changed() {
     if (!this.#surface) return;
-    this.#others.postMessage(null);
+    this.#others?.postMessage(null);
     this.refresh();
   }
 

@@ -1,7 +1,7 @@
 // The element's conversation. Each user has their own session ids, so one name serves every visitor, and
 // their conversation follows them from page to page and from one device to another.
 
-import { ApiError, address, sessionPath } from "./client/api.js";
+import { address, sessionPath } from "./client/api.js";
 import { Conversation } from "./conversation.js";
 import { forThisBrowser } from "./storage.js";
 
@@ -17,7 +17,6 @@ export class NamedConversation extends Conversation {
   #api;
   #owner;
 
-  /** `owner.identify()` closes this conversation if somebody else has signed in. */
   constructor(surface, owner) {
     super(surface, forThisBrowser.get(aliasKey(owner.name)) ?? owner.name);
     this.#api = surface.api;
@@ -25,12 +24,10 @@ export class NamedConversation extends Conversation {
   }
 
   async delete() {
-    await this.#checkVisitor();
     await this.#api.call("DELETE", sessionPath(this.sessionId));
   }
 
   async submit(path, body, headers) {
-    await this.#checkVisitor();
     const fields = { ...body, agent_name: this.#owner.agent ?? undefined };
     try {
       return await super.submit(path, fields, headers);
@@ -49,10 +46,5 @@ export class NamedConversation extends Conversation {
 
   onAnswer(answer) {
     this.#owner.answered(answer);
-  }
-
-  async #checkVisitor() {
-    await this.#owner.identify();
-    if (this.isClosed) throw new ApiError(409, "The conversation is no longer on the page.");
   }
 }

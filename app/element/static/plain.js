@@ -1,44 +1,53 @@
 // The element's presenter, for people who are not developers: no JSON, no ids, no settings and no tokens.
 
+import { asJson, isScalar } from "./client/json.js";
 import { button, el } from "./dom.js";
-import { icon } from "./icons.js";
 import { PLACEHOLDER } from "./labels.js";
 import { WaitingCard } from "./transcript/approvals.js";
 import { amount, locale } from "./transcript/files.js";
+import { Outcome } from "./transcript/outcome.js";
+import { markUnseen } from "./unseen.js";
 
-/** These could disguise what is being approved. Joiners stay, since many scripts and emoji need them. */
-const UNSEEN = /(?![\n\r\t\u200c-\u200f])[\p{Cc}\p{Cf}]/gu;
+/** Lists that are nested more deeply would leave no room for their values. */
+const DEEPEST = 4;
+/** A key of any other form, such as an address or an article's code, is data. */
+const NAME = /^\p{Ll}+(?:[_\p{Lu}]\p{Ll}+)*(?:_\d+)?$/u;
 
-const isScalar = (value) => typeof value !== "object" || value === null;
-
-/** `mcp__shop__refundOrder` becomes "Refund order". */
+/** `refundOrder` becomes "Refund order". */
 function inWords(name) {
-  const spaced = name.replace(/^mcp__.*__/, "").replace(/(?<=\p{Ll})(?=\p{Lu})|[_-]+/gu, " ");
-  return spaced.replace(UNSEEN, "\ufffd").trim().toLowerCase().replace(/^./u, (first) => first.toUpperCase());
+  const spaced = name.replace(/(?<=\p{Ll})(?=\p{Lu})|[_-]+/gu, " ");
+  return markUnseen(spaced).trim().toLowerCase().replace(/^./u, (first) => first.toUpperCase());
 }
 
-function scalar(label, value) {
-  if (typeof value === "boolean") return label(value ? "yes" : "no");
-  return String(value ?? "–").replace(UNSEEN, "\ufffd");
-}
+const toolInWords = (tool) => inWords(tool.replace(/^mcp__.*?__/, ""));
+
+/** A `bdi` keeps right-to-left text from reordering what is around it, and quotes show white space. */
+const drawText = (text) => el("bdi.value", markUnseen(text && text === text.trim() ? text : `“${text}”`));
 
 /** Any JSON, as lists of words. */
-function drawValue(label, value) {
-  if (isScalar(value)) return el("bdi", scalar(label, value));
-  if (Array.isArray(value)) return el("ul", value.map((item) => el("li", drawValue(label, item))));
-  const row = ([name, item]) => [el("dt", inWords(name)), el("dd", drawValue(label, item))];
-  return el("dl", Object.entries(value).flatMap(row));
+function drawValue(label, value, depth = 0) {
+  if (value === null) return el("i.value", "–");
+  if (typeof value === "boolean") return el("i.value", label(value ? "yes" : "no"));
+  if (isScalar(value)) return drawText(String(value));
+  const [keys, drawItem] = [Object.keys(value), (key) => drawValue(label, value[key], depth + 1)];
+  if (!keys.length) return el("i.value", label("empty"));
+  if (depth === DEEPEST) return drawText(asJson(value));
+  if (Array.isArray(value)) return el("ul", keys.map((key) => el("li", drawItem(key))));
+  const worded = keys.map((key) => (NAME.test(key) ? inWords(key) : key));
+  const names = new Set(worded).size === keys.length ? worded : keys;
+  return el("dl", keys.flatMap((key, index) => [el("dt", drawText(names[index])), el("dd", drawItem(key))]));
 }
 
 /** The host's label `name` for a call, with its arguments filled in, and the arguments that it leaves out. */
 function phrase(label, name, input) {
   const rest = { ...input };
-  const words = label(name).replace(PLACEHOLDER, (_, key) => {
+  const fill = (key) => {
     if (!isScalar(input?.[key])) return "…";
     delete rest[key];
-    return scalar(label, input?.[key]);
-  });
-  return { words, rest };
+    return drawValue(label, input?.[key] ?? null);
+  };
+  const pieces = label(name).split(PLACEHOLDER).map((piece, index) => (index % 2 ? fill(piece) : piece));
+  return { words: label(name) && pieces, rest };
 }
 
 class Reasoning {
@@ -53,28 +62,27 @@ class Reasoning {
   }
 }
 
-/** A call leaves a line in the answer only if the host has put that tool into words. */
+/** A call that succeeds leaves a line in the answer only if the host has put that tool into words. */
 class Tool {
-  #label;
+  #outcome;
+  #name;
   #words;
-  #state = el("span.state", { role: "img" });
+  #text;
 
   constructor({ label }, { tool, arguments: input }) {
-    this.#label = label;
+    this.#outcome = new Outcome(label);
+    this.#name = toolInWords(tool);
     this.#words = phrase(label, `tool-${tool}`, input).words;
-    this.element = el("p.aside", this.#state, this.#words || label("working"));
-    this.#show("running");
+    this.#text = el("span", this.#words || label("working"));
+    this.element = el("p.aside", this.#outcome.mark, this.#text, this.#outcome.words);
+    this.#outcome.show(this.element, "running");
   }
 
   finish(state) {
-    this.#show(state);
-    this.#state.append(icon(state === "error" ? "close" : "check"));
-    this.element.hidden = !this.#words;
-  }
-
-  #show(state) {
-    this.element.dataset.state = state;
-    this.#state.ariaLabel = this.#label(state);
+    this.#outcome.show(this.element, state);
+    if (this.#words) return;
+    if (state === "completed") this.element.hidden = true;
+    else this.#text.textContent = this.#name;
   }
 }
 
@@ -86,7 +94,7 @@ class Approval extends WaitingCard {
     super(surface, respond, "shield", words || label("approve"));
     const unnamed = patterns.filter((pattern) => !Object.values(input).includes(pattern));
     const details = [
-      !words && el("b", inWords(tool)),
+      !words && el("b", toolInWords(tool)),
       ...unnamed.map((pattern) => drawValue(label, pattern)),
       Object.keys(rest).length > 0 && drawValue(label, rest),
     ];

@@ -9,6 +9,13 @@ function shelf(open) {
         return null;
       }
     },
+    keys() {
+      try {
+        return Object.keys(open());
+      } catch {
+        return [];
+      }
+    },
     set(key, value) {
       try {
         if (value) open().setItem(key, JSON.stringify(value));

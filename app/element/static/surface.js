@@ -3,6 +3,7 @@
 import { Renderer } from "./client/renderer.js";
 import { Composer } from "./composer/composer.js";
 import { el } from "./dom.js";
+import { ignoreRepeats } from "./presses.js";
 import { Problem } from "./problem.js";
 import { Scroll } from "./transcript/scroll.js";
 
@@ -25,11 +26,12 @@ export class Surface {
     Object.assign(this, { api, label, presenter, renderer: new Renderer(api) });
     this.#root = root;
     this.list = el("section.transcript", { ariaLabel: label("conversation") });
-    const scroller = root.querySelector(".scroller");
+    const [scroller, dock] = [root.querySelector(".scroller"), root.querySelector(".dock")];
     scroller.append(this.list);
     this.scroll = new Scroll(scroller, label);
     this.composer = new Composer(this, root);
-    root.querySelector(".dock").prepend(this.scroll.button, this.problem.element);
+    dock.prepend(this.scroll.button, this.problem.element);
+    ignoreRepeats(scroller, dock);
     root.append(this.#announcer);
   }
 

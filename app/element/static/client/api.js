@@ -1,5 +1,8 @@
 // Calls the chat API of the server that this file came from.
 
+import { parseJson } from "./json.js";
+
+const VISITOR = "element/visitor";
 const BRIEF_SECONDS = 60;
 const TIMEOUT_MS = 45_000; // checking the agents may take the server 30 seconds
 
@@ -26,15 +29,29 @@ export class ApiError extends Error {
   }
 }
 
+/** One user's client. Its requests name the user that it first found, and the server refuses them for any other. */
 export class Api {
+  /** The server's tag for that user. */
+  visitor = null;
+  #identifying = null;
   #owner;
 
   /**
    * `headers()` gives each request's credentials, other than cookies. `unauthorized(response, headers)` resolves
    * to true if the request should be sent again. `connected(up)` is told whether the server answers.
+   * `identified()` is called once `visitor` is known, and `replaced()` if somebody else has signed in since.
    */
   constructor(owner) {
     this.#owner = owner;
+  }
+
+  /** Find out who is signed in. Rejects if it is not this client's user. */
+  async identify() {
+    const { visitor } = await this.get(VISITOR);
+    if (visitor === this.visitor) return;
+    if (this.visitor) throw this.#replaced();
+    this.visitor = visitor;
+    this.#owner.identified();
   }
 
   get(path) {
@@ -44,7 +61,7 @@ export class Api {
   call(method, path, body, headers) {
     const json = body && { "Content-Type": "application/json" };
     const options = { method, body: JSON.stringify(body), headers: { ...headers, ...json }, timeout: TIMEOUT_MS };
-    return this.#read("json", path, options);
+    return this.#read(asData, path, options);
   }
 
   async upload(file, signal) {
@@ -54,24 +71,29 @@ export class Api {
     });
     const body = new FormData();
     body.append("file", new Blob([bytes]), file.name);
-    return this.#read("json", "api/files/upload", { method: "POST", body, signal });
+    return this.#read(asData, "api/files/upload", { method: "POST", body, signal });
   }
 
   download(path) {
-    return this.#read("blob", path, { cache: "default" });
+    return this.#read((response) => response.blob(), path, { cache: "default" });
   }
 
   /** Resolves to a successful response, or rejects with an `ApiError`. */
   async open(path, options) {
+    if (!this.visitor && path !== VISITOR) {
+      await (this.#identifying ??= this.identify().finally(() => (this.#identifying = null)));
+    }
+    const named = path !== VISITOR && { "X-Turnwire-Visitor": this.visitor };
     for (;;) {
       const credentials = await this.#owner.headers();
-      const response = await this.#fetch(path, { ...options, headers: { ...credentials, ...options.headers } });
+      const headers = { ...credentials, ...named, ...options.headers };
+      const response = await this.#fetch(path, { ...options, headers });
       if (response.ok) return response;
+      if (response.status === 412) throw this.#replaced();
       // A host may send a visitor to its sign-in page in place of a 401.
       const status = response.type === "opaqueredirect" ? 401 : response.status;
-      if (status !== 401 || !(await this.#owner.unauthorized(response, credentials))) {
-        throw await refusal(status, response);
-      }
+      const error = await refusal(status, response);
+      if (status !== 401 || !(await this.#owner.unauthorized(response, credentials))) throw error;
     }
   }
 
@@ -79,9 +101,14 @@ export class Api {
     this.#owner.connected(up);
   }
 
-  async #read(format, path, options) {
+  #replaced() {
+    this.#owner.replaced();
+    return new ApiError(412, "Somebody else has signed in.");
+  }
+
+  async #read(decode, path, options) {
     const response = await this.open(path, options);
-    return response[format]().catch(() => Promise.reject(unreachable()));
+    return decode(response).catch(() => Promise.reject(unreachable()));
   }
 
   async #fetch(path, { timeout, ...options }) {
@@ -102,6 +129,8 @@ export class Api {
     }
   }
 }
+
+const asData = async (response) => parseJson(await response.text());
 
 const unreachable = () => new ApiError(0, "The server cannot be reached. Check that it is running.");
 

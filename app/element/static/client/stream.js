@@ -2,6 +2,7 @@
 //
 // It uses fetch and not EventSource to send headers, and because the console shows frames as they were sent.
 
+import { parseJson } from "./json.js";
 import { withSlot } from "./slots.js";
 
 const ENDINGS = ["done", "agent-error", "error"];
@@ -89,5 +90,5 @@ async function read(api, streamId, cursor, signal, mayStay, take) {
 /** The chat API's frames have one `name: value` line for each field. */
 function parse(raw) {
   const fields = Object.fromEntries(raw.split("\n").map((line) => line.split(/: (.*)/s)));
-  return fields.event && { id: fields.id, event: fields.event, data: JSON.parse(fields.data), raw };
+  return fields.event && { id: fields.id, event: fields.event, data: parseJson(fields.data), raw };
 }

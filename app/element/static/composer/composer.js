@@ -1,7 +1,9 @@
 // The message box: the draft's text and files, with Send and Stop.
 
 import { el, iconButton } from "../dom.js";
+import { delayClicks } from "../presses.js";
 import { forThisTab } from "../storage.js";
+import { draftKey, dropDrafts } from "./drafts.js";
 import { Field, hasKeyboard } from "./field.js";
 import { Tray } from "./tray.js";
 
@@ -64,11 +66,12 @@ export class Composer {
     this.#attach.hidden = !limits.max_count;
   }
 
-  /** Bring back the draft that this tab has under `key`, and keep it there from now on. */
-  keepDraftAs(key) {
-    const draft = forThisTab.get(key);
-    this.#draftKey = key;
-    if (draft) this.putBack(draft);
+  /** Bring back the draft that the visitor has at this `place` in this tab, and keep it there from now on. */
+  keepDraftAt(place) {
+    const { visitor } = this.#surface.api;
+    dropDrafts({ spared: visitor });
+    this.#draftKey = draftKey(visitor, place);
+    this.putBack(forThisTab.get(this.#draftKey) ?? { text: "", files: [] });
   }
 
   /** Put a message that was not sent ahead of whatever has been written since. */
@@ -102,10 +105,12 @@ export class Composer {
     this.field.text = "";
     this.tray.release(message.files);
     this.focus();
+    delayClicks(this.#stop);
     await conversation.send(message);
   }
 
   #pressStop() {
+    delayClicks(this.#stop, this.#send);
     this.#surface.conversation.stop();
     this.focus();
   }

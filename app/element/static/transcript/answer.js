@@ -1,10 +1,11 @@
 // One answer on the page, built from a stream's events or from a stored message.
 
 import { button, el, iconButton, notice } from "../dom.js";
-import { QuestionCard } from "./approvals.js";
+import { QuestionCard, drawAsked, wasQuestion } from "./approvals.js";
 import { copyButton } from "./clipboard.js";
 import { writtenFile } from "./files.js";
 import { Markdown } from "./markdown.js";
+import { stateFor } from "./outcome.js";
 import { Plan } from "./plan.js";
 import { textOf } from "./prompt.js";
 
@@ -18,6 +19,7 @@ export class Answer {
   error = null;
   #surface;
   #conversation;
+  #unprompted;
   #texts = [];
   #calls = new Map();
   #waiting = new Map();
@@ -30,7 +32,9 @@ export class Answer {
   #retrying = null;
   #restarted = null;
 
-  constructor(surface, conversation) {
+  /** An answer that is `unprompted` has a prompt of the app's own, which the user cannot send again. */
+  constructor(surface, conversation, unprompted) {
+    this.#unprompted = unprompted;
     this.#surface = surface;
     this.#conversation = conversation;
     this.#plan = new Plan(surface.label);
@@ -38,15 +42,15 @@ export class Answer {
   }
 
   static stored(surface, conversation, { data, parts }) {
-    const answer = new Answer(surface, conversation);
+    const answer = new Answer(surface, conversation, data.unprompted);
     answer.element.classList.toggle("instruction", data.role === "system");
     for (const { data: part } of parts) {
       if (part.type === "text") answer.take("text-delta", part);
       if (part.type === "reasoning") answer.take("reasoning-delta", part);
       if (part.type === "tool") {
-        const { status, input, output, title } = part.state;
+        const { input, output, title, cause, answer: given } = part.state;
         answer.take("tool-call", { ...part, arguments: input, title });
-        answer.take(status === "error" ? "tool-error" : "tool-result", { ...part, output });
+        answer.#finishCall({ ...part, output, cause, answer: given });
       }
     }
     const { input, output, cache_read: cached, cache_write: written, estimated } = data.tokens ?? {};
@@ -87,15 +91,16 @@ export class Answer {
       case "tool-call":
         return this.#calls.set(data.call_id, { ...data, card: this.#add(new Tool(surface, data)) });
       case "tool-result":
-        return this.#finishCall(data.call_id, "completed", data.output);
       case "tool-error":
-        return this.#finishCall(data.call_id, "error", data.output);
+        return this.#finishCall(data);
       case "permission-request":
         return this.#wait(data.call_id, new Approval(surface, data, respond));
       case "question":
         return this.#wait(data.call_id, new QuestionCard(surface, data, respond));
       case "permission-resolved":
+        return this.#stopWaiting(data.call_id);
       case "question-resolved":
+        if (this.#calls.has(data.call_id)) this.#calls.get(data.call_id).answer = data.answer;
         return this.#stopWaiting(data.call_id);
       case "handoff":
         return this.#add({ element: this.#note("handed-over", { name: data.to }) });
@@ -151,18 +156,24 @@ export class Answer {
     });
   }
 
-  #finishCall(callId, state, output) {
-    const call = this.#calls.get(callId);
+  #finishCall(result) {
+    const call = this.#calls.get(result.call_id);
     if (!call) return;
-    call.card.finish(state, output);
-    call.isOver = true;
-    if (state !== "completed" || !this.#plan.take(call.tool, call.arguments, output)) return;
-    call.card.element.replaceWith(this.#plan.element);
+    this.#calls.delete(result.call_id);
+    const { card, tool, arguments: input, output, cause, answer } = { ...call, ...result };
+    const state = stateFor(cause);
+    card.finish(state, output);
+    if (wasQuestion(input, state, answer)) {
+      card.element.replaceWith(drawAsked(this.#surface.label, input, state, answer));
+    } else if (state === "completed" && this.#plan.take(tool, input, output)) {
+      card.element.replaceWith(this.#plan.element);
+    }
   }
 
   #wait(callId, card) {
     this.#waiting.set(callId, this.#add(card));
     this.#calls.get(callId)?.card.element.classList.add("held");
+    this.#cardsMoved();
     // The card takes the focus and not its button, so that a stray Enter approves nothing.
     if (this.#surface.isIdle) card.element.focus({ preventScroll: true });
   }
@@ -173,16 +184,21 @@ export class Answer {
     card?.remove();
     this.#waiting.delete(callId);
     this.#calls.get(callId)?.card.element.classList.remove("held");
+    this.#cardsMoved();
+  }
+
+  #cardsMoved() {
+    for (const card of this.#waiting.values()) card.delayClicks();
   }
 
   #end(finish, usage, error) {
     const { label, presenter } = this.#surface;
     Object.assign(this, { finish, error });
     for (const callId of this.#waiting.keys()) this.#stopWaiting(callId);
-    for (const { card, isOver } of this.#calls.values()) if (!isOver) card.finish("error", null);
+    for (const call_id of this.#calls.keys()) this.#finishCall({ call_id, output: "", cause: "stopped" });
     this.#add({ element: this.#files });
     if (error) {
-      const retry = button(label("retry"), () => this.#conversation.retry(), "latest");
+      const retry = !this.#unprompted && button(label("retry"), () => this.#conversation.retry(), "latest");
       this.element.append(notice("error", label("failed"), presenter.explain(new Error(error), this.#surface), retry));
     }
     const again = () => {
@@ -194,7 +210,7 @@ export class Answer {
       el(
         "footer",
         this.text && copyButton(this.#surface, label("copy-answer"), this.text),
-        presenter.revises && iconButton("again", label("regenerate"), again, "latest"),
+        presenter.revises && !this.#unprompted && iconButton("again", label("regenerate"), again, "latest"),
         notes.filter(Boolean).join(" · "),
       ),
     );

@@ -1,25 +1,32 @@
 // The cards in which an agent waits for the user: what approvals and questions share, and the question's.
 
+import { asJson } from "../client/json.js";
 import { button, el } from "../dom.js";
 import { icon } from "../icons.js";
+import { delayClicks } from "../presses.js";
 
 /** A question's fields are the model's own JSON, so any of them may be an object. */
-const asText = (value) => (typeof value === "string" ? value : (JSON.stringify(value ?? undefined) ?? ""));
+const asText = (value) => (typeof (value ??= "") === "string" ? value : asJson(value));
 
 export class WaitingCard {
   #surface;
   #respond;
   #problem = el("p.problem", { role: "alert" });
 
-  /** `respond(response)` sends the user's decision. */
+  /** `respond(response)` sends the user's decision. `heading` is a text, or a list of texts and elements. */
   constructor(surface, respond, symbol, heading, note) {
     this.#surface = surface;
     this.#respond = respond;
     this.fields = el("fieldset");
-    const header = el("header", icon(symbol), el("b", heading), note && el("span", note));
-    this.element = el("form.waiting", { ariaLabel: heading, tabIndex: -1, part: "request" }, header);
+    const title = el("b", heading);
+    const header = el("header", icon(symbol), title, note && el("span", note));
+    this.element = el("form.waiting", { ariaLabel: title.textContent, tabIndex: -1, part: "request" }, header);
     this.element.append(this.fields, this.#problem);
-    surface.announce(heading);
+    surface.announce(title.textContent);
+  }
+
+  delayClicks() {
+    delayClicks(...this.fields.querySelectorAll("button"));
   }
 
   async send(response) {
@@ -56,6 +63,20 @@ export class QuestionCard extends WaitingCard {
       this.send(answers().map((answer, index) => lead(index) + answer).join("\n"));
     };
   }
+}
+
+/** Whether a call that has ended put a question to the user. One that failed never reached them. */
+export function wasQuestion(input, state, answer) {
+  const hasOnlyQuestions = Array.isArray(input?.questions) && Object.keys(input).length === 1;
+  return typeof answer === "string" || (hasOnlyQuestions && !["completed", "error"].includes(state));
+}
+
+/** What stays of a question's card. */
+export function drawAsked(label, input, state, answer) {
+  const questions = Array.isArray(input?.questions) ? input.questions : [];
+  const asked = questions.map((each) => el("dt", { dir: "auto" }, asText(each?.question ?? each)));
+  const given = answer ?? el("span.cause", label(state === "refused" ? "skipped" : state));
+  return el("dl.asked", { part: "question" }, asked, el("dd", { dir: "auto" }, given));
 }
 
 function drawQuestion(label, { question, options, multiSelect }, index) {

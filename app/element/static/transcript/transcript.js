@@ -53,8 +53,8 @@ export class Transcript {
   }
 
   /** An answer goes before the prompts that wait for it to end. */
-  addAnswer() {
-    const answer = new Answer(this.#surface, this.#conversation);
+  addAnswer(unprompted) {
+    const answer = new Answer(this.#surface, this.#conversation, unprompted);
     this.#place(answer);
     this.#draw();
     return answer;
