@@ -21,6 +21,7 @@ csrf = CSRFProtect(app)
 
 
 @app.after_request
-def add_security_policy(response: Response) -> Response:
+def add_security_headers(response: Response) -> Response:
+    response.headers.setdefault("Cache-Control", "no-store")  # or Back would show a page from the disk
     response.headers.setdefault("Content-Security-Policy", "default-src 'self'; frame-ancestors 'none'")
     return response

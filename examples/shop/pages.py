@@ -1,6 +1,6 @@
 """Signing in, the customer's page, and their rights over their data."""
 
-from flask import flash, jsonify, redirect, render_template, request, url_for
+from flask import flash, jsonify, redirect, render_template, request, session, url_for
 from flask.typing import ResponseReturnValue
 from flask_login import LoginManager, current_user, login_required, login_user, logout_user
 from sqlalchemy import select
@@ -25,6 +25,7 @@ def sign_in() -> ResponseReturnValue:
     if request.method == "POST":
         customer = db.session.scalar(select(Customer).filter_by(email=request.form["email"].lower()))
         if customer and check_password_hash(customer.password_hash, request.form["password"]):
+            session.clear()  # with the CSRF token, so that no form of an earlier customer's page works
             login_user(customer)
             return redirect(url_for("home"))
         flash("That email address and password do not match.")
@@ -34,7 +35,12 @@ def sign_in() -> ResponseReturnValue:
 @app.post("/sign-out")
 def sign_out() -> ResponseReturnValue:
     logout_user()
-    return redirect(url_for("sign_in"))
+    return redirect(url_for("sign_in")), {"Clear-Site-Data": '"storage"'}  # the chat keeps a draft there
+
+
+@app.get("/signed-in")
+def signed_in() -> ResponseReturnValue:
+    return {"id": current_user.get_id()}
 
 
 @app.get("/")
@@ -62,6 +68,6 @@ def delete_account() -> ResponseReturnValue:
     ai.erase(current_user)  # first, so that if it fails the customer can still sign in and try again
     db.session.delete(current_user)
     db.session.commit()
-    logout_user()
+    response = sign_out()
     flash("Your account and your conversations are deleted.")
-    return redirect(url_for("sign_in"))
+    return response

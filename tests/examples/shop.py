@@ -84,9 +84,11 @@ class Customer(Client):
             self.headers["Cookie"] = f"session={cookie}"
         return response
 
+    def csrf_token(self, page):
+        return re.search(r'name="csrf_token" value="([^"]+)"', self.visit(page).text)[1]
+
     def submit(self, page, action, **fields):
-        token = re.search(r'name="csrf_token" value="([^"]+)"', self.visit(page).text)[1]
-        return self.visit(action, "POST", data={"csrf_token": token, **fields})
+        return self.visit(action, "POST", data={"csrf_token": self.csrf_token(page), **fields})
 
     def sign_in(self, password=PASSWORD):
         return self.submit("/sign-in", "/sign-in", email=self.email, password=password)

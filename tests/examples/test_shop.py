@@ -7,7 +7,7 @@ import pytest
 from tests.examples.shop import COMMANDS, MONTHLY_TOKENS, Customer, Shop
 from tests.support import runtimes
 from tests.support.client import wait_for
-from tests.support.mock_model import Call, Fail, MockModel, Pause, Tokens
+from tests.support.mock_model import Call, Fail, MockModel, OutOfRoom, Pause, Tokens
 
 #: The tests of each adapter take these names from the real program, and also cover its other kinds of call.
 OWN_TOOLS = {
@@ -95,9 +95,9 @@ def test_a_lookup_asks_nothing_and_finds_only_the_customers_own_orders(cleo, dev
     stream = cleo.turn("Where are my orders?")
 
     [result] = stream.data("tool-result")
-    assert result["tool"] == "my_orders"
-    assert [order["item"] for order in json.loads(result["output"])] == ["Blue teapot"]
+    assert (result["tool"], result["output"]) == ("my_orders", "")
     assert "Blue teapot" in model.requests[-1].text
+    assert "Red kettle" not in model.requests[-1].text
     assert "permission-request" not in stream.events
     assert (stream.text, stream.last.event) == ("There you are.", "done")
 
@@ -114,7 +114,7 @@ def test_the_system_prompt_names_the_customer_who_is_asking(cleo, dev, model):
 
 
 @everywhere
-def test_a_refund_waits_for_a_yes_and_is_safe_to_repeat(shop, cleo, will_call):
+def test_a_refund_waits_for_a_yes_and_is_safe_to_repeat(shop, cleo, model, will_call):
     number = cleo.buy("Blue teapot")
     will_call("refund", number=number)
 
@@ -123,12 +123,13 @@ def test_a_refund_waits_for_a_yes_and_is_safe_to_repeat(shop, cleo, will_call):
     assert (asked["tool"], asked["arguments"]) == ("refund", {"number": number})
     assert shop.order(number) == ("delivered", None)
     cleo.respond(stream.ids, asked["call_id"], True)
-    assert "$12.50" in stream.finish().data("tool-result")[0]["output"]
+    stream.finish()
+    assert "$12.50" in model.requests[-1].text
     assert shop.order(number) == ("refunded", None)
 
     will_call("refund", number=number)
-    [again] = cleo.turn_answering("Refund it again", True).data("tool-result")
-    assert again["output"] == f"Order {number} was already refunded."
+    cleo.turn_answering("Refund it again", True)
+    assert f"Order {number} was already refunded." in model.requests[-1].text
 
 
 @on_each_runtime
@@ -203,6 +204,13 @@ def test_a_card_number_is_refused_before_it_is_stored(shop, cleo):
     assert shop.files_holding("4242 4242") == []
 
 
+def test_a_card_number_in_a_text_file_does_not_reach_the_model(cleo, model):
+    note = cleo.upload("card.txt", b"Use 4242 4242 4242 4242")
+
+    assert cleo.post("/api/chat/prompt", {"text": "See this", "attachments": [note]}).status_code == 403
+    assert model.requests == []
+
+
 def test_only_a_failed_turn_opens_a_ticket(shop, cleo, model):
     cleo.turn("Hello", session_id="support")
     model.always(Fail(400, "the provider's own words"))
@@ -230,6 +238,16 @@ def test_the_nightly_job_waits_for_an_apology_and_can_look_orders_up_but_not_ref
     assert cleo.get("/api/chat/usage").json()["month"]["tokens"] > 0
 
 
+def test_the_nightly_job_publishes_no_apology_that_was_cut_off_and_lists_no_chat(shop, cleo, model):
+    late = cleo.buy("Boston fern", "late")
+    model.reply("We are sorry to say that", OutOfRoom())
+
+    shop.flask("nightly")
+
+    assert shop.order(late) == ("late", None)
+    assert cleo.get("/api/sessions").json() == []
+
+
 def test_the_server_answers_the_nightly_jobs_notice_after_the_job_has_exited(shop, cleo, model):
     number = cleo.buy("Two cups", "lost")
     model.reply(pause := Pause(), "We can refund it.")
@@ -240,9 +258,8 @@ def test_the_server_answers_the_nightly_jobs_notice_after_the_job_has_exited(sho
     pause.release()
 
     assert cleo.stream(running, 0).finish().text == "We can refund it."
-    [(_, notice), answer] = cleo.history("support")
-    assert f"order {number} was lost" in notice
-    assert answer == ("assistant", "We can refund it.")
+    assert f"order {number} was lost" in model.requests[-1].text
+    assert cleo.history("support") == [("assistant", "We can refund it.")]
 
 
 def test_the_download_has_the_customers_orders_and_conversations_and_nobody_elses(cleo, dev):

@@ -1,5 +1,7 @@
 """The chat element on the shop's page, in Chromium."""
 
+import re
+
 import pytest
 from playwright.sync_api import expect
 
@@ -103,11 +105,12 @@ def test_an_answer_goes_on_after_a_reload_until_it_is_stopped(tab, model):
 
 def test_a_draft_outlasts_a_sign_in_that_expires_and_the_next_customer_sees_nothing(tab, model, shop, ada):
     def expire_and_sign_in(customer):
+        tab.box.focus()
         tab.page.context.clear_cookies()
-        tab.button("Send").click()
+        tab.page.keyboard.press("Enter")
         expect(tab.page.get_by_text("You are signed out. Sign in to go on.")).to_be_visible()
         expect(tab.page.locator("article")).to_have_count(0)
-        expect(tab.box).to_have_value("Unsent")
+        expect(tab.page.locator("textarea")).to_have_value("")
         tab.page.get_by_role("link", name="Sign in").click()
         sign_in(tab, customer)
 
@@ -116,12 +119,80 @@ def test_a_draft_outlasts_a_sign_in_that_expires_and_the_next_customer_sees_noth
     tab.box.fill("Unsent")
     expire_and_sign_in(ada)
     expect(tab.text).to_have_text("For Ada")
+    expect(tab.box).to_have_value("Unsent")
 
     expire_and_sign_in(shop.new_customer("Ben"))
     expect(tab.box).to_have_value("")
     model.reply("For Ben")
     tab.ask("From Ben")
     expect(tab.page.locator("article")).to_have_text(["From Ben", "For Ben"])
+
+
+def leave_traces(tab, ada):
+    ada.buy("Private teapot")
+    tab.page.reload()
+    tab.attach("private.png", png())
+    expect(tab.page.get_by_role("img", name="private.png")).to_be_visible()
+    tab.box.fill("Private draft")
+
+
+def expect_no_traces(tab):
+    expect(tab.page.get_by_text("Private")).to_have_count(0)
+    expect(tab.page.get_by_role("img", name="private.png")).to_have_count(0)
+    assert "Private" not in str(tab.page.locator("textarea").evaluate_all("all => all.map(it => it.value)"))
+
+
+def test_back_after_signing_out_shows_nothing_of_the_last_customer(tab, shop, ada):
+    leave_traces(tab, ada)
+    tab.button("Sign out").click()
+    expect(tab.button("Sign in")).to_be_visible()
+
+    tab.page.go_back()
+
+    expect(tab.button("Sign in")).to_be_visible()
+    expect_no_traces(tab)
+    assert "Private" not in tab.page.evaluate("JSON.stringify(sessionStorage)")
+
+
+def test_a_browser_that_caches_the_page_despite_its_headers_shows_nothing_of_it_either(tab, shop, ada):
+    def without_cache_headers(route):
+        response = route.fetch(max_redirects=0)
+        ignored = ("cache-control", "clear-site-data")
+        route.fulfill(
+            response=response, headers={k: v for k, v in response.headers.items() if k not in ignored}
+        )
+
+    tab.page.route(re.compile(f"^{shop.site}/(sign-out)?$"), without_cache_headers)
+    leave_traces(tab, ada)
+    tab.button("Sign out").click()
+    expect(tab.button("Sign in")).to_be_visible()
+
+    with tab.page.expect_event("load"):
+        assert "private" not in tab.go_back_to_the_cached_page().lower()
+
+    expect(tab.button("Sign in")).to_be_visible()
+
+
+def test_a_second_tab_shows_nothing_of_a_customer_who_has_signed_out(tab, shop, ada):
+    leave_traces(tab, ada)
+
+    Tab(tab.page.context, shop.site).button("Sign out").click()
+
+    expect(tab.button("Sign in")).to_be_visible()
+    expect_no_traces(tab)
+
+
+@pytest.mark.parametrize("signs_out", [True, False])
+def test_a_form_of_the_last_customers_page_does_not_delete_the_next_one(shop, ada, signs_out):
+    ben, stale = shop.new_customer("Ben"), ada.csrf_token("/")
+    if signs_out:
+        ada.submit("/", "/sign-out")
+    ben.headers = ada.headers  # the same browser
+    ben.sign_in()
+
+    assert ben.visit("/account/delete", "POST", data={"csrf_token": stale}).status_code == 400
+    assert "Ben" in (page := ben.visit("/")).text
+    assert page.headers["Cache-Control"] == "no-store"
 
 
 def test_the_shops_refusal_and_a_spent_budget_are_put_plainly(tab, model):

@@ -55,8 +55,8 @@ def test_the_nightly_job_runs_on_the_stand_in(shop):
 
     assert "We are sorry" in signed_in(shop, "ada").visit("/").text
     ben = signed_in(shop, "ben")
-    wait_for(lambda: len(ben.history("support")) == 2)
-    assert "parcel was lost" in ben.history("support")[1][1]
+    [(role, text)] = wait_for(lambda: ben.history("support"))
+    assert (role, "parcel was lost" in text) == ("assistant", True)
 
 
 def test_nothing_is_kept_in_the_home_folder(shop):
