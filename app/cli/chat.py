@@ -1,5 +1,6 @@
 """`turnwire chat`: a conversation in the terminal, through the chat API."""
 
+import json
 import math
 import shlex
 import sys
@@ -19,7 +20,7 @@ from ..settings_loader import load_settings
 from .agent_choice import stand_in
 from .options import config_option, plain_errors
 from .remote import LEFT, Outage, Refused, Remote, Stream
-from .terminal import Terminal
+from .terminal import Terminal, spelled_out
 
 COMPLETED, FAILED, CANCELLED = 0, 1, 130
 DECISIONS: dict[str, bool | str] = {"y": True, "yes": True, "a": "always", "always": "always"}
@@ -159,7 +160,7 @@ class Exchange:
                 case "tool-call":
                     terminal.aside(f"[{data['tool']}] {data['title']}")
                 case "tool-error":
-                    terminal.aside(f"[{data['tool']} failed] {data['output']}")
+                    terminal.aside(f"[{data['tool']} {data['cause']}] {data['output']}")
                 case "handoff":
                     terminal.aside(f"[handed to {data['to']}]")
                 case "retrying":
@@ -178,7 +179,11 @@ class Exchange:
         return FAILED
 
     def _approve(self, request: dict[str, Any]) -> bool | str:
-        wish = "\n".join(request["patterns"]) or str(request["arguments"])
+        lines = list(request["patterns"])
+        if rest := {name: value for name, value in request["arguments"].items() if value not in lines}:
+            lines.append(json.dumps(rest, ensure_ascii=False))
+        wish = spelled_out("\n".join(lines))
+        self._terminal.drop_typed_ahead()
         self._terminal.note(f"{request['tool']} asks for approval:\n{wish}", fg="yellow")
         if not self._terminal.interactive:
             self._terminal.note("Refused, as there is no terminal to ask on. --mode can allow it.")
@@ -193,6 +198,7 @@ class Exchange:
         for question in questions:
             labels = {str(n): option["label"] for n, option in enumerate(question.get("options") or [], 1)}
             choices = "".join(f"\n  {number}. {label}" for number, label in labels.items())
+            self._terminal.drop_typed_ahead()
             self._terminal.note(f"{question['question']}{choices}", fg="yellow")
             reply = self._terminal.read("Your answer: ") or ""
             answers.append(labels.get(reply, reply))

@@ -5,12 +5,17 @@ import re
 import select
 import shutil
 import sys
+import termios
 from typing import Any
 
 import click
 
 #: Control characters other than newline and tab, and the marks that reverse the direction of text.
 UNSAFE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+#: What Python takes for printable, though it has no shape: fillers, variation selectors and a blank.
+BLANK = re.compile(
+    "[\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180f\u2800\u3164\ufe00-\ufe0f\uffa0\U000e0100-\U000e01ef]"
+)
 LINE_CHARACTERS = 200
 PIPE_SECONDS = 2
 SAVE_CURSOR = "\x1b7"
@@ -22,6 +27,14 @@ BACK_AND_ERASE = "\x1b8\x1b[J"
 def harmless(text: str) -> str:
     """Escape the characters that a terminal would act on, so that a command cannot hide part of itself."""
     return UNSAFE.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def spelled_out(text: str) -> str:
+    """Escape every character that cannot be seen, for text that the user is to approve."""
+    return "".join(
+        each if each == "\n" or (each.isprintable() and not BLANK.match(each)) else ascii(each)[1:-1]
+        for each in text
+    )
 
 
 class Terminal:
@@ -77,6 +90,11 @@ class Terminal:
             self.aside(f"Going on without stdin, which was silent for {PIPE_SECONDS} seconds.")
             return ""
         return sys.stdin.buffer.read().decode("utf-8-sig", "replace")
+
+    def drop_typed_ahead(self) -> None:
+        """A key that was pressed before a request was shown is no answer to it."""
+        if self.interactive:
+            termios.tcflush(sys.stdin, termios.TCIFLUSH)
 
     def read(self, prompt: str) -> str | None:
         """None at the end of input. Ctrl-C is left to the caller."""

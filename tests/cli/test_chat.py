@@ -21,6 +21,19 @@ class Patient(Adapter):
 
 app = create_app(agents={"patient": Patient()})
 """
+ASKING_HOST = """
+from turnwire import create_app
+from turnwire.adapters import Adapter, Permission, ToolCall, ToolResult
+
+class Asking(Adapter):
+    def run(self, turn):
+        arguments = {"command": "make a\u200b\u3164b", "order": 2400000000000000123}
+        yield ToolCall("a", "shell", arguments)
+        turn.approve(Permission("a", "shell", "command", [arguments["command"]], arguments))
+        yield ToolResult("a", "shell", "No", failed=True)
+
+app = create_app(agents={"asking": Asking()})
+"""
 
 
 def chat(server, *arguments, text=""):
@@ -226,3 +239,35 @@ def test_a_dropped_connection_loses_and_repeats_nothing(serve, tmp_path):
         screen.expect("To go on")
         assert screen.exit_status() == 0
     assert screen.lines[0] == counted(50) + counted(150)
+
+
+def test_an_approval_shows_every_argument_and_no_character_of_it_is_invisible(serve, tmp_path):
+    (tmp_path / "host.py").write_text(ASKING_HOST)
+    done = chat(serve(command=[*GUNICORN[:-1], "host:app"]), "--agent", "asking", "Hello")
+    assert r"make a\u200b\u3164b" in done.stderr
+    assert '"order": 2400000000000000123' in done.stderr
+    assert "[shell refused]" in done.stderr
+
+
+def test_a_key_that_was_pressed_before_an_approval_was_shown_does_not_answer_it(server):
+    with on_a_terminal(server, script(["approve", "a"], ["approve", "b"])) as screen:
+        screen.expect("Allow?")
+        screen.type("y\ny\n")
+        screen.expect("Allow?")
+        screen.type("n\n")
+        screen.expect("To go on")
+    assert server.history(latest_session(server))[-1][1] == "allowed refused "
+
+
+def test_a_call_that_failed_and_one_that_lapsed_are_told_apart(serve):
+    server = serve(approval_seconds=0.2)
+    failure = [
+        ["event", "ToolCall", "a", "shell", {}],
+        ["event", "ToolResult", "a", "shell", "No file", True],
+    ]
+    with on_a_terminal(server, script(*failure, ["call", "b"])) as screen:
+        screen.expect("[shell failed]")
+        screen.expect("Allow?")
+        wait_for(lambda: not server.get("/api/chat/active").json())
+        screen.type("y\n")
+        screen.expect("[shell lapsed]")
