@@ -5,6 +5,8 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import orjson
+
 from .database import Sql
 from .messages import TURNS_FROM
 from .scope import Scope
@@ -80,17 +82,20 @@ def live(sql: Sql, session_id: str) -> list[StoredTurn]:
     return table.all(sql, f"{LIVE} AND session_id = ? ORDER BY id", session_id)
 
 
-def active(sql: Sql, scope: Scope) -> list[tuple[str, str, bool]]:
-    """Stream id, the session's public id, and whether it waits for an answer, for each live turn."""
+def active(sql: Sql, scope: Scope) -> list[tuple[str, str, bool, bool]]:
+    """Each live turn's stream id, public session id, whether it asks, and whether its prompt is hidden."""
     condition, values = scope.turns()
     rows = sql.run(
         "SELECT stream_id, session_id,"
-        " EXISTS (SELECT 1 FROM approvals WHERE turn_id = turns.id AND response IS NULL)"
+        " EXISTS (SELECT 1 FROM approvals WHERE turn_id = turns.id AND response IS NULL), request"
         f" FROM turns {LIVE} AND {condition} AND attention != 'dropped'"
         " AND NOT EXISTS (SELECT 1 FROM sessions WHERE id = turns.session_id AND unlisted = 1) ORDER BY id",
         *values,
     )
-    return [(stream, public_id(session), bool(asking)) for stream, session, asking in rows]
+    return [
+        (stream, public_id(session), bool(asking), orjson.loads(request).get("hidden", False))
+        for stream, session, asking, request in rows
+    ]
 
 
 def ready(sql: Sql, now: int) -> dict[int, tuple[str, str]]:

@@ -105,6 +105,17 @@ def _warn_of_shared_names(kind: str) -> None:
     )
 
 
+def visitor_tag(caller: Caller) -> str:
+    return digest(f"visitor {caller.user}")[:32]
+
+
+def check_visitor(caller: Caller) -> None:
+    """A page that one user left open sends the cookies of the next, so it also says whose page it is."""
+    expected = request.environ.get("HTTP_X_TURNWIRE_VISITOR")
+    if expected is not None and caller is not NOBODY and expected != visitor_tag(caller):
+        raise Problem(412, "Somebody else has signed in since this page was loaded")
+
+
 def _user(service: Service) -> Caller:
     return LOCAL if _admitted_locally(service) else _key_holder(service)
 

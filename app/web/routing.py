@@ -151,6 +151,7 @@ class Protocol(Blueprint):
         if operation.starts_turn or operation.events:
             call.engine.entrance.wait()
         call.caller = operation.access.identify(call.service)
+        access.check_visitor(call.caller)
         if operation.starts_turn is True:
             call.claim_turn()
         if operation.query:

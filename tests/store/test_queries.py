@@ -244,7 +244,7 @@ def test_a_commit_that_meets_a_taken_number_stores_nothing(db, turn, rows):
 def test_an_approval_is_settled_once_and_an_ending_refuses_the_rest(db, turn):
     for call_id, kind in [("a", "permission"), ("a", "permission"), ("b", "question")]:
         write(db, store.approvals.insert, turn.id, call_id, kind, 0)
-    assert store.turns.active(db, ANN) == [(turn.stream_id, turn.session_id, True)]
+    assert store.turns.active(db, ANN) == [(turn.stream_id, turn.session_id, True, False)]
     assert (store.approvals.kind(db, turn.id, "b"), store.approvals.standing(db, turn.id, "b").response) == (
         "question",
         None,
@@ -258,7 +258,7 @@ def test_an_approval_is_settled_once_and_an_ending_refuses_the_rest(db, turn):
     write(db, store.approvals.refuse_pending, turn.id)
 
     assert [store.approvals.standing(db, turn.id, call_id).response for call_id in "ab"] == ["always", False]
-    assert store.turns.active(db, ANN) == [(turn.stream_id, turn.session_id, False)]
+    assert store.turns.active(db, ANN) == [(turn.stream_id, turn.session_id, False, False)]
 
 
 def test_a_file_is_found_in_the_workspace_that_its_owner_last_wrote_it_in(db):

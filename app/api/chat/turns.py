@@ -1,6 +1,6 @@
 """Stopping a turn, answering it, and what there is to choose from."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, NotRequired
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 from typing_extensions import TypedDict
@@ -71,15 +71,18 @@ def respond(call: Call, body: RespondBody) -> Ok:
 
 class ActiveTurn(TurnIds):
     needs_input: bool
+    #: Its prompt is the app's own, and is not in the history.
+    unprompted: NotRequired[Literal[True]]
 
 
 @blueprint.operation("GET", "/api/chat/active")
 def active(call: Call) -> list[ActiveTurn]:
     """The caller's turns that run or wait, oldest first."""
-    return [
-        {"stream_id": stream_id, "session_id": session_id, "needs_input": asking}
-        for stream_id, session_id, asking in call.engine.turns.active(call.caller)
-    ]
+    turns: list[ActiveTurn] = []
+    for stream_id, session_id, asking, hidden in call.engine.turns.active(call.caller):
+        turn: ActiveTurn = {"stream_id": stream_id, "session_id": session_id, "needs_input": asking}
+        turns.append({**turn, "unprompted": True} if hidden else turn)
+    return turns
 
 
 class AttachmentLimits(TypedDict):

@@ -67,7 +67,7 @@ class TurnControl:
         while self.live(session) and time.monotonic() < deadline:
             time.sleep(0.02)
 
-    def active(self, caller: Caller) -> list[tuple[str, str, bool]]:
+    def active(self, caller: Caller) -> list[tuple[str, str, bool, bool]]:
         return store.turns.active(self._db, caller.scope)
 
     def last_event(self, turn: StoredTurn) -> int:
