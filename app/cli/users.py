@@ -90,11 +90,12 @@ def usage(name: str, since: datetime | None, config: Path | None) -> None:
 
 @users.command()
 @click.argument("name")
+@click.option("--everything", is_flag=True, help="Add what the user is not shown, such as the app's prompts.")
 @config_option
-def export(name: str, config: Path | None) -> None:
-    """Print all that is kept of the user, as JSON."""
+def export(name: str, everything: bool, config: Path | None) -> None:
+    """Print what is kept of the user, as JSON."""
     with _engine(config) as engine:
-        click.echo(json.dumps(engine.export(name), indent=2))
+        click.echo(json.dumps(engine.export(name, everything=everything), indent=2))
 
 
 @users.command()

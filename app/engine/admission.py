@@ -247,7 +247,6 @@ class Admission:
             creates_session=session is None,
             mints_id=session is None and prompt.session_id is None,
             attachments=list(map(asdict, prompt.attachments)),
-            hidden=prompt.hidden,
             awaited_by=prompt.awaited_by,
         )
 

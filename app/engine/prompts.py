@@ -86,7 +86,6 @@ class AcceptedPrompt:
     mints_id: bool
     #: The fields of each `Attachment`.
     attachments: Sequence[dict[str, Any]] = ()
-    hidden: bool = False
     awaited_by: str | None = None
 
 

@@ -5,8 +5,6 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-import orjson
-
 from .database import Sql
 from .messages import TURNS_FROM
 from .scope import Scope
@@ -44,6 +42,8 @@ class StoredTurn:
     continues: bool = False
     #: For a paused turn that waits for its user: when that wait lapses. Otherwise 0.
     wake_at: int = 0
+    #: Its prompt is the app's own, which its user is not shown.
+    hidden: bool = False
 
     @property
     def ended(self) -> bool:
@@ -87,14 +87,13 @@ def active(sql: Sql, scope: Scope) -> list[tuple[str, str, bool, bool]]:
     condition, values = scope.turns()
     rows = sql.run(
         "SELECT stream_id, session_id,"
-        " EXISTS (SELECT 1 FROM approvals WHERE turn_id = turns.id AND response IS NULL), request"
+        " EXISTS (SELECT 1 FROM approvals WHERE turn_id = turns.id AND response IS NULL), hidden"
         f" FROM turns {LIVE} AND {condition} AND attention != 'dropped'"
         " AND NOT EXISTS (SELECT 1 FROM sessions WHERE id = turns.session_id AND unlisted = 1) ORDER BY id",
         *values,
     )
     return [
-        (stream, public_id(session), bool(asking), orjson.loads(request).get("hidden", False))
-        for stream, session, asking, request in rows
+        (stream, public_id(session), bool(asking), bool(hidden)) for stream, session, asking, hidden in rows
     ]
 
 

@@ -225,3 +225,14 @@ def test_an_erasure_that_was_killed_does_not_lock_its_user_out(host, db, databas
         doomed.kill()
 
     wait_for(lambda: ann.post("/api/chat/prompt", {"text": "back"}).ok)
+
+
+def test_an_export_has_the_files_in_a_sandboxs_home_and_follows_no_link_there(serve):
+    server = serve()
+    (home := server.sandbox_of("ann") / "homes/coder").mkdir(parents=True)
+    (home / ".notes").write_text("anns-word")
+    (home / "out").symlink_to(server.database.parent)
+
+    assert export(server, "ann")["files"] == [
+        {"path": ".notes", "size": 9, "sandbox": True, "home": "coder", "text": "anns-word"}
+    ]

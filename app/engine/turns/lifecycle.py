@@ -79,6 +79,7 @@ def accept(
         request={name: getattr(request, name) for name in request.__slots__},
         reported=reported,
         continues=agent.continues and prompt.outlives_client,
+        hidden=prompt.hidden,
     )
     store.turns.insert(sql, turn)
     uploads.keep(sql, session, request.message_id, prompt.attachments)
@@ -138,7 +139,7 @@ def prompt_of(turn: StoredTurn) -> StoredMessage:
         request["message_id"],
         turn.created_at,
         turn_id=turn.id,
-        hidden=request.get("hidden", False),
+        hidden=turn.hidden,
         attachments=[Attachment(**each) for each in request.get("attachments", ())],
     )
 
@@ -213,7 +214,7 @@ def end(
         answer = StoredMessage("assistant", parts, turn.answer_id, turn_id=turn.id, agent=turn.agent)
         answer.outcome, answer.error = ended.outcome, ended.error
         answer.usage, answer.cut_short = ended.usage, ended.cut_short
-        answer.unprompted = turn.request.get("hidden", False)
+        answer.unprompted = turn.hidden
         ended = replace(ended, message_id=answer.id)
         usage = Usage(**session.usage) + ended.usage
         changes: dict[str, Any] = {

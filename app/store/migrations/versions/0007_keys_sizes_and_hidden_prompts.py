@@ -16,6 +16,7 @@ def upgrade() -> None:
     add_number("sessions", "unlisted")
     keys()
     sizes()
+    add_number("turns", "hidden")
     add_number("messages", "hidden")
     add_partial_index("messages", "hidden", ["session_id", "position"], "hidden = 1")
     op.add_column("approvals", sa.Column("reason", sa.Text, nullable=False, server_default=""))
