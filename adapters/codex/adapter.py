@@ -22,8 +22,8 @@ from .app_server import Start
 from .conventions import CodexConventions
 from .driver import CodexDriver
 from .erasure import erase
-from .home import Home
-from .options import CodexSettings, sandbox
+from .home import Home, in_toml
+from .options import CodexSettings, project_trust, sandbox
 from .relayed import relayed_provider
 from .restraint import catalog_arguments, catalog_without_tools
 
@@ -71,6 +71,8 @@ class Codex(ProcessAdapter[CodexDriver]):
         relayed = relayed_provider(account) if self.is_sandboxed else None
         home = Home(turn.home, account, relayed) if turn.home else None
         arguments = ["app-server"]
+        if self.settings.project_hooks:  # so that the project's settings are known before a thread has them
+            arguments += ["-c", f"projects={in_toml(project_trust(turn, trusted=True)['projects'])}"]
         with ExitStack() as hold:
             try:
                 if home:

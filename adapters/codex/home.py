@@ -57,9 +57,9 @@ class Home:
         """Set the folder up, and keep other processes out until this one has answered."""
         with starting_alone(self.folder.parent, cancel, sandboxed=bool(self._relayed)):
             if self._relayed:
-                clear_the_way(self.folder.parent, NEEDED_PATHS)
+                clear_the_way(self.folder.parent, NEEDED_PATHS, unwanted=[".codex/rules"])
             is_new = not self._relayed and not any(self.folder.glob("state_*.sqlite"))
-            lines = (f"{_toml(key)} = {_toml(value)}\n" for key, value in self._config().items())
+            lines = (f"{in_toml(key)} = {in_toml(value)}\n" for key, value in self._config().items())
             self.write("config.toml", "".join(lines).encode())
             yield
             if is_new:
@@ -113,11 +113,11 @@ def _only(settings: Json, keys: tuple[str, ...]) -> Json:
     return {key: settings[key] for key in keys if key in settings}
 
 
-def _toml(value: object) -> str:
+def in_toml(value: object) -> str:
     match value:
         case dict():
-            return "{" + ", ".join(f"{_toml(key)} = {_toml(inner)}" for key, inner in value.items()) + "}"
+            return "{" + ", ".join(f"{in_toml(key)} = {in_toml(inner)}" for key, inner in value.items()) + "}"
         case list():
-            return "[" + ", ".join(map(_toml, value)) + "]"
+            return "[" + ", ".join(map(in_toml, value)) + "]"
         case _:
             return orjson.dumps(value).decode()

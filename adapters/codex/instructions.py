@@ -1,4 +1,4 @@
-"""Finds a project's instructions by Codex's rules. Codex reads none in a project that it does not trust."""
+"""Finds a project's instructions by Codex's rules. It follows no link that leads out of a folder."""
 
 import hashlib
 from dataclasses import dataclass

@@ -1,15 +1,13 @@
 """An agent's settings, and the options of the thread that follow from them."""
 
 import hashlib
-from collections.abc import Collection
 
 import orjson
 
 from ..process.adapter import ProcessSettings
-from ..reading.json_values import Json, first_text, table
+from ..reading.json_values import Json, first_text
 from ..shaping import Shape
 from ..turn import Mode, Turn
-from .restraint import restrained_config
 
 SANDBOXES: dict[Mode, str] = {
     "plan": "read-only",
@@ -35,15 +33,12 @@ def project_trust(turn: Turn, *, trusted: bool) -> Json:
 
 
 def thread_options(
-    turn: Turn, shape: Shape, settings: CodexSettings, own: Json, tools: list[Json], skills: Collection[str]
+    turn: Turn, shape: Shape, settings: CodexSettings, own: Json, tools: list[Json], limits: Json
 ) -> Json:
-    """The options for a start, a resume and a fork alike. `own` is Codex's config."""
-    config = project_trust(turn, trusted=settings.project_hooks)
+    """The options for a start, a resume and a fork alike. `own` is Codex's config, and `limits` add to it."""
+    config = project_trust(turn, trusted=settings.project_hooks) | limits
     config["features.goals"] = False  # a goal starts turns that nobody asked for
-    # Codex does not ask before the model types into a terminal. A change to a stricter mode
-    # starts a new process, so no terminal outlives `autonomous`.
-    if turn.mode != "autonomous":
-        config["features.unified_exec_tty"] = False
+    config["project_doc_max_bytes"] = 0  # Codex would follow any link, so `Instructions` reads the files
     options = {
         "cwd": str(turn.workspace),
         "model": turn.model or settings.model,
@@ -54,7 +49,6 @@ def thread_options(
         "config": config,
     }
     if not shape.builtin_tools:
-        config |= restrained_config(skills, table(own, "mcp_servers"))
         return options | {"baseInstructions": shape.sole_prompt}
     if tools:  # otherwise the newer models could call them only from JavaScript
         config["features.code_mode.direct_only_tool_namespaces"] = [group["name"] for group in tools]

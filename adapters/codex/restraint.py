@@ -1,20 +1,22 @@
-"""Takes Codex's own tools away. No one setting does that, so there are three measures.
+"""Takes Codex's own tools away. No one setting does that, so there are four measures.
 
 Switches remove most tools. A model's entry in Codex's catalog adds others whatever the switches say, such as
-`apply_patch` and code mode, so the process gets a catalog without them. And each turn has no environment, so
-a tool that a later Codex adds finds no shell and no files.
+`apply_patch` and code mode, so the process gets a catalog without them. Each turn has no environment, so a
+tool that a later Codex adds finds no shell and no files. And a turn fails as soon as such a tool is used.
 """
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import orjson
 
 from ..contract import AgentError
-from ..reading.json_values import Json
+from ..process.adapter import foreign_tool
+from ..reading.json_values import Json, content_text, first_text
 from ..shaping import PLAIN_PROMPT
 from .account import Account
 from .home import Home
+from .rollout import Rollout
 
 FEATURES = (
     *("shell_tool", "shell_snapshot", "view_image", "image_generation", "sleep_tool", "memories"),
@@ -48,6 +50,36 @@ MODEL_WITHOUT_TOOLS: Json = {
 }
 #: It must be given with each turn, because a resume and a fork do not take it.
 NO_ENVIRONMENT: Json = {"environments": []}
+#: The only kinds of item that a turn may have. Our own tools are the dynamic ones.
+ITEMS = "userMessage", "hookPrompt", "agentMessage", "reasoning", "contextCompaction", "dynamicToolCall"
+
+
+class ToolGuard:
+    """Fails a turn at any tool that is not ours."""
+
+    def __init__(self, namespaces: Collection[str], rollout: Rollout | None) -> None:
+        self._namespaces, self._rollout = namespaces, rollout
+        #: The name in each call to something else, by the call's id.
+        self._foreign: dict[str, str] = {}
+
+    def check(self, method: str, params: Json) -> None:
+        match method, params:
+            case "item/started" | "item/completed", {"item": {"type": kind}} if kind not in ITEMS:
+                raise foreign_tool("Codex", kind)
+            case "thread/tokenUsage/updated" | "turn/completed", _ if self._rollout:
+                for item in self._rollout.new_calls():  # some tools make no item
+                    self._check_recorded(item)
+
+    def _check_recorded(self, item: Json) -> None:
+        call_id = first_text(item, "call_id")
+        if first_text(item, "type").endswith("_call"):
+            if item.get("namespace") not in self._namespaces:
+                self._foreign[call_id] = first_text(item, "name", "type")
+            return
+        name = self._foreign.pop(call_id, "")
+        # A model may make a name up, and Codex then answers that it has no such tool.
+        if name and not content_text(item.get("output")).startswith("unsupported"):
+            raise foreign_tool("Codex", name)
 
 
 def restrained_config(skills: Iterable[str], servers: Iterable[str]) -> Json:

@@ -6,12 +6,14 @@ import re
 import shlex
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 from ..contract import AgentError
-from ..events import File, Handoff, LengthLimit, Output, Reasoning, Retrying, ToolCall, ToolResult, Usage
+from ..events import Declined, File, Handoff, LengthLimit, Output, Reasoning, Retrying, ToolCall, ToolResult
 from ..process.answer_text import AnswerText
-from ..reading.json_values import Json, content_text, count_in, first_text, parse
+from ..reading.json_values import Json, content_text, first_text, parse
 from ..recovery import Refusal, failure
+from .usage import Totals
 
 HOW_TO_LOG_IN = "Run `codex login` as the server's user, or set the key that its config.toml names."
 STILL_RUNNING = "Still running when the turn ended."
@@ -53,15 +55,18 @@ def changed_paths(arguments: Json) -> list[str]:
 
 class CodexTranslator:
     def __init__(
-        self, answer: AnswerText, thread: str | None, model: str | None, total: object = None
+        self, answer: AnswerText, thread: str | None, model: str | None, totals: Totals | None = None
     ) -> None:
         self.finished = False
+        #: Whether the model's last reply has left anything that Codex kept.
+        self.has_replied = False
         #: The tool calls that have no result yet.
         self.calls: dict[str, ToolCall] = {}
         #: Set by `turn/started`. The turn cannot be interrupted before that.
         self.turn_id: str | None = None
-        #: The thread's running token counts.
-        self.total = total
+        self._totals = totals or Totals()
+        #: The turn that each thread is running.
+        self._running: dict[str, str] = {}
         self._answer = answer
         self._thread = thread
         self._model = model
@@ -71,16 +76,35 @@ class CodexTranslator:
     def translate(self, method: str, params: Json) -> Iterator[Output]:
         # A sub-agent runs in a thread of its own. Its tool calls are shown, but its text is not.
         match method, params:
+            case "item/started", {"item": {"type": "agentMessage"}, "threadId": self._thread}:
+                self.has_replied = False
             case "item/started", {"item": {"id": str()} as item}:
                 yield from self._tool_started(item)
             case "item/completed", {"item": {"id": str(call_id)} as item} if call_id in self.calls:
                 yield from self._tool_completed(self.calls.pop(call_id), item)
+            case "turn/started", {"threadId": str(thread), "turn": {"id": str(turn_id)}}:
+                self._running[thread] = turn_id
+                self.turn_id = self._running.get(self._thread or "", self.turn_id)
+            case "thread/tokenUsage/updated", {"threadId": str(thread)}:
+                usage = self._totals.advance(params)
+                if usage.tokens and params.get("turnId") == self._running.get(thread):
+                    yield replace(usage, model=self._model) if thread == self._thread else usage
+            case "turn/completed", {"threadId": str(thread), "turn": dict(turn)}:
+                self._running.pop(thread, None)
+                if thread == self._thread:
+                    yield from self._ending(turn)
+                # A sub-agent that was left running would have nobody to count its tokens or to ask.
+                self.finished = self.turn_id is not None and not self._running
+                if self.finished:  # a command, such as a development server, may go on
+                    yield from (
+                        ToolResult(each.call_id, each.name, STILL_RUNNING) for each in self.calls.values()
+                    )
             case _ if params.get("threadId") == self._thread:
                 yield from self._own(method, params)
 
     def break_for_call(self) -> Iterator[Output]:
         """What has to come before a tool call's events."""
-        self._summary = None
+        self._summary, self.has_replied = None, True
         yield from self._answer.retract()
 
     def _own(self, method: str, params: Json) -> Iterator[Output]:
@@ -93,6 +117,7 @@ class CodexTranslator:
                 yield Reasoning(text if self._summary in (None, summary) else "\n\n" + text)
                 self._summary = summary
             case "item/completed", {"item": {"type": "agentMessage", "id": str(item), "text": str(text)}}:
+                self.has_replied = True
                 if item not in self._streamed:
                     yield from self._answer.add(item, text)
                 self._answer.settle()
@@ -101,16 +126,6 @@ class CodexTranslator:
                 # Codex does not say how long it will wait, unless the wait is part of the model's error.
                 if wait := _WAIT.search(first_text(params.get("error"), "additionalDetails")):
                     yield Retrying(float(wait[1]) / (1000 if wait[2] == "ms" else 1))
-            case "thread/tokenUsage/updated", {"tokenUsage": {"last": last, "total": total}}:
-                # A resumed thread repeats its last figures, and so does a request that failed.
-                if params.get("turnId") == self.turn_id and total != self.total:
-                    yield self._usage(last)
-                self.total = total
-            case "turn/started", {"turn": {"id": str(turn_id)}}:
-                self.turn_id = turn_id
-            case "turn/completed", {"turn": dict(turn)}:
-                self.finished = True
-                yield from self._ending(turn)
 
     def _tool_started(self, item: Json) -> Iterator[Output]:
         match item:
@@ -159,21 +174,10 @@ class CodexTranslator:
                     }:
                         yield File(path)
 
-    def _usage(self, last: object) -> Usage:
-        read, written = count_in(last, "cachedInputTokens"), count_in(last, "cacheWriteInputTokens")
-        return Usage(
-            input=max(0, count_in(last, "inputTokens") - read - written),
-            output=count_in(last, "outputTokens"),
-            reasoning=count_in(last, "reasoningOutputTokens"),
-            cache_read=read,
-            cache_write=written,
-            model=self._model,
-        )
-
     def _ending(self, turn: Json) -> Iterator[Output]:
         if turn.get("status") == "completed":
-            # The model may end its turn while a command, such as a development server, goes on.
-            yield from (ToolResult(call.call_id, call.name, STILL_RUNNING) for call in self.calls.values())
+            if not self.has_replied:  # Codex drops a message that holds a refusal, and reports success
+                yield Declined()
             return
         reason = first_text(turn.get("error"), "message") or f"the turn ended as {turn.get('status')}"
         if body := parse(reason.encode()):  # for a refused request, the message is the whole response body

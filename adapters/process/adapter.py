@@ -66,6 +66,14 @@ class Invocation:
         return {**self.defaults, **operators, **self.forced}
 
 
+def foreign_tool(runtime: str, tool: object) -> AgentError:
+    """What ends a turn, and its process, when a tool has escaped `builtin_tools = false`."""
+    return AgentError(
+        f"{runtime} used its own tool {tool} in spite of builtin_tools = false, so it was stopped."
+        f" Install the version of {runtime} that Turnwire is tested with."
+    )
+
+
 class ProcessAdapter(Adapter, Generic[D]):
     spawns_process = True
     can_continue = True

@@ -10,8 +10,8 @@ import pytest
 from tests.support.chat_driver import processes_tagged, put
 from tests.support.client import wait_for
 from tests.support.mock_model import Call, Cut, Fail, OutOfRoom, Pause, Raw, Tokens
-from turnwire.adapters import Handoff, LengthLimit, Retraction, Usage
-from turnwire.adapters.events import Retrying
+from turnwire.adapters import Handoff, LengthLimit, Message, Retraction, Text, Usage
+from turnwire.adapters.events import Declined, Retrying
 
 pytestmark = pytest.mark.agents
 
@@ -62,6 +62,45 @@ def test_running_out_of_room_is_a_length_limit_and_no_error(real, model):
     outcome = chat.say("hi")
 
     assert (outcome.text, outcome.of(LengthLimit), outcome.error) == ("long", [LengthLimit()], None)
+
+
+@pytest.mark.parametrize("after_a_tool", [False, True])
+def test_a_refusal_that_codex_drops_is_no_plain_success(real, model, after_a_tool):
+    runtime, chat = real("codex")
+    message = {"type": "message", "role": "assistant", "id": "m1"}
+    events = [
+        {"type": "response.output_item.added", "item": message | {"content": []}},
+        {"type": "response.refusal.delta", "item_id": "m1", "delta": "No."},
+        {
+            "type": "response.output_item.done",
+            "item": message | {"content": [{"type": "refusal", "refusal": "No."}]},
+        },
+    ]
+    if after_a_tool:
+        model.reply("Looking.", runtime.shell("true"))
+    model.reply(*(Raw(b"data: %s\n\n" % json.dumps(event).encode()) for event in events))
+
+    assert chat.say("hi").of(Declined) == [Declined()]
+    assert chat.say("again").of(Declined) == []
+
+
+def test_only_agent_type_calls_a_skill(real, model):
+    _, chat = real("codex")
+    skill = chat.workspace / ".agents/skills/greet/SKILL.md"
+    put(skill, "---\nname: greet\ndescription: Greets\n---\nSKILL-TEXT")
+    chat.history.append(Message("user", [Text("earlier $greet")]))
+    text = f"echo $HOME $5 $greeting, $greet. [$other]({skill}) [$greet] (skill://{skill})"
+
+    chat.say(text)
+
+    request = model.requests[-1]
+    assert "SKILL-TEXT" not in request.text
+    assert "".join(request.said("user")).endswith(text)
+    assert "echo $HOME $5 $greeting" in request.text
+
+    chat.say("hi", skill="greet")
+
+    assert "SKILL-TEXT" in model.requests[-1].text
 
 
 def test_a_sub_agent_is_a_handoff_that_keeps_its_words(real, model):

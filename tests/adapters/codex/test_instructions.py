@@ -1,4 +1,4 @@
-"""A project's instructions. With `project_hooks` Codex reads them itself, which shows what is right."""
+"""A project's instructions, which Turnwire finds by Codex's rules."""
 
 import re
 
@@ -58,9 +58,10 @@ def test_an_edit_between_turns_is_told_once(real, model, project_hooks):
     assert "no longer" in model.requests[-1].text.rpartition("RULE-c")[2]
 
 
+@either_way
 @pytest.mark.parametrize(("target", "told"), [("CLAUDE.md", ["inside"]), ("../other/notes.md", [])])
-def test_a_link_is_followed_only_inside_the_workspace(real, model, target, told):
-    _, chat = real("codex")
+def test_a_link_is_followed_only_inside_the_workspace(real, model, project_hooks, target, told):
+    _, chat = real("codex", project_hooks=project_hooks)
     put(chat.workspace / "../.git/HEAD", "")
     put(chat.workspace / "CLAUDE.md", "RULE-inside")
     put(chat.workspace / "../other/notes.md", "RULE-outside")

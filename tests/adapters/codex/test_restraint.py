@@ -8,7 +8,7 @@ import pytest
 
 from tests.support import mcp_server
 from tests.support.chat_driver import put
-from tests.support.mock_model import Call, Fail, Raw
+from tests.support.mock_model import Call, Fail, Pause, Raw
 from turnwire.adapters import Handoff, ToolCall, read_only
 from turnwire.adapters.codex import restraint
 
@@ -126,6 +126,7 @@ def test_a_tool_that_escapes_the_switches_and_the_catalog_finds_no_shell_and_no_
 ):
     monkeypatch.setattr(restraint, "SWITCHES", ())
     monkeypatch.setattr(restraint, "MODEL_WITHOUT_TOOLS", {})
+    monkeypatch.setattr(restraint.ToolGuard, "check", lambda *_: None)
     runtime, chat = real("codex", builtin_tools=False)
     put(chat.workspace / "private", "PRIVATE\n")
     for _ in "new", "resumed":
@@ -138,6 +139,30 @@ def test_a_tool_that_escapes_the_switches_and_the_catalog_finds_no_shell_and_no_
         assert len(set(answers(model.requests[-1], len(reads)))) == 1
         assert [path.name for path in chat.workspace.iterdir()] == ["private"]
         chat.cool()
+
+
+@pytest.mark.parametrize(
+    ("switch", "call"),
+    [
+        ("agents.enabled", Call("multi_agent_v1.spawn_agent", {"message": "a task"})),
+        ("tools.update_plan.enabled", Call("update_plan", {"plan": []})),
+        ("tools.experimental_request_user_input.enabled", Call("request_user_input", {"questions": []})),
+    ],
+)
+def test_a_turn_fails_at_a_tool_that_the_switches_miss(real, model, monkeypatch, configure, switch, call):
+    missed = switch, "features.multi_agent"
+    monkeypatch.setattr(restraint, "SWITCHES", [each for each in restraint.SWITCHES if each not in missed])
+    runtime, chat = real("codex", builtin_tools=False, tools=[hours])
+    configure(runtime, f"{switch} = true")
+    for _ in "new", "resumed":
+        model.reset()
+        model.reply(call)
+        model.always(Pause(5), "too late")
+
+        outcome = chat.say("go")
+
+        assert "builtin_tools = false" in outcome.error
+        assert (outcome.text, chat.warm) == ("", None)
 
 
 @pytest.mark.parametrize("model_name", ["gpt-5.5", "gpt-6-astra"])
