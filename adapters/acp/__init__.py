@@ -5,7 +5,7 @@ sends it a prompt. `translate.py` turns its messages into events, with the token
 calls the operator's functions through `bridge.py` and `function_server.py`, and `function_calls.py` runs
 them. `relayed.py` finds its model providers for a sandbox.
 
-The modules named after opencode configure that agent, and read and erase its files.
+The modules named after opencode configure that agent, give it a plug-in, and read and erase its files.
 """
 
 from .adapter import Acp, AcpSettings

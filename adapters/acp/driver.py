@@ -11,12 +11,13 @@ from ..attachments import Attachment
 from ..blocks import in_base64, text_blocks
 from ..contract import Unreadable
 from ..events import Output, State, ToolCall, ToolResult
+from ..process.adapter import foreign_tool
 from ..process.jsonrpc import RpcError
 from ..process.permissions import edit_permission
 from ..process.pipes import AgentProcess, Exited
 from ..reading.json_values import Json, first_text
 from ..turn import Permission, Turn
-from . import function_server
+from . import function_server, opencode_plugin
 from .function_calls import MEETING_SECONDS, FunctionCalls
 from .session import SessionDriver, Setup
 from .translate import AcpTranslator, Tool
@@ -30,6 +31,8 @@ write them.
 </system-instructions>
 
 """
+#: The start of anything that a model could take for that block's tags.
+SYSTEM_TAG = re.compile(r"<(?=[\s/]*+system[\W_]*+instructions)", re.IGNORECASE)
 
 
 class AcpDriver(SessionDriver):
@@ -79,7 +82,7 @@ class AcpDriver(SessionDriver):
         return self._translator is not None
 
     def receive(self) -> Json:
-        """opencode may ask to call an MCP tool before it tells the arguments, which the user has to see."""
+        """opencode may ask to call a tool before it tells the arguments, which the user has to see."""
         while True:
             for held in self._held:
                 if not self._lacks_arguments(held):
@@ -105,7 +108,7 @@ class AcpDriver(SessionDriver):
         return {"outcome": {"outcome": "cancelled"}}
 
     def _lacks_arguments(self, message: Json) -> bool:
-        if not (self.is_opencode and (self.shape.mcp_servers or self.turn.continues) and self._translator):
+        if not (self.is_opencode and self._translator):
             return False
         match message:
             case {"params": {"toolCall": {"title": "doom_loop"}}}:  # a question that belongs to no call
@@ -113,7 +116,7 @@ class AcpDriver(SessionDriver):
             case {"method": "session/request_permission", "params": {"toolCall": dict(fields)}}:
                 tool = self._translator.tools.get(first_text(fields, "toolCallId"))
                 # A yes that outlasts a pause is matched by all of the arguments, and a request has only some.
-                must_wait = self._is_mcp_tool(first_text(fields, "title")) or (self.turn.continues and tool)
+                must_wait = not fields.get("rawInput") or (self.turn.continues and tool)
                 return bool(must_wait) and not (tool and tool.announced)
             case _:
                 return False
@@ -131,8 +134,10 @@ class AcpDriver(SessionDriver):
         permission = _permission(tool, self.turn)
         asked = {(permission.kind, pattern) for pattern in permission.patterns}
         if not asked <= tool.approved and not self.turn.approve(permission):
+            if self.setup.plugin:  # ACP's reply has no place for a reason
+                self.setup.plugin.explain(tool.call_id, self.turn.denial(tool.call_id))
             return False
-        if not self._is_mcp_tool(tool.name):  # its one pattern says nothing of its arguments
+        if "kind" in tool.fields:  # an MCP tool has none, and its one pattern says nothing of its arguments
             tool.approved |= asked
         return True
 
@@ -145,7 +150,8 @@ class AcpDriver(SessionDriver):
         if re.match(r"[\s\ufeff]*/", texts[0]):
             texts.insert(0, "The user writes:\n")
         files = self.files(self._file_block)
-        blocks, self._has_files = [*text_blocks(*lead), *files, *text_blocks(*texts)], bool(files)
+        blocks = [*text_blocks(*lead), *map(_without_system_tags, [*files, *text_blocks(*texts)])]
+        self._has_files = bool(files)
         calls = None
         if server := self.setup.functions:
             server.begin_turn(MEETING_SECONDS if self.is_opencode else 0)
@@ -166,9 +172,17 @@ class AcpDriver(SessionDriver):
                 case function_server.CALL_IS_DUE, _ if calls:
                     translator.note_function_call()
                     events = calls.run_due()
+                case opencode_plugin.STEP, _:
+                    is_own = params.get("sessionID") == self.session
+                    yield translator.step(params, is_own=is_own)
+                    if not is_own:  # the engine sees none of a sub-agent's tools, and its parent will go on
+                        self.turn.check_budget(0)
+                    continue
+                case opencode_plugin.FOREIGN_TOOL, _:
+                    raise foreign_tool(self.process.name, params.get("tool"))
                 case None, result:
                     self._prompt_is_open = False
-                    yield from translator.result(result, self.process.name, counts_last_call=self.is_opencode)
+                    yield from translator.result(result, self.process.name)
                     self.position = self._meter.saved | noted
                     return
                 case _:
@@ -217,6 +231,10 @@ class AcpDriver(SessionDriver):
             "method" not in message and message.get("id") == self._prompt_request
             for message in self._read_ahead
         )
+
+
+def _without_system_tags(block: Json) -> Json:
+    return block | {"text": SYSTEM_TAG.sub("&lt;", block["text"])} if "text" in block else block
 
 
 def _with_announced_call(

@@ -11,7 +11,6 @@ from ..contract import AgentError
 from ..functions import Toolbox
 from ..reading.json_values import Json
 from ..shaping import OWN_SERVER, Shape
-from ..workspace import Workspace
 
 #: Its `agentInfo.name`.
 NAME = "OpenCode"
@@ -28,38 +27,14 @@ MAX_FUNCTION_NAME = 64 - len(f"{OWN_SERVER}_")
 RESULT_BYTES_WITH_A_SHELL = 2**19
 RESULT_BYTES = 2**31 - 1
 
-#: No setting keeps opencode from describing the machine to the model, but a plug-in can edit the prompt.
-HIDE_SERVER = r"""
-const facts = /^  (Working directory|Workspace root folder|Is directory a git repo|Platform): .*\n/gm
-const hide = (text) => text.replace(/^<env>\n(  .*\n)*<\/env>/gm, (block) => block.replace(facts, ""))
-export const HideServer = async () => ({
-  "experimental.chat.system.transform": async (_, { system }) => {
-    system.splice(0, system.length, ...system.map(hide))
-  },
-})
-"""
 
-
-def variables(project_instructions: list[str] | None) -> dict[str, str]:
+def default_variables() -> dict[str, str]:
     """By default, opencode never asks for approval and serves its sessions to anyone on a local port."""
-    defaults = {
+    return {
         # opencode does not pass on a sub-agent's permission requests, so a `task` would wait for ever.
         "OPENCODE_PERMISSION": '{"bash": "ask", "edit": "ask", "task": "deny"}',
         "OPENCODE_SERVER_PASSWORD": secrets.token_urlsafe(),
     }
-    if project_instructions is not None:
-        defaults["OPENCODE_DISABLE_PROJECT_CONFIG"] = "1"
-        defaults["OPENCODE_CONFIG_CONTENT"] = _encode({"instructions": project_instructions})
-    return defaults
-
-
-def instructions(workspace: Path, *, inherited: bool = True) -> list[str]:
-    """The paths of the project's instructions. opencode follows any link, so each is first opened here."""
-    return [
-        str(folder.root / "AGENTS.md")
-        for folder in (Workspace(workspace).lineage() if inherited else [Workspace(workspace)])
-        if folder.read_optional("AGENTS.md", 0, cut=True) is not None
-    ]
 
 
 def check_names(toolbox: Toolbox) -> None:
@@ -74,22 +49,32 @@ def check_names(toolbox: Toolbox) -> None:
 class Config:
     """What one process finds in OPENCODE_CONFIG_CONTENT, which overrides the account's and the project's."""
 
-    def __init__(self, shape: Shape, base: Json) -> None:
+    def __init__(self, shape: Shape, base: Json, plugin: str) -> None:
         self._shape = shape
         self._config = base
         self._prompt_file: Path | None = None
         self._placeholder = secrets.token_hex()
-        if shape.mcp_servers:  # a refusal would otherwise end the turn without an answer
-            self._add({"experimental": {"continue_loop_on_deny": True}})
+        self._variables: dict[str, str] = {}
+        self._add(
+            {
+                "plugin": [*base.get("plugin", []), plugin],
+                # A refusal would otherwise end the turn without an answer.
+                "experimental": {"continue_loop_on_deny": True},
+                # A title costs a model call that no usage shows.
+                "agent": {"title": {"disable": True}},
+            }
+        )
         if shape.toolbox or not shape.builtin_tools:
             limit = RESULT_BYTES_WITH_A_SHELL if shape.builtin_tools else RESULT_BYTES
             self._add({"tool_output": {"max_bytes": limit, "max_lines": limit}})
 
-    def add_instructions(self, paths: list[str]) -> None:
-        self._add({"instructions": [*self._config.get("instructions", []), *paths]})
+    def replace_project(self, instructions: list[str]) -> None:
+        """Turn the project's own config off, and name the files of instructions that it would have found."""
+        self._variables["OPENCODE_DISABLE_PROJECT_CONFIG"] = "1"
+        self._add_instructions(instructions)
 
     def add_prompt(self, folder: Path) -> None:
-        self.add_instructions([str(_write(folder / "system-prompt.md", self._shape.system_prompt))])
+        self._add_instructions([str(_write(folder / "system-prompt.md", self._shape.system_prompt))])
 
     def gate_mcp_tools(self, default_agent: str | None) -> None:
         """opencode runs MCP tools unasked. An agent's own rules override the general ones."""
@@ -109,18 +94,17 @@ class Config:
         # A home's path may hold the user's name, and a reference has no way to quote a brace.
         self._prompt_file = Path("~", os.path.relpath(file, home)) if home else file
         agent = {"mode": "primary", "prompt": self._placeholder, "permission": rules}
-        # Snapshots copy the project's files, and a title costs a model call that no usage shows.
-        self._add(
-            {"agent": {name: agent, "title": {"disable": True}}, "default_agent": name, "snapshot": False}
-        )
-        if home:
-            self._add({"plugin": [_write(folder / "hide-server.js", HIDE_SERVER).as_uri()]})
+        # Snapshots copy the project's files.
+        self._add({"agent": {name: agent}, "default_agent": name, "snapshot": False})
         return name
 
     def variables(self) -> dict[str, str]:
         # A variable holds at most 128 KiB. opencode looks for no references in the text that a file brings.
         content = _encode(self._config).replace(self._placeholder, f"{{file:{self._prompt_file}}}")
-        return {"OPENCODE_CONFIG_CONTENT": content}
+        return self._variables | {"OPENCODE_CONFIG_CONTENT": content}
+
+    def _add_instructions(self, paths: list[str]) -> None:
+        self._add({"instructions": [*self._config.get("instructions", []), *paths]})
 
     def _mcp_rules(self) -> Json:
         for server in self._shape.mcp_servers:

@@ -11,8 +11,9 @@ from ..contract import AgentError
 from ..reading.json_values import Json, first_text
 from .opencode import merged
 
-_STRING = r'"(?:[^"\\]|\\.)*"'
-_COMMENT = re.compile(rf"({_STRING})|//[^\n]*|/\*.*?\*/", re.DOTALL)
+# A string or a comment that is never closed runs to the end, which keeps the time linear.
+_STRING = r'"(?:[^"\\]|\\.)*+"?'
+_COMMENT = re.compile(rf"({_STRING})|//[^\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)
 _TRAILING_COMMA = re.compile(rf"({_STRING})|,(?=\s*[}}\]])")
 
 
@@ -21,21 +22,26 @@ class Account:
 
     def __init__(self, variables: Mapping[str, str]) -> None:
         self.variables = variables
-        self._home = Path(variables.get("HOME") or Path.home())
+        self.home = Path(variables.get("HOME") or Path.home())
         self.data = self._folder("XDG_DATA_HOME", ".local/share")
         self.cache = self._folder("XDG_CACHE_HOME", ".cache")
+
+    @property
+    def config_folders(self) -> list[Path]:
+        """From the weakest to the strongest."""
+        added = [Path(folder)] if (folder := self.variables.get("OPENCODE_CONFIG_DIR")) else []
+        return [self._folder("XDG_CONFIG_HOME", ".config"), self.home / ".opencode", *added]
 
     def config(self) -> Json:
         """All of the account's config, with its references filled in."""
         names = "opencode.json", "opencode.jsonc"
-        files = [self._folder("XDG_CONFIG_HOME", ".config") / name for name in ("config.json", *names)]
+        first, *others = self.config_folders
+        files = [first / name for name in ("config.json", *names)]
         if file := self.variables.get("OPENCODE_CONFIG"):
             files.append(Path(file))
-        files += [self._home / ".opencode" / name for name in names]
-        if folder := self.variables.get("OPENCODE_CONFIG_DIR"):
-            files += [Path(folder, name) for name in names]
+        files += [folder / name for folder in others for name in names]
         configs = [self._parse(_read(file), str(file), file.parent) for file in files]
-        return reduce(merged, [*configs, self.inline_config(self._home)])
+        return reduce(merged, [*configs, self.inline_config(self.home)])
 
     def inline_config(self, folder: Path) -> Json:
         """The operator's own OPENCODE_CONFIG_CONTENT, for a process that works in `folder`."""
@@ -55,23 +61,28 @@ class Account:
         return _object(_read(file), str(file))
 
     def _folder(self, variable: str, default: str) -> Path:
-        return Path(self.variables.get(variable) or self._home / default, "opencode")
+        return Path(self.variables.get(variable) or self.home / default, "opencode")
 
     def _parse(self, text: str, source: str, folder: Path) -> Json:
         def content(reference: re.Match[str]) -> str:
             name = reference[1]
-            file = self._home / name[2:] if name.startswith("~/") else folder / name
+            file = self.home / name[2:] if name.startswith("~/") else folder / name
             if not file.exists():
                 raise AgentError(f"{source} refers to {file}, which does not exist.")
             return json.dumps(_read(file).strip())[1:-1]
 
-        text = _TRAILING_COMMA.sub(r"\1", _COMMENT.sub(r"\1", text))
+        text = plain_json(text)
         text = re.sub(r"\{env:([^}]+)\}", lambda reference: self.variables.get(reference[1], ""), text)
         config = _object(re.sub(r"\{file:([^}]+)\}", content, text), source)
         providers = config.get("provider", {})
         if not (isinstance(providers, dict) and all(isinstance(each, dict) for each in providers.values())):
             raise AgentError(f"In {source}, `provider` must hold an object for each provider.")
         return config
+
+
+def plain_json(text: str) -> str:
+    """opencode's files may have comments and trailing commas."""
+    return _TRAILING_COMMA.sub(r"\1", _COMMENT.sub(r"\1", text))
 
 
 def _read(file: Path) -> str:

@@ -59,11 +59,15 @@ def without_the_accounts(variables: Mapping[str, str]) -> dict[str, str]:
 
 def config(account: Account) -> Json:
     everything = account.config()
+    if not (used := providers_in_use(everything)):
+        raise AgentError(
+            "Set `model` in opencode's config. Without one, opencode may send users' text to its own hosted"
+            " service."
+        )
     kept = {key: everything[key] for key in KEPT_SETTINGS if key in everything}
-    if used := providers_in_use(everything):
-        # If the model's provider is missing, opencode silently takes another, such as its own free service.
-        kept["enabled_providers"] = [name for name in used if name in kept.get("enabled_providers", used)]
-        kept["provider"] = {name: value for name, value in kept.get("provider", {}).items() if name in used}
+    # If the model's provider is missing, opencode silently takes another, such as that service.
+    kept["enabled_providers"] = [name for name in used if name in kept.get("enabled_providers", used)]
+    kept["provider"] = {name: value for name, value in kept.get("provider", {}).items() if name in used}
     match everything:
         case {"experimental": {"policies": policies}}:
             kept["experimental"] = {"policies": policies}

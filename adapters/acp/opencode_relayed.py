@@ -58,8 +58,7 @@ class Providers:
     def __init__(self, account: Account) -> None:
         self._account = account
         self._config = opencode_home.config(account)
-        if not (names := opencode_home.providers_in_use(self._config)):
-            raise cannot_relay("A model that opencode picks by itself", "Set `model` in opencode's config.")
+        names = opencode_home.providers_in_use(self._config)
         self._providers = [self._provider(name) for name in names]
 
     @property
@@ -70,8 +69,7 @@ class Providers:
     @property
     def config(self) -> Json:
         providers = {provider.name: self._inside(provider) for provider in self._providers}
-        # A title is a model call that the user would pay for and never see.
-        return self._config | {"provider": providers, "agent": {"title": {"disable": True}}}
+        return self._config | {"provider": providers}
 
     def _provider(self, name: str) -> Provider:
         entry = self._entry(name)

@@ -15,7 +15,7 @@ from ..process.versions import require_version
 from ..reading.json_values import Json, first_text, table
 from ..recovery import failure
 from ..shaping import OWN_SERVER, McpServer
-from . import opencode
+from . import opencode, opencode_plugin
 from .function_server import FunctionServer
 from .translate import Meter
 
@@ -40,6 +40,7 @@ class Setup:
     #: The mode that the session must be put in.
     mode: str | None = None
     functions: FunctionServer | None = None
+    plugin: opencode_plugin.Plugin | None = None
     #: The folders of the files that were made for it.
     made: list[Path] = field(default_factory=list)
     #: What is held until the agent first answers, and what is held for the life of the process.
@@ -62,6 +63,7 @@ class SessionDriver(RpcDriver):
         #: The name of each way to log in that the agent offers, by its id.
         self._logins: dict[str, str] = {}
         self._meter = Meter()
+        self._has_plugin = False
         if setup.functions:
             process.side_channel, setup.functions.owner = setup.functions, process.pid
 
@@ -70,6 +72,12 @@ class SessionDriver(RpcDriver):
             super().close()
         finally:
             self.setup.close()
+
+    def receive(self) -> Json:
+        message = super().receive()
+        if message.get("method") == opencode_plugin.READY:
+            self._has_plugin = True
+        return message
 
     def readiness(self) -> Readiness:
         hello = self._initialize()
@@ -159,6 +167,11 @@ class SessionDriver(RpcDriver):
         if self.setup.mode:
             # A resumed session keeps the mode that it had, and the machine's managed config may pick another.
             self.call("session/set_mode", {"sessionId": self.session, "modeId": self.setup.mode})
+        if self.is_opencode and not self._has_plugin:
+            raise AgentError(
+                f"{self.process.name} did not load Turnwire's plug-in, which holds it to the execution mode."
+                " Remove any --pure from the agent's `command`. Otherwise its log may say why."
+            )
         # opencode connects before it opens the session, and carries on without a server that failed.
         if self.is_opencode and self.setup.functions and not self.setup.functions.listed:
             raise AgentError(f"{self.process.name} could not reach the agent's `tools`. Its log may say why.")

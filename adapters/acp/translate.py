@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from ..contract import AgentError
 from ..events import File, LengthLimit, Output, Reasoning, ToolCall, ToolResult, Usage
 from ..process.answer_text import AnswerText
-from ..reading.json_values import Json, content_text, first_text
+from ..reading.json_values import Json, content_text, count_in, first_text, table
 from ..recovery import Refusal
 from ..shaping import OWN_SERVER
-from .usage import EarlierCalls, reported
+from .usage import reported
 
 #: Each agent has its own title for a tool of our MCP server. opencode's is `turnwire_NAME`.
 _FUNCTION_TITLES = [
@@ -85,7 +85,8 @@ class AcpTranslator:
         self._functions = functions
         self._function_calls = 0
         self._silent = True
-        self._earlier = EarlierCalls()
+        #: Why the last model call ended, for an agent that reports each call.
+        self._finish: str | None = None
 
     def note_function_call(self) -> None:
         """An agent need not announce the call."""
@@ -101,12 +102,10 @@ class AcpTranslator:
                 self._silent = False
                 # Without message ids, only a tool call separates one message from the next.
                 message = chunk.get("messageId") or len(self.tools) + self._function_calls
-                self._earlier.note_written(len(text := content_text(content)))
-                yield from self._answer.add(message, text)
+                yield from self._answer.add(message, content_text(content))
                 self._answer.settle()
             case {"sessionUpdate": "agent_thought_chunk", "content": {"text": str(text)}} if text:
                 self._silent = False
-                self._earlier.note_written(len(text))
                 yield Reasoning(text)
             case {"sessionUpdate": "tool_call" | "tool_call_update"} if isinstance(update, dict):
                 yield from self.tool(update)
@@ -125,7 +124,6 @@ class AcpTranslator:
         call_id = first_text(fields, "toolCallId")
         if self._is_new(call_id, fields, asking):
             self.tools.pop(call_id, None)
-            self._earlier.note_call(call_id)
         # The protocol has no field for a tool's name; the first title is the nearest thing.
         tool = self.tools.setdefault(call_id, Tool(call_id, first_text(fields, "title", "kind") or "tool"))
         tool.fields |= {
@@ -144,7 +142,6 @@ class AcpTranslator:
         if not tool.ended and status in ("completed", "failed"):
             tool.ended = True
             output = content_text(tool.fields.get("content")) or content_text(tool.fields.get("rawOutput"))
-            self._earlier.note_result(call_id, tool.arguments, output)
             if tool.function:
                 return
             yield ToolResult(call_id, tool.name, output, failed=status == "failed")
@@ -164,14 +161,28 @@ class AcpTranslator:
         matches = (pattern.fullmatch(title) for pattern in _FUNCTION_TITLES)
         return next((match[1] for match in matches if match and match[1] in self._functions), None)
 
-    def result(self, result: Json, agent: str, *, counts_last_call: bool = False) -> Iterator[Output]:
+    def step(self, step: Json, *, is_own: bool) -> Usage:
+        """One model call of opencode's, or of a sub-agent. Over ACP it reports only the last one."""
+        if is_own:
+            self._finish = first_text(step, "reason")
+        tokens = table(step, "tokens")
+        return Usage(
+            input=count_in(tokens, "input"),
+            output=count_in(tokens, "output") + count_in(tokens, "reasoning"),
+            reasoning=count_in(tokens, "reasoning"),
+            cache_read=count_in(tokens.get("cache"), "read"),
+            cache_write=count_in(tokens.get("cache"), "write"),
+            model=self._meter.model,
+        )
+
+    def result(self, result: Json, agent: str) -> Iterator[Output]:
         # Some agents count no tokens, but the model's name is still worth reporting.
-        if (usage := result.get("usage")) or self._meter.model:
-            yield (last := reported(usage, self._meter.model))
-            if counts_last_call and (earlier := self._earlier.estimate(last)):
-                yield earlier
+        if self._finish is None and ((usage := result.get("usage")) or self._meter.model):
+            yield reported(usage, self._meter.model)
         match result.get("stopReason"):
             case "max_tokens" | "max_turn_requests":
+                yield LengthLimit()
+            case "end_turn" if self._finish == "length":
                 yield LengthLimit()
             case "end_turn" if self._silent:  # how some agents report that their model failed
                 raise AgentError(f"{agent} ended the turn without an answer. Its own log may say why.")

@@ -2,9 +2,11 @@
 
 import ast
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
+from ...concurrency import offload
 from ..contract import AgentError
 from ..reading.json_values import Json, first_text, table
 from ..workspace import Workspace
@@ -37,7 +39,7 @@ def asking_config(own: Json, hooks: Iterable[Json]) -> Json:
 def refuse_allow_rules(layers: Iterable[Json]) -> None:
     """Codex runs an allowed command unasked and outside its sandbox, and no setting turns its rules off."""
     for folder in _config_folders(layers):
-        if file := _allowing_file(folder / "rules"):
+        if file := offload(partial(_allowing_file, folder / "rules")):
             raise AgentError(
                 f"Codex would run the commands that {file} allows without asking, which only the execution"
                 " mode autonomous permits. Remove its `allow` rules, or set CODEX_HOME in the agent's `env`"

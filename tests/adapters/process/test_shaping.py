@@ -85,7 +85,7 @@ def test_every_model_call_of_a_turn_is_counted(real, model, name):
     usage = sum(chat.say("go").of(Usage), Usage())
 
     assert usage.tokens == pytest.approx(3340, rel=0.02 if usage.estimated else 0)
-    assert usage.estimated == (name == "opencode")
+    assert not usage.estimated
 
 
 def test_a_session_gets_the_functions_that_a_deploy_changed(real, model, name):
