@@ -99,6 +99,8 @@ class AcpDriver(SessionDriver):
         call_id = first_text(params.get("toolCall"), "toolCallId")
         tool = self._translator.tools.get(call_id) if self._translator else None
         allowed = tool is not None and (tool.function is not None or self._approve(tool))
+        if self.turn.cancel.requested:  # or the reply would set off another model request
+            self.interrupt()
         # Never "always": the agent would stop asking, whatever mode a later turn has.
         wanted = "allow_once" if allowed else "reject_once"
         options = params.get("options")

@@ -41,7 +41,10 @@ NEEDED_PATHS = (
     *(f"{CONFIG_FOLDER}/AGENTS.md", ".local/state/opencode/", ".cache/opencode/bin/"),
 )
 #: opencode would load these from a sandbox's home, and does not start if one has a mistake in it.
-UNWANTED_PATHS = (*(f"{CONFIG_FOLDER}/{name}" for name in ("config.json", "opencode.json")), ".opencode")
+UNWANTED_PATHS = (
+    *(f"{CONFIG_FOLDER}/{name}" for name in ("config.json", "opencode.json", "plugin", "plugins")),
+    ".opencode",
+)
 #: opencode writes this one itself if it finds no other.
 OWN_CONFIG = f"{CONFIG_FOLDER}/opencode.jsonc"
 DATABASE, SQLITE = ".local/share/opencode/opencode.db", b"SQLite format 3"

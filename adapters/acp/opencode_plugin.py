@@ -24,7 +24,6 @@ import path from "node:path"
 
 const load = (name) => JSON.parse(fs.readFileSync(new URL(name, import.meta.url), "utf8"))
 const { asks, restrained, hidesServer, offline, functions, servers } = load("settings.json")
-if (offline) delete process.env.NPM_CONFIG_OFFLINE
 const tell = (what, params = {}) =>
   process.stdout.write(JSON.stringify({ jsonrpc: "2.0", method: `_turnwire/${what}`, params }) + "\n")
 
@@ -52,6 +51,8 @@ function askingRules(own = {}) {
 }
 
 export const Turnwire = async ({ directory }) => {
+  // opencode sets itself up twice: once before it turns to ACP, and once for the session.
+  if (offline && process.env.OPENCODE_CLIENT === "acp") delete process.env.NPM_CONFIG_OFFLINE
   const mcpServers = [...servers]
   const isMcp = (tool) => mcpServers.some((name) => tool.startsWith(`${name.replace(/[^\w-]/g, "_")}_`))
   const target = (file) => fs.realpathSync(path.resolve(directory, file))

@@ -77,12 +77,12 @@ def _in_project(workspace: Path, account: Account | None, kinds: Sequence[str]) 
     `account` is None for a user's own workspace, above which opencode does not get.
     """
     workspace = workspace.resolve()
-    for folder in (workspace, *workspace.parents) if account else (workspace,):
+    for folder in workspace, *workspace.parents:
         if not (account and folder == account.home.resolve()):
             yield from _scripts(folder / ".opencode", kinds)
             files = (name for name in CONFIG_FILES if os.path.lexists(folder / name))
             yield from (folder / name for name in files if _may_list_plug_ins(Workspace(folder), name))
-        if (folder / ".git/HEAD").exists() or (folder / ".git").is_file():
+        if not account or (folder / ".git/HEAD").exists() or (folder / ".git").is_file():
             return
 
 
@@ -93,11 +93,13 @@ def _scripts(config_folder: Path, kinds: Sequence[str]) -> Iterator[Path]:
 
 
 def _may_list_plug_ins(folder: Workspace, name: str) -> bool:
-    """A file that cannot be read here counts as one that does."""
+    """A file that opencode may be able to read, though we cannot, counts as one that does."""
     try:
-        config = json.loads(
-            plain_json(folder.read(name, MAX_CONFIG_BYTES).decode("utf-8-sig")).strip() or "{}"
-        )
-    except (OSError, ValueError, RecursionError):
-        return True
+        text = folder.read(name, MAX_CONFIG_BYTES).decode("utf-8-sig", "replace")
+    except OSError:
+        return os.path.isfile(folder.root / name)  # noqa: PTH113 (a Path raises if it lacks the rights)
+    try:
+        config = json.loads(plain_json(text))
+    except (ValueError, RecursionError):
+        return "plugin" in text or "\\u" in text
     return isinstance(config, dict) and bool(config.get("plugin") or config.get("plugins"))

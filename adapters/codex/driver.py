@@ -9,6 +9,7 @@ from pathlib import Path
 from ..blocks import data_url, text_blocks
 from ..contract import AgentError, ContextOverflow, Readiness
 from ..events import Output, Usage
+from ..history import SERVERS_NOTE
 from ..process.driver import SessionLost
 from ..process.jsonrpc import RpcError
 from ..process.permissions import command_permission, edit_permission
@@ -61,8 +62,8 @@ class CodexDriver(AppServer):
         translator.has_replied = self.turn.resumption is not None  # the answer may be whole already
         checks = BudgetChecks()
         for method, params in self.exchange(start):
-            if self._guard and method:
-                self._guard.check(method, params)
+            if self._guard and method in ("item/started", "item/completed"):
+                self._guard.check_item(table(params, "item"))
             match method, params:
                 # The prompt is in the thread only once Codex has echoed it.
                 case "item/completed", {"item": {"type": "userMessage"}, "threadId": self.session}:
@@ -78,6 +79,8 @@ class CodexDriver(AppServer):
                         self.interrupt()
                 case str(), _:
                     yield from self._metered(method, params, translator.translate(method, params), checks)
+            if self._guard and method in ("thread/tokenUsage/updated", "turn/completed"):
+                self._guard.check_rollout()
             if method == "item/completed" and params.get("threadId") == self.session:
                 yield from self.checkpoint()
             if translator.finished:
@@ -163,7 +166,9 @@ class CodexDriver(AppServer):
         if self.turn.approve(permission):
             return True
         if not self.turn.cancel.requested:
-            note = f"[About your call {permission.call_id}: {self.turn.denial(permission.call_id)}]"
+            note = (
+                f"{SERVERS_NOTE} About the call {permission.call_id}: {self.turn.denial(permission.call_id)}"
+            )
             with suppress(RpcError):
                 self.call_aside("thread/inject_items", _injection(request.get("threadId"), note))
         return False

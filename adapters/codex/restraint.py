@@ -62,13 +62,14 @@ class ToolGuard:
         #: The name in each call to something else, by the call's id.
         self._foreign: dict[str, str] = {}
 
-    def check(self, method: str, params: Json) -> None:
-        match method, params:
-            case "item/started" | "item/completed", {"item": {"type": kind}} if kind not in ITEMS:
-                raise foreign_tool("Codex", kind)
-            case "thread/tokenUsage/updated" | "turn/completed", _ if self._rollout:
-                for item in self._rollout.new_calls():  # some tools make no item
-                    self._check_recorded(item)
+    def check_item(self, item: Json) -> None:
+        if item.get("type") not in ITEMS:
+            raise foreign_tool("Codex", item.get("type"))
+
+    def check_rollout(self) -> None:
+        """Some tools make no item."""
+        for item in self._rollout.new_calls() if self._rollout else ():
+            self._check_recorded(item)
 
     def _check_recorded(self, item: Json) -> None:
         call_id = first_text(item, "call_id")

@@ -126,7 +126,7 @@ def test_a_tool_that_escapes_the_switches_and_the_catalog_finds_no_shell_and_no_
 ):
     monkeypatch.setattr(restraint, "SWITCHES", ())
     monkeypatch.setattr(restraint, "MODEL_WITHOUT_TOOLS", {})
-    monkeypatch.setattr(restraint.ToolGuard, "check", lambda *_: None)
+    monkeypatch.setattr(restraint.ToolGuard, "check_rollout", lambda self: None)
     runtime, chat = real("codex", builtin_tools=False)
     put(chat.workspace / "private", "PRIVATE\n")
     for _ in "new", "resumed":
