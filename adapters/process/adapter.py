@@ -275,9 +275,11 @@ class ProcessAdapter(Adapter, Generic[D]):
 
     def scratch_folder(self, turn: Turn, parent: Path | None) -> TemporaryDirectory[str]:
         """A folder for files that the process is to read. In a sandbox, it must not be able to move them."""
+        prefix = "turnwire-"
         if self.is_sandboxed and turn.home:
             (parent := turn.home.parent).mkdir(mode=0o700, parents=True, exist_ok=True)
-        return TemporaryDirectory(prefix="turnwire-", dir=parent, ignore_cleanup_errors=True)
+            prefix = ".turnwire-"  # no agent's name begins with a dot, so it is not taken for a home
+        return TemporaryDirectory(prefix=prefix, dir=parent, ignore_cleanup_errors=True)
 
     def _contents(self, command: Sequence[str], turn: Turn, shape: Shape, how: Invocation) -> Contents:
         if turn.home is None:
