@@ -83,7 +83,7 @@ class Adapter(ABC):
     Settings: ClassVar[type[AgentSettings]] = AgentSettings
 
     #: The execution modes that the adapter can enforce. A request for another mode is refused.
-    modes: ClassVar[tuple[Mode, ...]] = MODES
+    modes: tuple[Mode, ...] = MODES
     #: The abilities that this runtime lacks.
     cannot: ClassVar[frozenset[Ability]] = frozenset()
     #: Whether the adapter can take its runtime's session back to an earlier `State`.

@@ -13,8 +13,8 @@ SOURCES = [
 #: Each runtime's folder, and the words that give it away. `openai` is missing because it is also a protocol.
 RUNTIMES = {"claude_code": "claude", "codex": "codex", "openclaw": "openclaw", "acp": r"\bacp\b|opencode"}
 NAME_THEM_ALL = (ROOT / "adapters/registry.py", ROOT / "app/settings.py")
-#: One of opencode's own switches is named after Claude Code.
-EXCUSED = {"claude_code": [ROOT / "adapters/acp/opencode_home.py"]}
+#: One of opencode's own switches is named after Claude Code, and so is a file that it reads.
+EXCUSED = {"claude_code": [ROOT / f"adapters/acp/opencode_{name}.py" for name in ("home", "project")]}
 
 
 def named(paths):

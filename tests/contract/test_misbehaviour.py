@@ -13,7 +13,7 @@ from tests.support.server import Server
 MAX_LINE_BYTES = 12_000_000
 AGENT = {
     "agent_name": "fake",
-    "agents": {"fake": {"runtime": "acp", "command": [sys.executable, FAKE_AGENT]}},
+    "agents": {"fake": {"runtime": "acp", "command": [sys.executable, FAKE_AGENT], "asks_permission": True}},
 }
 
 BABBLER = """#!/bin/sh

@@ -83,8 +83,8 @@ def cluster(model, scratch, diary, launch):
     command = [sys.executable, "-S", "-m", "tests.support.chore_agent"]
     agents = {
         "openai": {"runtime": "openai", "base_url": f"{model.url}/v1", "model": "mock-model"},
-        "acp": {"runtime": "acp", "command": command, "env": env},
-        "acp-alone": {"runtime": "acp", "command": [*command, "alone"], "env": env},
+        "acp": {"runtime": "acp", "command": command, "env": env, "asks_permission": True},
+        "acp-alone": {"runtime": "acp", "command": [*command, "alone"], "env": env, "asks_permission": True},
     }
     agents = {name: table | {"on_interrupt": "continue", "tools": tools} for name, table in agents.items()}
     env = env | {"TMPDIR": scratch}

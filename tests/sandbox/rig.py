@@ -20,7 +20,8 @@ def box(model, **settings):
     """The agent's table. Its prompts are Python: see `tests/support/fake_agent.py`."""
     env = {"ANTHROPIC_API_KEY": KEY, "ANTHROPIC_BASE_URL": model.url}
     env |= {"OPENAI_API_KEY": KEY, "OPENAI_BASE_URL": f"{model.url}/v1", **settings.pop("env", {})}
-    return {"runtime": "acp", "command": [sys.executable, FAKE_AGENT], "sandbox": True, "env": env} | settings
+    table = {"runtime": "acp", "command": [sys.executable, FAKE_AGENT], "asks_permission": True}
+    return table | {"sandbox": True, "env": env} | settings
 
 
 def script(command):

@@ -249,7 +249,7 @@ def test_codex_has_openai_compact_a_thread_through_the_relay(log_in, model):
         (codex(config={"profile": "work"}, CODEX_API_KEY=KEY), "`profile`", "Move its settings"),
         (opencode("anthropic", auth=OAUTH), "no API key for anthropic", "ANTHROPIC_API_KEY"),
         (opencode("google", options("@ai-sdk/google", apiKey=KEY)), "provider google", "an `npm` of"),
-        (opencode("openai", config={"model": ""}, auth=SAVED), "picks by itself", "Set `model`"),
+        (opencode("openai", config={"model": ""}, auth=SAVED), "hosted service", "Set `model`"),
         (other_agent(GEMINI_API_KEY=KEY), "own login", "`pass_env`"),
     ],
 )

@@ -131,7 +131,8 @@ def _entries(settings: Settings, user: str) -> Iterator[tuple[Entry, Json]]:
     """The regular files of all folders that the user can write to, with the fields that say where each is."""
     sandbox = folders.workspace_of(settings, user, sandboxed=True)
     places: dict[Path, Json] = {folders.workspace_of(settings, user): {}, sandbox: {"sandbox": True}}
-    for home in sorted(folders.homes_of(settings, user, sandboxed=True).glob("*")):
+    # The hidden folders among the homes hold the operator's prompt and settings for a running process.
+    for home in sorted(folders.homes_of(settings, user, sandboxed=True).glob("[!.]*")):
         places[home] = {"sandbox": True, "home": home.name}
     for folder, marks in places.items():
         for entry in walk(folder) if folder.is_dir() and not folder.is_symlink() else ():
