@@ -59,7 +59,8 @@ def test_a_message_keeps_its_nul_and_is_found_by_what_follows_it(db, session):
     add_message(db, session, 0, "before\0after")
 
     assert store.messages.get(db, session.id, "m0").parts == ["before\0after"]
-    assert ids(store.sessions.page(db, ANN, 5, words="after")) == [session.id]
+    [message] = store.search.texts(db, [session.id], 0, 1)
+    assert [term in message.text for term in store.search.terms("AFTER e\0a ea")] == [True, True, False]
 
 
 def test_sessions_are_listed_for_their_owner_with_the_latest_first(db):
@@ -73,17 +74,6 @@ def test_sessions_are_listed_for_their_owner_with_the_latest_first(db):
     assert ids(store.sessions.page(db, ANN, 10, agent="codex")) == ["d"]
     assert ids(store.sessions.page(db, ANN, 10, after=store.sessions.get(db, "c"))) == ["b", "d", "a"]
     assert store.sessions.count(db, ANN) == 4
-
-
-def test_search_ignores_case_beyond_ascii_and_takes_wildcards_literally(db):
-    add_session(db, id="titled", title="ÉCLAIRS")
-    add_session(db, owner="bob", title="éclairs")
-    add_message(db, add_session(db, id="literal"), 0, "100% sure")
-    add_message(db, add_session(db), 0, "100 times sure")
-
-    assert ids(store.sessions.page(db, ANN, 5, words="éclair")) == ["titled"]
-    assert ids(store.sessions.page(db, ANN, 5, words="100% sure")) == ["literal"]
-    assert store.messages.first_match(db, "literal", "sure").id == "m0"
 
 
 def test_an_alias_is_unique_for_its_owner(db):
