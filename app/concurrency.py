@@ -9,11 +9,15 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from typing import Protocol, TypeVar, cast
+from functools import cache
+from typing import Any, Protocol, TypeVar, cast
 
 T = TypeVar("T")
 
 log = logging.getLogger("turnwire")
+
+#: One for the database's fsync, and one for whoever holds its write lock.
+URGENT_THREADS = 2
 
 
 class Queue(Protocol[T]):
@@ -87,8 +91,11 @@ def await_idle(seconds: float) -> None:
         gevent.with_timeout(seconds, gevent.idle, timeout_value=None)
 
 
-def offload(work: Callable[[], T]) -> T:
-    """Run a call that blocks in C, such as an fsync, without freezing the other greenlets."""
+def offload(work: Callable[[], T], *, urgent: bool = False) -> T:
+    """Run a call that blocks in C, such as an fsync, without freezing the other greenlets.
+
+    `urgent` work has threads of its own, so that it never waits behind what users can ask for.
+    """
     if not patched():
         return work()
     import gevent
@@ -99,7 +106,15 @@ def offload(work: Callable[[], T]) -> T:
         except Exception as error:  # gevent's thread pool would print the error as well as raise it
             return error
 
-    result: tuple[T] | Exception = gevent.get_hub().threadpool.apply(attempt)
+    hub = gevent.get_hub()
+    result: tuple[T] | Exception = (_urgent_threads(hub) if urgent else hub.threadpool).apply(attempt)
     if isinstance(result, Exception):
         raise result
     return result[0]
+
+
+@cache
+def _urgent_threads(hub: Any) -> Any:
+    import gevent.threadpool
+
+    return gevent.threadpool.ThreadPool(URGENT_THREADS, hub)

@@ -88,16 +88,30 @@ class Database(ABC):
 
     @abstractmethod
     def transaction(
-        self, timeout: float | None = None, *, vital: bool = False
+        self,
+        timeout: float | None = None,
+        *,
+        vital: bool = False,
+        durable: bool = True,
+        use_reserve: bool = False,
     ) -> AbstractContextManager[Transaction]:
         """Commit on leaving the block. Wait for nothing else inside it.
 
-        A `vital` transaction, like `write_many`, never queues for a connection behind ordinary requests.
+        A `durable` transaction then calls `sync`, with its locks released. Turn that off where a stream would
+        wait. A `vital` one, like `write_many`, waits neither for that nor behind ordinary requests for a
+        connection. One that may `use_reserve` works on a full disk, so it must delete more than it adds.
         """
 
     @abstractmethod
     def write_many(self, statement: str, rows: Sequence[Row]) -> None:
         """An `INSERT ... VALUES (...)` for each row of numbers and bytes, all in one commit."""
+
+    def sync(self) -> None:  # noqa: B027
+        """Wait until a power cut can undo nothing that any worker has committed so far."""
+
+    @abstractmethod
+    def check(self) -> None:
+        """Raise `StoreFull` if there is no room to write, or another `StoreError` if reading fails."""
 
     @abstractmethod
     def has_table(self, name: str) -> bool: ...

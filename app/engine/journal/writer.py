@@ -32,7 +32,7 @@ class LogClosed(Exception):
 class Log:
     """The writing end of one turn's journal. It holds the turn's events until they are committed.
 
-    The turn's greenlet calls `append`, `flush` and `close`. The worker's one `Journal` calls
+    The turn's greenlet calls `append`, `flush`, `sync` and `close`. The worker's one `Journal` calls
     `take_pending`, and then `committed` or `fail`.
     """
 
@@ -97,6 +97,17 @@ class Log:
             if self._encoded:
                 self._progress.wait(0.25)
 
+    def sync(self) -> bool:
+        """Wait until all that was appended would outlast a power cut. False if the turn is stopping."""
+        self.flush(patient=False)
+        if not self.settled:
+            return False
+        try:
+            self._journal.sync()
+        except StoreFull as error:
+            self.fail(f"{NOT_STORED}: {error}")
+        return not (self.error or self._hurried)
+
     @property
     def settled(self) -> bool:
         return not self._encoded
@@ -132,6 +143,7 @@ class Journal:
     def __init__(self, worker: Worker, publish: Callable[[int, Batch], None]) -> None:
         self._queue: Queue[Log | None] = new_queue()
         self.enqueue = self._queue.put
+        self.sync = worker.db.sync
         self.stopped = worker.stopped
         #: Our turns that have viewers on other workers.
         self._followed: set[int] = set()

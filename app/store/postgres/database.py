@@ -24,6 +24,8 @@ from ..database import (
     storable,
 )
 from ..signals import Signals
+from . import schema
+from .room import Room
 from .signals import NotifySignals
 
 if TYPE_CHECKING:
@@ -57,6 +59,23 @@ class Connection:
         self.run("SELECT pg_advisory_xact_lock(hashtextextended(?, 0))", f"turnwire {name}")
 
 
+class Deleter(Connection):
+    """Runs a write again with the reserve released, if the disk is too full for it."""
+
+    def __init__(self, raw: psycopg.Connection[Row], room: Room) -> None:
+        super().__init__(raw)
+        self._room = room
+
+    def run(self, statement: str, *parameters: Any) -> list[Row]:
+        if statement.startswith(("INSERT", "UPDATE")):
+            try:
+                with self.raw.transaction():  # a savepoint
+                    return super().run(statement, *parameters)
+            except psycopg.errors.DiskFull as error:
+                self._room.release_reserve(_translate(error))
+        return super().run(statement, *parameters)
+
+
 @dataclass(slots=True)
 class Reader:
     pool: Pool
@@ -76,22 +95,22 @@ class Postgres(Database):
     def __init__(self, url: str, timeout: float, pool_size: int) -> None:
         self._url = url
         self._timeout = timeout
+        self._room = Room(self)
         try:
+            self._options = schema.Options.of(url)
             # The pool would hide why it cannot connect.
-            with self._connect() as first, self._connect() as second:
+            with self._connect_bare() as first, self._connect_bare() as second:
                 _refuse_shared_sessions(first, second)
-                [(schema, path)] = first.execute("SELECT current_schema(), current_setting('search_path')")
-                self.name = f"{first.info.host}:{first.info.port}/{first.info.dbname}/{schema}"
+                self._options.apply(first)
+                self._check_schema(first, second)
+                [(current,)] = first.execute("SELECT current_schema()")
+                self.name = f"{first.info.host}:{first.info.port}/{first.info.dbname}/{current}"
                 self.version = f"PostgreSQL {first.info.parameter_status('server_version')}"
                 encoding = first.info.parameter_status("server_encoding")
-        except psycopg.ProgrammingError:  # its message would quote the password
-            raise StoreError("database_url is not a valid PostgreSQL URL") from None
         except psycopg.Error as error:
-            raise StoreUnavailable(f"cannot connect to PostgreSQL: {error}") from error
+            raise _refusal(error) from None  # the message about a malformed URL would quote the password
         if encoding != "UTF8":
             raise Unsuitable(f"the database's encoding is {encoding}; create it with ENCODING 'UTF8'")
-        if schema is None:
-            raise Unsuitable(f"the search_path ({path}) has no schema for this user; run CREATE SCHEMA")
         self._pool = self._new_pool(pool_size)
         self._vital = self._new_pool(VITAL_CONNECTIONS)
 
@@ -102,13 +121,21 @@ class Postgres(Database):
         return Reader(self._pool, min(timeout, self._timeout))
 
     @contextmanager
-    def transaction(self, timeout: float | None = None, *, vital: bool = False) -> Iterator[Transaction]:
+    def transaction(
+        self,
+        timeout: float | None = None,
+        *,
+        vital: bool = False,
+        durable: bool = True,
+        use_reserve: bool = False,
+    ) -> Iterator[Transaction]:
+        """PostgreSQL makes every commit durable by itself."""
         pool = self._vital if vital else self._pool
-        with _borrow(pool, timeout or self._timeout, "BEGIN", ()) as (connection, _):
+        with self._room.watched(), _borrow(pool, timeout or self._timeout, "BEGIN", ()) as (connection, _):
             try:
                 if timeout:
                     connection.run(f"SET LOCAL lock_timeout = {int(timeout * 1000)}")
-                yield connection
+                yield Deleter(connection.raw, self._room) if use_reserve else connection
             except BaseException:
                 if not connection.raw.closed:
                     connection.raw.rollback()
@@ -117,12 +144,19 @@ class Postgres(Database):
 
     def write_many(self, statement: str, rows: Sequence[Row]) -> None:
         if len(rows) <= ROWS_PER_INSERT:  # a lone statement commits itself, which saves two round trips
-            with _borrow(self._vital, self._timeout, *insert_all(statement, rows)):
+            with self._room.watched(), _borrow(self._vital, self._timeout, *insert_all(statement, rows)):
                 return
         with self.transaction(vital=True) as sql:
             for start in range(0, len(rows), ROWS_PER_INSERT):
                 insert, values = insert_all(statement, rows[start : start + ROWS_PER_INSERT])
                 sql.run(insert, *values)
+
+    def check(self) -> None:
+        self.run("SELECT 1 FROM sessions LIMIT 1")
+        self._room.check()
+
+    def maintain(self) -> None:
+        self._room.maintain()
 
     def has_table(self, name: str) -> bool:
         return self.run("SELECT to_regclass(?)", name)[0][0] is not None
@@ -161,6 +195,7 @@ class Postgres(Database):
         seconds = max(2, int(self._timeout))
         return {
             "autocommit": True,
+            "options": self._options.rest,
             "client_encoding": "utf8",
             "fallback_application_name": "turnwire",
             "connect_timeout": seconds,
@@ -170,11 +205,37 @@ class Postgres(Database):
             "tcp_user_timeout": 2000 * seconds,
         }
 
-    def _connect(self, **options: Any) -> psycopg.Connection[Row]:
+    def _connect_bare(self, **options: Any) -> psycopg.Connection[Row]:
         return psycopg.connect(self._url, **self._connection_options() | options)
+
+    def _connect(self, *, autocommit: bool = True) -> psycopg.Connection[Row]:
+        connection = self._connect_bare()
+        try:
+            self._options.apply(connection)
+            connection.autocommit = autocommit
+        except BaseException:
+            connection.close()
+            raise
+        return connection
+
+    def _check_schema(self, ours: psycopg.Connection[Row], bare: psycopg.Connection[Row]) -> None:
+        """Before the tables are created, make sure that this is the place, and that they are in no other."""
+        if schema.home(ours):
+            return
+        if (path := self._options.settings.get("search_path")) and schema.home(bare):
+            try:
+                as_given = self._connect_bare(options=None)
+            except psycopg.OperationalError as error:
+                if not _is_refused_parameter(error):
+                    raise
+            else:
+                with as_given:
+                    schema.refuse_stranded(as_given, path)
+        schema.refuse_missing(ours)
 
     def _new_pool(self, size: int) -> Pool:
         def configure(connection: psycopg.Connection[Row]) -> None:
+            self._options.apply(connection)
             # These timeouts keep a frozen worker from holding row locks, and a worker that waits for a lock
             # from holding its connection for ever.
             limit = int(self._timeout * 1000)
@@ -195,6 +256,22 @@ class Postgres(Database):
             reconnect_failed=lambda pool: pool.check(),
             open=True,
         )
+
+
+def _refusal(error: psycopg.Error) -> StoreError:
+    """Why the database could not be opened."""
+    if _is_refused_parameter(error):
+        return Unsuitable(f"the connection pooler refuses a part of database_url, so remove it: {error}")
+    if isinstance(error, psycopg.OperationalError):
+        return StoreUnavailable(f"cannot connect to PostgreSQL: {error}")
+    if error.sqlstate:
+        return Unsuitable(f"PostgreSQL refuses the options of database_url: {error.diag.message_primary}")
+    return StoreError("database_url is not a valid PostgreSQL URL")
+
+
+def _is_refused_parameter(error: psycopg.Error) -> bool:
+    """An error while connecting has no SQLSTATE. These are PgBouncer's words."""
+    return "unsupported startup parameter" in str(error)
 
 
 def _refuse_shared_sessions(first: psycopg.Connection[Row], second: psycopg.Connection[Row]) -> None:
