@@ -81,10 +81,12 @@ class Admission:
             return ticket
         screened = self._screened(caller, prompt)
         try:
-            return self._store(caller, screened, prompt)
+            ticket = self._store(caller, screened, prompt)
         except (TooManyTurns, Overloaded):  # the client is told to send it again
             limits.uncount_prompt(self._worker.db, self._settings, caller.user)
             raise
+        self._worker.db.sync()  # the turn goes on meanwhile
+        return ticket
 
     def leave_pending(self, caller: Caller, agent: Agent, content: str, source: str) -> None:
         """Put a message in the user's inbox, and in each of their sessions that takes unprompted ones."""
@@ -164,7 +166,7 @@ class Admission:
 
     def _try_to_store(self, caller: Caller, prompt: Prompt, sent: Prompt) -> Ticket:
         with ExitStack() as undo:
-            with self._worker.db.transaction() as sql:
+            with self._worker.db.transaction(durable=False) as sql:
                 session = self._sessions.lock_if_any(sql, caller, prompt.session_id, prompt.alias)
                 if receipt := _receipt(sql, caller, prompt.idempotency_key):
                     return self._repeat(sql, caller, sent, session, receipt)

@@ -132,7 +132,7 @@ class Engine:
         return {name: self.policy.readiness(check) for name, check in checkup.check(agents).items()}
 
     def check_store(self) -> None:
-        store.keys.any_exist(self.worker.db)
+        self.worker.db.check()
 
     def drain(self, seconds: float, server: Server | None = None) -> None:
         """Begin no more turns, give running ones `seconds` to finish, interrupt the rest, and shut down.

@@ -2,6 +2,7 @@
 
 from ..store import Conflict as Conflict
 from ..store import StoreError as StoreError
+from ..store import StoreFull as StoreFull
 from ..store import StoreUnavailable as StoreUnavailable
 
 

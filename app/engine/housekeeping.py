@@ -16,7 +16,7 @@ from .users.keys import MINUTE_MS
 def prune(db: Database, settings: Settings, deletion: Deletion) -> None:
     now = now_ms()
     while turn_ids := removal.expired_turns(db, now):
-        with db.transaction() as sql:
+        with db.transaction(use_reserve=True) as sql:
             removal.retire_spent(sql, turn_ids, now)
         removal.in_slices(db, partial(removal.turns, ids=turn_ids))
         breathe()

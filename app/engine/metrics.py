@@ -73,7 +73,7 @@ class Metrics:
         try:
             self._add_up()
             if self._unsaved:
-                with self._db.transaction(timeout) as sql:
+                with self._db.transaction(timeout, durable=False) as sql:
                     store.counters.add(sql, self._unsaved)
                 self._unsaved.clear()
         finally:

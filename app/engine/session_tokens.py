@@ -50,7 +50,7 @@ class SessionTokens:
 
     def use(self, token: Token) -> bool:
         """Restart the token's idle timeout. False if it had already run out, or the session was ended."""
-        with self._db.transaction() as sql:
+        with self._db.transaction(durable=False) as sql:
             now = now_ms()
             return store.tokens.renew(sql, token.hash, now, now + self._idle_ms)
 

@@ -1,6 +1,7 @@
 """A user's sessions: making and finding them, and reading and changing their history."""
 
 import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,6 @@ from .. import store
 from ..adapters import Text
 from ..adapters.history import Role
 from ..store import Sql
-from ..store.search import locate
 from ..store.sessions import Session
 from ..store.turns import StoredTurn
 from ..store.users import removal
@@ -18,6 +18,7 @@ from .agents import Agent, Agents
 from .attachments import delivery, uploads
 from .errors import Busy, Invalid, NotFound, SessionNotFound
 from .history import StoredMessage, pages
+from .history.search import Searches
 from .input_gate import InputGate, Route
 from .projects import adoption, folders
 from .prompts import NewSession
@@ -31,7 +32,6 @@ from .worker import Worker
 
 ID = re.compile(r"[A-Za-z0-9][\w.:@+=-]{0,127}", re.ASCII)
 UNDER_WAY = "This session has a turn under way"
-SNIPPET_CHARACTERS = 60
 SESSIONS_PER_READ = 100
 
 
@@ -54,6 +54,7 @@ class Sessions:
         self._turns = turns
         self._capacity = capacity
         self._deletion = deletion
+        self._searches = Searches(worker.db)
 
     def find(self, caller: Caller, session_id: str) -> Session | None:
         session = store.sessions.by_public_id(self._db, caller.user, session_id)
@@ -88,15 +89,13 @@ class Sessions:
         return store.sessions.aliases(self._db, caller.scope, prefix)
 
     def page(
-        self, caller: Caller, limit: int, offset: int = 0, agent: str | None = None, words: str | None = None
+        self, caller: Caller, limit: int, offset: int = 0, agent: str | None = None
     ) -> Iterator[Session]:
         """Sessions, the last updated first. They are read as they are iterated."""
         last = None
         while limit > 0:
             wanted = min(limit, SESSIONS_PER_READ)
-            found = store.sessions.page(
-                self._db, caller.scope, wanted, offset, after=last, agent=agent, words=words
-            )
+            found = store.sessions.page(self._db, caller.scope, wanted, offset, after=last, agent=agent)
             yield from found
             if len(found) < wanted:
                 return
@@ -110,13 +109,9 @@ class Sessions:
     def count(self, caller: Caller) -> int:
         return store.sessions.count(self._db, caller.scope)
 
-    def search(self, caller: Caller, words: str, limit: int, offset: int) -> Iterator[tuple[Session, str]]:
-        """The sessions that hold `words`, each with the text around them."""
-        for session in self.page(caller, limit, offset, words=words):
-            row = store.messages.first_match(self._db, session.id, words)
-            text = history.load(row).summary if row else session.title
-            hit = locate(words, text)
-            yield session, text[max(0, hit.start - SNIPPET_CHARACTERS) : hit.stop + SNIPPET_CHARACTERS]
+    def search(self, caller: Caller, words: str, limit: int, offset: int) -> list[tuple[Session, str]]:
+        """The sessions that hold all of `words`, each with the text around one of them."""
+        return self._searches.find(caller.user, self.page(caller, sys.maxsize), words, limit, offset)
 
     def workspace(self, session: Session) -> str:
         """The session's folder, as its client may see it."""

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..adapters.history import Role
-from .database import Database, Sql
-from .search import MATCHES, fold, pattern
+from .database import Sql
+from .search import fold
 from .table import Table, as_json
 
 
@@ -104,11 +104,6 @@ def answer_ids(sql: Sql, session_id: str) -> dict[int, str]:
 
 def last_with_state(sql: Sql, session_id: str) -> MessageRow | None:
     return table.one(sql, "WHERE session_id = ? AND state != '{}' ORDER BY position DESC LIMIT 1", session_id)
-
-
-def first_match(db: Database, session_id: str, words: str) -> MessageRow | None:
-    statement = f"{table.select} WHERE session_id = ? AND {MATCHES} ORDER BY position LIMIT 1"
-    return next(map(table.load, db.scan(statement, session_id, pattern(words))), None)
 
 
 def sizes(sql: Sql, session_id: str, start: int, stop: int) -> list[int]:

@@ -7,7 +7,7 @@ from ..adapters.events import now_ms
 from ..adapters.turn import Mode
 from .database import Database, Sql
 from .scope import Scope
-from .search import MATCHES, fold, pattern
+from .search import fold
 from .session_keys import public_id
 from .table import Table, as_json
 
@@ -126,17 +126,13 @@ def page(
     *,
     after: Session | None = None,
     agent: str | None = None,
-    words: str | None = None,
 ) -> list[Session]:
-    """Sessions, the last updated first. `after` continues a list. `words` are in a title or a message."""
+    """Sessions, the last updated first. `after` continues a list."""
     filters: list[tuple[str, tuple[Any, ...]]] = [_listed(scope)]
     if after:
         filters.append(("(updated_at, id) < (?, ?)", (after.updated_at, after.id)))
     if agent:
         filters.append(("agent = ?", (agent,)))
-    if words:
-        in_messages = f"EXISTS (SELECT 1 FROM messages WHERE session_id = sessions.id AND {MATCHES})"
-        filters.append((f"({MATCHES} OR {in_messages})", (pattern(words),) * 2))
     rows = db.scan(
         f"{table.select} WHERE {' AND '.join(condition for condition, _ in filters)}"
         " ORDER BY updated_at DESC, id DESC LIMIT ? OFFSET ?",

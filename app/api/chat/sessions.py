@@ -83,7 +83,7 @@ class Found(TypedDict):
 
 @blueprint.operation("GET", "/api/sessions/search")
 def search(call: Call, query: SearchQuery) -> Iterable[Found]:
-    """The sessions whose title or messages hold `q`, in any case."""
+    """The sessions whose title or messages hold all the words of `q`, in any case and order."""
     words = query.q.strip()
     found = call.engine.sessions.search(call.caller, words, query.limit, query.offset) if words else []
     return ({"session": _show(call, session), "snippet": snippet} for session, snippet in found)

@@ -37,7 +37,7 @@ class Attachments:
         name, now = media.plain_name(name, media_type), now_ms()
         self._check_file(name, len(data))
         while store.attachments.any_expired(self._db, caller.user, now):  # they count until they are gone
-            with self._db.transaction() as sql:
+            with self._db.transaction(use_reserve=True) as sql:
                 store.attachments.prune_one(sql, now, caller.user)
             breathe()
         expires_at = now + int(self._settings.unused_attachment_ttl_seconds * 1000)
@@ -81,7 +81,7 @@ class Attachments:
 
     def discard(self, attachment: Attachment) -> None:
         """Delete a file now if no message uses it. Otherwise it goes with the last one that does."""
-        with self._db.transaction() as sql:
+        with self._db.transaction(use_reserve=True) as sql:
             store.attachments.expire(sql, [attachment.id])
 
     def _check_file(self, name: str, size: int) -> None:
@@ -146,7 +146,7 @@ def chunks(sql: Sql, attachment: Attachment) -> Iterator[bytes]:
 def prune(db: Database) -> None:
     """Delete the files that have expired, each piece in a commit of its own."""
     while True:
-        with db.transaction() as sql:
+        with db.transaction(use_reserve=True) as sql:
             if not store.attachments.prune_one(sql, now_ms()):
                 return
         time.sleep(0.005)

@@ -9,11 +9,11 @@ import threading
 import time
 from collections.abc import Callable, Container, Generator, Iterator
 from contextlib import suppress
-from typing import Literal
+from typing import Literal, cast
 
 from ... import store
 from ...concurrency import Queue, breathe, new_queue
-from ...store import StoreUnavailable
+from ...store import StoreFull, StoreUnavailable
 from ...store.turns import StoredTurn
 from ..worker import Worker
 from .batches import LOST, NOT_STORED, Batch, read, replay
@@ -22,6 +22,7 @@ from .stored_events import Ended
 QUEUED_BATCHES = 32
 #: How many events of a turn on another worker are read in one query.
 REFRESH_EVENTS = 256
+NO_ROOM = f"{NOT_STORED}: the database's disk is full or failing"
 
 Item = Batch | Literal["behind", "heartbeat", "dismissed"]
 
@@ -65,9 +66,10 @@ class Viewer:
                 # Nearly always, the next events have come and nothing else has.
                 if type(item) is Batch and item.first == self.cursor + 1 and not self._queue.qsize():
                     self.cursor += len(item.events)
-                    if type(last := item.events[-1]) is Ended:
-                        self.ended = last
-                    yield [item.through(self._view)]
+                    if type(item.events[-1]) is Ended:
+                        yield from self._finish([item])
+                    else:
+                        yield [item.through(self._view)]
                 elif not (yield from self._gather(item)):
                     return
         finally:
@@ -120,9 +122,25 @@ class Viewer:
             if isinstance(each, Batch) and self.ended is None:
                 self._take(each, batches)
         is_dismissed = "dismissed" in items
-        if batches or ("heartbeat" in items and not is_dismissed):
+        if self.ended:
+            yield from self._finish(batches)
+        elif batches or ("heartbeat" in items and not is_dismissed):
             yield [batch.through(self._view) for batch in batches]
         return not is_dismissed
+
+    def _finish(self, batches: list[Batch]) -> Iterator[list[Batch]]:
+        """Yield the last batch, which has the ending, once it is on the disk. The others do not wait."""
+        *earlier, last = batches
+        self.ended = None
+        if earlier:
+            yield [batch.through(self._view) for batch in earlier]
+        try:
+            if last.first:
+                self._worker.db.sync()
+        except StoreFull:
+            last = Batch(0, [Ended("failed", NO_ROOM)])
+        self.ended = cast(Ended, last.events[-1])
+        yield [last.through(self._view)]
 
     def _catch_up(self, batches: list[Batch]) -> bool:
         """Read the next batches from the store. False if the store is unavailable."""
@@ -217,7 +235,7 @@ class Viewers:
         self.publish(turn_id, Batch(0, [Ended("failed", error)]))
 
     def abandon_for_want_of_room(self, turn_id: int) -> None:
-        self.abandon(turn_id, f"{NOT_STORED}: the database's disk is full or failing")
+        self.abandon(turn_id, NO_ROOM)
 
     def refresh(self, turn_id: int) -> None:
         """Read what another worker has committed, once for all viewers here."""

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from ...adapters import ToolCall, ToolResult
+from ...concurrency import spawn
 from ..journal.stored_events import Cleared, Event, plain
 from ..journal.writer import Log
 from .progress import Calls
@@ -69,6 +70,7 @@ class CallLog:
             if earlier.call_id == call.call_id:  # some gateways use an id again
                 self.add_result(ToolResult(earlier.call_id, earlier.name, REPLACED, failed=True))
         self.append(call)
+        spawn(self._log.sync)  # a runtime may begin a call without waiting for `clear`
         return True
 
     def add_result(self, result: ToolResult) -> None:
@@ -80,11 +82,11 @@ class CallLog:
         """Store that a call is about to run, and which yes it uses. If this returns False, it must not run.
 
         So the next worker never takes the call for one that has not begun, and a worker that has lost the
-        turn, whose write conflicts, begins nothing.
+        turn, whose write conflicts, begins nothing. A turn that does not continue needs only the call.
         """
-        if not self._continues:
+        if self._continues:
+            self.append(Cleared(call_id := self.shown_id(call_id), request_id))
+            self._due.pop(call_id, None)
+        elif not call_id:
             return True
-        self.append(Cleared(call_id := self.shown_id(call_id), request_id))
-        self._due.pop(call_id, None)
-        self._log.flush(patient=False)
-        return self._log.settled
+        return self._log.sync()

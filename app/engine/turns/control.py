@@ -81,7 +81,7 @@ class TurnControl:
         """Record that a client reads the stream. If the database is unavailable, retry in the background."""
 
         def note(timeout: float | None = None) -> None:
-            with self._db.transaction(timeout=timeout) as sql:
+            with self._db.transaction(timeout=timeout, durable=False) as sql:
                 store.sessions.lock(sql, turn.session_id)
                 lifetime = int(self._worker.settings.stream_ttl_seconds * 1000)
                 store.turns.note_opened(sql, turn.id, now_ms() + lifetime)

@@ -50,7 +50,7 @@ class Endings:
         step: Ending | Pause | None = None
         while not self._worker.stopped.is_set():
             try:
-                with self._worker.db.transaction() as sql:
+                with self._worker.db.transaction(durable=False) as sql:
                     if not (locked := lifecycle.lock(sql, turn)) or locked[1].worker != turn.worker:
                         return step if isinstance(step, Ending) and lifecycle.is_stored(sql, step) else None
                     step = self._last_step(sql, *locked, run.pause, conclusion, warm=warm)

@@ -211,7 +211,8 @@ def end(
         store.files.expose_others(sql, turn.owner)
     joined: list[str] = []
     if turn.position is not None:
-        answer = StoredMessage("assistant", parts, turn.answer_id, turn_id=turn.id, agent=turn.agent)
+        kept = [] if session.deleted else parts  # a copy could be more than a full disk has room for
+        answer = StoredMessage("assistant", kept, turn.answer_id, turn_id=turn.id, agent=turn.agent)
         answer.outcome, answer.error = ended.outcome, ended.error
         answer.usage, answer.cut_short = ended.usage, ended.cut_short
         answer.unprompted = turn.hidden

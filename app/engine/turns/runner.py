@@ -115,7 +115,7 @@ class Runner:
             return
         resumed, progress = None, None
         with ExitStack() as undo:
-            with self._worker.db.transaction() as sql:
+            with self._worker.db.transaction(durable=False) as sql:
                 session = store.sessions.lock(sql, session_id)
                 turn = next(iter(store.turns.live(sql, session_id)), None)
                 if not (
@@ -274,6 +274,7 @@ class Runner:
                 self.viewers.refresh(run.stored.id)
             if self._short_of_room:
                 self._claim_all(store.turns.ready(self._worker.db, now_ms()))
+            self._worker.db.sync()  # in case the turn has no viewer
 
     def _heed(self, turn_id: int) -> None:
         if run := self.runs.get(turn_id):

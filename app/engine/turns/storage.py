@@ -132,7 +132,7 @@ class Storage:
 
     def _write(self, change: Callable[[Sql], None]) -> None:
         def commit() -> None:
-            with self._db.transaction(timeout=1) as sql:
+            with self._db.transaction(timeout=1, durable=False) as sql:
                 change(sql)
 
         self._patiently(commit)

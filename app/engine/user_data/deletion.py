@@ -85,7 +85,7 @@ class Deletion:
     def _retire(self, keys: Sequence[str]) -> list[Session]:
         """Stop the sessions' turns. From here on no prompt can join one, and its id and alias are free."""
         stoppings = []
-        with self._db.transaction() as sql:
+        with self._db.transaction(use_reserve=True) as sql:
             sessions = [session for key in keys if (session := store.sessions.lock(sql, key))]
             for session in sessions:
                 if not session.deleted:
@@ -101,7 +101,7 @@ class Deletion:
 
     def _end_stubborn_turns(self, retired: Session) -> None:
         try:
-            with self._db.transaction() as sql:
+            with self._db.transaction(use_reserve=True) as sql:
                 session = store.sessions.lock(sql, retired.id)
                 endings = [
                     lifecycle.end(sql, self._worker.settings, session, turn, Ended("cancelled"))

@@ -24,13 +24,13 @@ def erase(worker: Worker, deletion: Deletion, transcripts: Transcripts, user: st
     """Returns how many sessions there were. Raises `AgentError`, after removing all else, if data remains."""
     db, count = worker.db, 0
     with fenced(db, worker.id, user):
-        with db.transaction() as sql:
+        with db.transaction(use_reserve=True) as sql:
             for key in store.keys.of_user(sql, user):
                 store.keys.update(sql, key, name=ERASED, revoked_at=key.revoked_at or now_ms())
         while sessions := owners.some_sessions(db, user, AT_ONCE):
             count += deletion.remove(sessions)
         removal.in_slices(db, partial(removal.all_of, owner=user))
-        with db.transaction() as sql:
+        with db.transaction(use_reserve=True) as sql:
             store.traces.release_all_of(sql, user)
 
         # A process that is only now being closed could still write to its transcript.

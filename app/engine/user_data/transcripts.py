@@ -73,7 +73,7 @@ class Transcripts:
         now, pause_ms = now_ms(), int(self._worker.settings.lease_seconds * 1000)
         with self._lock_of(user), self._slots:
             while not self._worker.draining and store.traces.any_due(self._db, user, now):
-                with self._db.transaction() as sql:
+                with self._db.transaction(use_reserve=True) as sql:
                     traces = store.traces.claim(sql, user, now, pause_ms, TRACES_PER_ATTEMPT)
                 for problem in self._erase(user, traces):
                     log.warning("a deleted session's transcript remains for now: user=%r %r", user, problem)

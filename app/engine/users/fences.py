@@ -15,12 +15,12 @@ LONGEST_MS = 3_600_000
 
 @contextmanager
 def fenced(db: Database, worker_id: str, user: str) -> Iterator[None]:
-    with db.transaction() as sql:
+    with db.transaction(use_reserve=True) as sql:
         fence_id = fences.put_up(sql, digest(user), worker_id, now_ms() + LONGEST_MS)
     try:
         yield
     finally:
-        with db.transaction() as sql:
+        with db.transaction(use_reserve=True) as sql:
             fences.lift(sql, digest(user), fence_id, now_ms())
 
 

@@ -93,7 +93,7 @@ class Keys:
 
     def revoke(self, which: str) -> list[Key]:
         """Revoke the key that has this id or secret, or else all keys of the user with this name."""
-        with self._db.transaction() as sql:
+        with self._db.transaction(use_reserve=True) as sql:
             live = [key for key in store.keys.everyone(sql) if key.revoked_at is None]
             chosen = [key for key in live if which == key.id or digest(which) == key.hash]
             chosen = chosen or [key for key in live if key.name == which]
@@ -145,7 +145,7 @@ def _holder(key: Key | None, secret: str) -> Caller | None:
 
 def count_request(db: Database, meter: str, limit: int, *, free: bool = False) -> Allowance:
     """Count a request under `meter`, unless the last minute has had `limit` of them."""
-    with db.transaction() as sql:
+    with db.transaction(durable=False) as sql:
         now = now_ms()
         count, first = store.keys.lock_requests(sql, meter, now - MINUTE_MS)
         if counted := count < limit and not free:

@@ -66,7 +66,7 @@ class Room:
         with self._db.transaction() as sql:
             sessions.insert(sql, sessions.Session(key, owner="", agent="", directory=""))
             messages.insert(sql, messages.MessageRow(0, key, key, 0, "user", None, 0, {}, {}, [], text))
-            sessions.delete(sql, key)
+            sql.run("DELETE FROM sessions WHERE id = ?", key)
 
     def _refill(self) -> None:
         with self._db.transaction() as sql:

@@ -37,7 +37,7 @@ TABLES = {
 def in_slices(db: Database, work: Callable[[Transaction], Steps]) -> None:
     """Do all the steps of `work`, in short transactions. After each, others get as long as it took."""
     while True:
-        with db.transaction() as sql:
+        with db.transaction(use_reserve=True) as sql:
             began = time.monotonic()
             if all(time.monotonic() < began + SLICE_SECONDS for _ in work(sql)):
                 return
