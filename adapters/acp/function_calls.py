@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from ..events import Output
 from ..process.driver import TICK_SECONDS, Driver
+from ..reading.numbers import from_doubles
 from ..turn import Permission
 from .function_server import TOO_LATE, Call, FunctionServer
 from .translate import Tool
@@ -40,7 +41,7 @@ class FunctionCalls:
             return
         call_id = f"call_{secrets.token_hex(12)}"
         with self._approving_only_while_wanted(call, call_id):
-            result = yield from self._driver.call_function(call_id, call.name, call.arguments)
+            result = yield from self._driver.call_function(call_id, call.name, from_doubles(call.arguments))
         # An answer would set the model going again before the cancel arrives.
         if not (result.failed and self._driver.turn.cancel.requested):
             self._server.answer(call, result)

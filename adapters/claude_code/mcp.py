@@ -3,6 +3,7 @@
 The functions are the tools of an MCP server of ours, whose messages travel inside control requests.
 """
 
+import re
 import secrets
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 from ..functions import FunctionResult, Toolbox
 from ..process.mcp import answer, call_result
 from ..reading.json_values import Json, first_text
+from ..reading.numbers import from_doubles
 from ..shaping import OWN_SERVER, McpServer, Shape
 
 #: The most that Claude Code can be told to accept. It saves a longer result to a file, for its Read tool.
@@ -17,6 +19,9 @@ RESULT_CHARACTERS = 500_000
 CUT = "\n[The result is too long, and the rest is left out.]"
 #: The longest wait that a JavaScript timer takes, 24 days. It includes the wait for an approval.
 CALL_MILLISECONDS = 2**31 - 1
+
+#: Claude Code does not offer the model a tool that has a parameter with any other name.
+PARAMETER_NAME = re.compile(r"[A-Za-z0-9_.-]{1,64}")
 
 _DOLLAR = "TURNWIRE_DOLLAR"
 _TOOL_META = {"anthropic/alwaysLoad": True, "anthropic/maxResultSizeChars": RESULT_CHARACTERS}
@@ -32,6 +37,16 @@ class Call(NamedTuple):
 
     def reply(self, result: FunctionResult) -> Json:
         return _response(self.message_id, result=call_result(_fitted(result.output), failed=result.failed))
+
+
+def check_names(toolbox: Toolbox) -> None:
+    for function in toolbox:
+        for name in function.schema["properties"]:
+            if not PARAMETER_NAME.fullmatch(name):
+                raise ValueError(
+                    f"{function.name} cannot be a tool: Claude Code needs its parameter {name} to have a name"
+                    " of at most 64 ASCII letters, digits and underscores"
+                )
 
 
 def variables(shape: Shape) -> dict[str, str]:
@@ -79,7 +94,8 @@ def function_call(line: Json) -> Call | None:
     match line.get("request"):
         case {"subtype": "mcp_message", "message": {"method": "tools/call", "params": dict(call)} as message}:
             call_id = first_text(call.get("_meta"), "claudecode/toolUseId") or f"call_{secrets.token_hex(8)}"
-            return Call(message.get("id"), call_id, first_text(call, "name"), call.get("arguments", {}))
+            arguments = from_doubles(call.get("arguments", {}))
+            return Call(message.get("id"), call_id, first_text(call, "name"), arguments)
     return None
 
 

@@ -8,14 +8,16 @@ import hashlib
 import logging
 import re
 from collections.abc import Generator, Iterable
+from contextlib import suppress
 
 import orjson
 
 from ..events import Output, ToolCall, ToolResult
-from ..functions import NOT_AN_OBJECT, TOOL_NAME
+from ..functions import NOT_AN_OBJECT, TOOL_NAME, as_object
 from ..process.jsonrpc import RpcError
 from ..process.mcp import call_result
-from ..reading.json_values import Json, content_text, first_text, table
+from ..reading.json_values import Json, content_text, first_text, parse, table
+from ..reading.numbers import parse_exactly, sendable, storable
 from ..shaping import OWN_SERVER, McpServer
 from ..turn import Permission
 from .app_server import AppServer
@@ -29,6 +31,7 @@ log = logging.getLogger(__name__)
 class Tools:
     def __init__(self, server: AppServer) -> None:
         self._server = server
+        server.process.parse = _parse
         #: The thread's `dynamicTools`. In a namespace, no name is taken for that of a built-in tool.
         self.declared: list[Json] = []
         self._mcp_thread = ""
@@ -54,7 +57,8 @@ class Tools:
     def call(self, params: Json) -> Generator[Output, None, Json]:
         """Serve an `item/tool/call`."""
         call_id, name = first_text(params, "callId"), first_text(params, "tool")
-        namespace, arguments = first_text(params, "namespace"), params.get("arguments")
+        namespace = first_text(params, "namespace")
+        arguments = {} if params.get("arguments") is None else as_object(params["arguments"])
         if target := self._mcp_tools.get((namespace, name)):
             return (yield from self._call_mcp(call_id, *target, arguments))
         if namespace != OWN_SERVER:
@@ -96,22 +100,23 @@ class Tools:
         return list(tools.values())
 
     def _call_mcp(
-        self, call_id: str, server: str, tool: str, arguments: object
+        self, call_id: str, server: str, tool: str, arguments: Json | None
     ) -> Generator[Output, None, Json]:
         turn, name = self._server.turn, f"mcp__{server}__{tool}"
-        yield ToolCall(call_id, name, arguments if isinstance(arguments, dict) else {})
-        if not isinstance(arguments, dict):
+        yield ToolCall(call_id, name, shown := storable(arguments or {}))
+        if arguments is None:
             result = _failure(NOT_AN_OBJECT)
-        elif not turn.approve(Permission(call_id, name, "other", [name], arguments)):
+        elif not turn.approve(Permission(call_id, name, "other", [name], shown)):
             result = _failure(turn.denial(call_id))
         else:
             target = {"threadId": self._mcp_thread, "server": _entry_name(server), "tool": tool}
+            request = {**target, "arguments": sendable(arguments)}  # Codex refuses integers past 64 bits
             try:
-                result = self._server.call_aside("mcpServer/tool/call", {**target, "arguments": arguments})
+                result = self._server.call_aside("mcpServer/tool/call", request)
             except RpcError as error:
                 log.warning("The MCP server %s did not answer a call of %s", server, tool)
                 result = _failure(turn.describe_error(error))
-        output, failed = _result_text(result), bool(result.get("isError"))
+        output, failed = turn.cut(_result_text(result)), bool(result.get("isError"))
         yield ToolResult(call_id, name, output, failed)
         reply = tool_reply(output, failed=failed)
         for block in result.get("content") or []:
@@ -126,6 +131,15 @@ def tool_reply(text: str, *, failed: bool) -> Json:
     """The model is shown only the text, so that has to say that a call failed."""
     told = f"The call failed. {text}" if failed else text
     return {"success": not failed, "contentItems": [{"type": "inputText", "text": told}]}
+
+
+def _parse(line: bytes) -> Json | None:
+    """Codex keeps every digit of a tool's arguments and of an MCP server's result."""
+    match message := parse(line):
+        case {"method": "item/tool/call"} | {"result": {"structuredContent": dict() | list()}}:
+            with suppress(ValueError):
+                message = parse_exactly(line)
+    return message
 
 
 def _tool(name: str, description: str, schema: Json) -> Json:
@@ -161,5 +175,5 @@ def _result_text(result: Json) -> str:
         for block in result.get("content") or []
         if isinstance(block, dict)
     )
-    structured = result.get("structuredContent")
+    structured = sendable(result.get("structuredContent"))
     return "\n".join(filter(None, texts)) or ("" if structured is None else orjson.dumps(structured).decode())

@@ -4,14 +4,12 @@ import secrets
 from collections.abc import Collection, Generator
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any, NamedTuple
-
-import orjson
 
 from ..blocks import file_blocks
 from ..contract import ContextOverflow, Unreadable
 from ..events import Output, Part, Text, ToolCall, ToolResult
 from ..history import Message, without_files
+from ..interruptible import Cancelled
 from ..reading.json_values import Json
 from ..recovery import Unexplained
 from ..turn import Turn
@@ -47,10 +45,8 @@ class Model:
         return f"{self.fields['model']} at {self.server.root}"
 
 
-class Call(NamedTuple):
-    event: ToolCall
-    #: False if the arguments were not a JSON object.
-    readable: bool
+#: A call's id, its tool's name, and its arguments as the model wrote them, which need not be JSON.
+Call = tuple[str, str, str]
 
 
 class Dialogue:
@@ -80,8 +76,8 @@ class Dialogue:
 
         calls, sent = [], {}
         for requested in completion.calls:
-            call_id, arguments = self._unique(requested.id), _parse(requested.arguments)
-            calls.append(Call(ToolCall(call_id, requested.name, arguments or {}), arguments is not None))
+            call_id = self._unique(requested.id)
+            calls.append((call_id, requested.name, requested.arguments))
             sent[call_id] = {**requested.extras, "id": requested.id}
         fields = completion.returned_fields | text.returned_fields
         if "tools" not in model.fields:
@@ -103,6 +99,8 @@ class Dialogue:
         window = self._windows.get(model.server) or Window(model.history_limit)
         while True:
             messages = self._messages(model, window)
+            if self._turn.cancel.requested:
+                raise Cancelled
             try:
                 request = {**model.fields, "messages": list(map(self._encoded, messages))}
                 return (yield from text.read(model.server.stream(request, self._turn)))
@@ -163,12 +161,3 @@ class Dialogue:
             call_id = f"call_{secrets.token_hex(12)}"
         self._call_ids.add(call_id)
         return call_id
-
-
-def _parse(arguments: str) -> dict[str, Any] | None:
-    try:
-        parsed = orjson.loads(arguments.strip() or "{}")
-        orjson.dumps(parsed)  # orjson can parse deeper nesting than it can serialise
-    except (orjson.JSONDecodeError, orjson.JSONEncodeError):
-        return None
-    return parsed if isinstance(parsed, dict) else None

@@ -1,12 +1,14 @@
 """One turn: the model replies and its tool calls are run, until a reply has no calls."""
 
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from ..contract import AgentError
 from ..events import EndSession, Handoff, Output, State, ToolCall
+from ..functions import as_object
+from ..reading.numbers import storable
 from ..turn import Turn
 from .dialogue import Dialogue
 
@@ -23,8 +25,9 @@ class Step:
     number: int
     #: The agent whose model replied. All the calls use its tools, even after one of them hands off.
     agent: str
-    #: The id, the name and the arguments of each. The arguments are None if they were not a JSON object.
-    calls: list[tuple[str, str, dict[str, Any] | None]]
+    #: The id, the name and the arguments of each. As text, the arguments keep every digit. A stored step may
+    #: also have them parsed, or None if they were not a JSON object.
+    calls: Sequence[tuple[str, str, str | dict[str, Any] | None]]
     has_text: bool
     #: Whether an earlier reply has called `end_chat`.
     is_ending: bool
@@ -51,27 +54,31 @@ class ToolLoop:
             yield from self._end_chat()
         step = self._step or (yield from self._ask(1))
         while step.calls:
-            yield from self._answer(step)
+            has_result = yield from self._answer(step)
             # The model may say goodbye in the same reply that calls end_chat.
             if self._ending and ((step.has_text and len(step.calls) == 1) or step.number >= max_steps):
                 return
             if step.number >= max_steps:
                 raise AgentError(f"The model was still calling tools after {max_steps} replies (max_steps).")
+            if not has_result:  # the engine checks the budget at each `ToolResult`
+                self._turn.check_budget(0)
             step = yield from self._ask(step.number + 1)
 
     def _ask(self, number: int) -> Generator[Output, None, Step]:
         text, calls = yield from self._dialogue.ask(self._model_of(self._holder))
-        listed = [(call.call_id, call.name, call.arguments if readable else None) for call, readable in calls]
-        self._step = Step(number, self._holder, listed, bool(text), self._ending)
+        self._step = Step(number, self._holder, calls, bool(text), self._ending)
         if self._turn.continues:
             yield self._state()
         return self._step
 
-    def _answer(self, step: Step) -> Iterator[Output]:
+    def _answer(self, step: Step) -> Generator[Output, None, bool]:
+        """Run the calls that are still open. True if that yielded a `ToolResult`."""
         if (agent := self._agents.get(step.agent)) is None:
             raise AgentError(f"The agent {step.agent} can no longer be reached by a handoff.")
+        has_result = False
         for call_id, name, arguments in step.calls:
-            if self._dialogue.is_answered(call := ToolCall(call_id, name, arguments or {})):
+            call = ToolCall(call_id, name, storable(as_object(arguments) or {}))
+            if self._dialogue.is_answered(call):
                 continue
             if name in agent.transfers:
                 output = yield from self._hand_off(step, agent.transfers[name][0])
@@ -79,7 +86,9 @@ class ToolLoop:
                 output = yield from self._end_chat()
             else:
                 output = (yield from agent.toolbox.call(self._turn, call_id, name, arguments)).output
+                has_result = True
             self._dialogue.answer(call, output)
+        return has_result
 
     def _hand_off(self, step: Step, name: str) -> Generator[Output, None, str]:
         if self._agents[self._holder] is self._agents[step.agent]:

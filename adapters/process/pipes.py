@@ -63,6 +63,8 @@ class AgentProcess:
     ) -> None:
         self.name = name
         self.side_channel: SideChannel | None = None
+        #: Reads a line of the output. None leaves the line out.
+        self.parse: Callable[[bytes], Json | None] = parse
         self._max_line_bytes = max_line_bytes
         self._tag = secrets.token_hex(8)
         self._unsent = bytearray()
@@ -119,7 +121,7 @@ class AgentProcess:
                 # A notice comes after all that the process wrote before it used the side channel.
                 return self._notice()
         while self._lines:
-            if (message := parse(self._lines.popleft())) is not None:
+            if (message := self.parse(self._lines.popleft())) is not None:
                 return message
         return None
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from itertools import groupby
 
 from ..reading.json_values import Json, mend, parse
+from ..reading.numbers import parse_exactly
 
 STANDARD_FIELDS = {"index", "id", "type", "function"}
 
@@ -127,6 +128,8 @@ def _filled(run: list[RequestedCall]) -> list[RequestedCall]:
     return calls
 
 
-def _meaning(arguments: str) -> Json | str:
-    parsed = parse(arguments.encode())
-    return arguments if parsed is None else parsed
+def _meaning(arguments: str) -> object:
+    try:
+        return parse_exactly(arguments)
+    except ValueError:
+        return arguments

@@ -137,7 +137,7 @@ def test_large_results_reach_a_model_that_cannot_read_files(real, model):
     model.reply(*(runtime.function("repeat", {"text": text, "times": 75_000}) for text in ("a ", "b ", "c ")))
     model.reply(runtime.function("repeat", {"text": "\N{GRINNING FACE}", "times": 300_000}))
 
-    chat.say("hi")
+    chat.say("hi", max_tool_result_bytes=2**21)
 
     told = model.requests[-1].text
     assert all(repeat(text, 75_000) in told for text in ("a ", "b ", "c "))

@@ -104,7 +104,7 @@ def test_a_tool_that_raises_fails_only_its_call(call, error):
     assert call(broken, "")[1:] == [ToolResult("c1", "broken", output, failed=True), Text("OK")]
 
 
-def test_a_result_that_is_not_json_is_sent_as_text_with_a_warning(call, caplog):
+def test_a_result_that_is_not_json_is_logged_by_its_type_alone(call, caplog):
     class Order:
         def __repr__(self):
             return "<Order 1001>"
@@ -113,9 +113,9 @@ def test_a_result_that_is_not_json_is_sent_as_text_with_a_warning(call, caplog):
     def orders():
         return {"day": date(2024, 1, 1), "rows": [Order(), Order()]}
 
-    assert call(orders, {})[1].output == '{"day":"2024-01-01","rows":["<Order 1001>","<Order 1001>"]}'
+    assert "1001" not in call(orders, {})[1].output
     [warning] = caplog.messages
-    assert warning.startswith("The tool orders returned a value of type Order,")
+    assert re.match("The tool orders returned .*: Order", warning)
     assert "1001" not in warning
 
 

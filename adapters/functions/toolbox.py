@@ -1,30 +1,30 @@
-"""The operator's Python functions, as tools that a model can call."""
+"""Checks, gates and runs the calls of the operator's functions."""
 
 import functools
 import inspect
 import logging
 import re
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Annotated, Any, ParamSpec, TypeVar, get_type_hints
+from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ParamSpec, TypeVar, get_type_hints
 
-from pydantic import ConfigDict, Field, PydanticUserError, ValidationError, create_model
-from pydantic_core import to_json
+from pydantic import BaseModel, PydanticUserError
 
-from .contract import Refused
-from .events import File, Output, ToolCall, ToolResult
-from .interruptible import Cancelled, interruptibly
-from .reading.json_values import mend
-from .turn import Permission, Turn
+from ..contract import Refused
+from ..events import Output, ToolCall, ToolResult
+from ..interruptible import Cancelled, interruptibly
+from ..reading.json_values import Json, mend
+from ..reading.numbers import storable
+from ..turn import Permission, Turn
+from .arguments import NOT_AN_OBJECT, InvalidArguments, Parameters, as_object
+from .results import FunctionResult, is_orm_row, result_of
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 TOOL_NAME = re.compile(r"[A-Za-z0-9_-]{1,64}")  # what OpenAI's API accepts
-NOT_AN_OBJECT = "Invalid arguments: they must be one JSON object."
 
-log = logging.getLogger(__name__)
+log = logging.getLogger(__package__)
 
 
 def read_only(function: Callable[P, T]) -> Callable[P, T]:
@@ -66,12 +66,12 @@ def declare(name: str, description: str, parameters: dict[str, Any] | None = Non
 
 
 @dataclass(slots=True)
-class FunctionResult:
-    """What the model is told of a call."""
+class CheckedCall:
+    """A call whose arguments are valid."""
 
-    output: str
-    failed: bool = False
-    file: File | None = None
+    #: The arguments as the function will use them, for the user to approve.
+    arguments: Json
+    run: Callable[[], FunctionResult]
 
 
 def _peeled(function: Callable[..., Any]) -> tuple[list["functools.partial[Any]"], Callable[..., Any]]:
@@ -85,6 +85,16 @@ def _peeled(function: Callable[..., Any]) -> tuple[list["functools.partial[Any]"
 
 def _is_partial(function: object) -> bool:
     return isinstance(function, functools.partial)
+
+
+def _holds_orm_row(value: object) -> bool:
+    match value:
+        case dict():
+            return any(map(_holds_orm_row, value.values()))
+        case list() | tuple() | set() | BaseModel() if not is_orm_row(value):
+            return any(map(_holds_orm_row, value))
+        case _:
+            return is_orm_row(value)
 
 
 class Function:
@@ -114,69 +124,45 @@ class Function:
         parameters = {name: parameter for name, parameter in parameters.items() if name not in bound}
         hints = get_type_hints(function, include_extras=True)
         self._turn_parameters = [name for name in parameters if hints.get(name) in (Turn, Turn | None)]
-        fields: dict[str, Any] = {}
+        declared = {}
         for name, parameter in parameters.items():
             if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
                 raise ValueError(f"its parameter {name} cannot be passed by name")
             if name not in self._turn_parameters:
                 default = ... if parameter.default is parameter.empty else parameter.default
-                # The prefix allows parameter names that pydantic reserves, such as `schema` and `json`.
-                fields[f"arg_{name}"] = (Annotated[hints.get(name, Any), Field(alias=name)], default)
-        self._arguments = create_model(self.name, __config__=ConfigDict(extra="forbid"), **fields)
+                declared[name] = hints.get(name, Any), default
+        self._parameters = Parameters(self.name, declared)
         documented = [*(vars(each).get("__doc__") for each in partials), inspect.getdoc(function)]
         self.description: str = next(filter(None, documented), "")
-        self.schema = self._arguments.model_json_schema()
+        self.schema = self._parameters.schema
 
-    def bind(self, arguments: dict[str, Any], turn: Turn) -> Callable[[], FunctionResult]:
-        """The call, ready to run. A `ValueError` tells the model what is wrong with its arguments."""
-        try:
-            valid = self._arguments.model_validate(arguments)
-        except ValidationError as error:
-            problems = (f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors())
-            raise ValueError("; ".join(problems)) from error
-        keywords = {name.removeprefix("arg_"): value for name, value in valid}
-        return functools.partial(self._call, turn, keywords | dict.fromkeys(self._turn_parameters, turn))
+    def check(self, turn: Turn, arguments: Json) -> CheckedCall | FunctionResult:
+        """The call, ready to run, or the failure that the model is told instead."""
 
-    def _call(self, turn: Turn, keywords: dict[str, Any]) -> FunctionResult:
+        def validate() -> CheckedCall:
+            keywords, shown = self._parameters.validate(arguments)
+            return CheckedCall(shown, lambda: self._in_host(turn, lambda: run(keywords)))
+
+        def run(keywords: dict[str, Any]) -> FunctionResult:
+            # A row that a validator loaded has lost its session by now, and changes to it would not be saved.
+            if _holds_orm_row(keywords):
+                keywords, _ = self._parameters.validate(arguments)
+            value = self._function(**keywords, **dict.fromkeys(self._turn_parameters, turn))
+            return result_of(self.name, value, turn)  # in the context, since a row may load its fields lazily
+
+        return self._in_host(turn, validate)
+
+    def _in_host(self, turn: Turn, work: Callable[[], T]) -> T | FunctionResult:
+        """Run the operator's code in a context of its own. Whatever it raises fails only the call."""
         try:
-            # The result is encoded inside the context, because a host's objects may load their fields lazily.
             with turn.host_context():
-                match self._function(**keywords):
-                    case File(path):
-                        shown = Path(path).name if turn.home else path  # a customer sees no server path
-                        return FunctionResult(mend(f"Wrote {shown}"), file=File(mend(str(path))))
-                    case str(text):
-                        return FunctionResult(mend(text))
-                    case value:
-                        return FunctionResult(self._as_json(value))
-        except Refused as refusal:
-            return FunctionResult(mend(str(refusal)), failed=True)
-        except (Exception, SystemExit) as error:
+                return work()
+        except (Refused, InvalidArguments) as refusal:
+            return FunctionResult(str(refusal), failed=True)
+        except BaseException as error:  # also `sys.exit` and `gevent.Timeout`, which `Exception` would miss
             # Log only the error's type. Its message may quote the conversation, which must stay out of logs.
             log.warning("The tool %s raised %s", self.name, type(error).__name__)
-            return FunctionResult(mend(turn.describe_error(error)), failed=True)
-
-    def _as_json(self, result: object) -> str:
-        unknown_types: set[str] = set()
-
-        def convert(value: object) -> object:
-            # SQLAlchemy's rows have these two forms.
-            if isinstance(value, Mapping):
-                return dict(value)
-            if callable(as_dict := getattr(value, "_asdict", None)):
-                return as_dict()
-            unknown_types.add(type(value).__name__)
-            return str(value)
-
-        encoded = to_json(result, fallback=convert)
-        for name in sorted(unknown_types):
-            log.warning(
-                "The tool %s returned a value of type %s, which has no JSON form, so the model got only its "
-                "str(). Return dicts, lists, dataclasses or pydantic models instead",
-                self.name,
-                name,
-            )
-        return encoded.decode()
+            return FunctionResult(turn.describe_error(error), failed=True)
 
 
 class Toolbox:
@@ -207,28 +193,30 @@ class Toolbox:
     ) -> Generator[Output, None, FunctionResult]:
         """Check a model's call, ask if the mode requires it, and run it. Raises `Cancelled` on a cancel.
 
-        This yields all of the call's events, so the runtime's own account of the call must be left out.
+        The arguments may be JSON text. This yields all of the call's events, so the runtime's own account of
+        the call must be left out.
         """
         turn.function_calls.add(call_id)
-        yield ToolCall(call_id, name, arguments if isinstance(arguments, dict) else {})
-        result = self._run(turn, call_id, name, arguments)
+        given = as_object(arguments)
+        yield ToolCall(call_id, name, storable(given or {}))
+        result = self._run(turn, call_id, name, given)
+        result = replace(result, output=turn.cut(mend(result.output)))
         yield ToolResult(call_id, name, result.output, result.failed)
         if result.file:
             yield result.file
         return result
 
-    def _run(self, turn: Turn, call_id: str, name: str, arguments: object) -> FunctionResult:
+    def _run(self, turn: Turn, call_id: str, name: str, arguments: Json | None) -> FunctionResult:
         if not (function := self._by_name.get(name)):
             return FunctionResult(f"There is no tool named {name}.", failed=True)
-        if not isinstance(arguments, dict):
+        if arguments is None:
             return FunctionResult(NOT_AN_OBJECT, failed=True)
-        try:
-            run = function.bind(arguments, turn)
-        except ValueError as error:
-            return FunctionResult(f"Invalid arguments: {error}", failed=True)
-        permission = Permission(call_id, name, "other", [], arguments)
+        call = interruptibly(lambda: function.check(turn, arguments), turn.cancel)
+        if isinstance(call, FunctionResult):
+            return call
+        permission = Permission(call_id, name, "other", [], call.arguments)
         if turn.clear(call_id) if function.read_only else turn.approve(permission):
-            return interruptibly(run, turn.cancel)
+            return interruptibly(call.run, turn.cancel)
         if turn.cancel.requested:
             raise Cancelled
         return FunctionResult(turn.denial(call_id), failed=True)

@@ -7,7 +7,7 @@ import pytest
 import sqlalchemy
 
 from turnwire.adapters import Turn, read_only
-from turnwire.adapters.functions import Function
+from turnwire.adapters.functions.toolbox import Function
 from turnwire.adapters.shaping import McpServer, PromptSettings
 
 TURN = Turn(text="", workspace=Path(), user="ann")
@@ -37,9 +37,8 @@ def test_what_a_partial_has_bound_stays_fixed_and_hidden(tool, unasked):
         unasked,
     )
     assert list(function.schema["properties"]) == ["words"]
-    assert function.bind({"words": "tea"}, TURN)().output == "faq tea ann acme"
-    with pytest.raises(ValueError, match="tenant"):
-        function.bind({"words": "tea", "tenant": "other"}, TURN)
+    assert function.check(TURN, {"words": "tea"}).run().output == "faq tea ann acme"
+    assert "tenant: Extra inputs" in function.check(TURN, {"words": "tea", "tenant": "other"}).output
 
 
 def test_sqlalchemys_rows_reach_the_model_as_json():
@@ -48,7 +47,7 @@ def test_sqlalchemys_rows_reach_the_model_as_json():
             row = connection.execute(sqlalchemy.text("SELECT 1 AS id")).one()
         return [row, row._mapping]
 
-    assert Function(orders).bind({}, TURN)().output == '[{"id":1},{"id":1}]'
+    assert Function(orders).check(TURN, {}).run().output == '[{"id":1},{"id":1}]'
 
 
 def test_a_servers_command_may_be_a_whole_line_or_a_path_with_spaces(tmp_path):
