@@ -43,8 +43,10 @@ class FunctionCalls:
         with self._approving_only_while_wanted(call, call_id):
             result = yield from self._driver.call_function(call_id, call.name, from_doubles(call.arguments))
         # An answer would set the model going again before the cancel arrives.
-        if not (result.failed and self._driver.turn.cancel.requested):
+        if not self._driver.turn.cancel.requested:
             self._server.answer(call, result)
+        elif not result.failed:
+            self._driver.has_lost_result = True
 
     def _is_wanted(self, call: Call) -> bool:
         prompted = self._still_prompted()

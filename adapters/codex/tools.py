@@ -60,11 +60,15 @@ class Tools:
         namespace = first_text(params, "namespace")
         arguments = {} if params.get("arguments") is None else as_object(params["arguments"])
         if target := self._mcp_tools.get((namespace, name)):
-            return (yield from self._call_mcp(call_id, *target, arguments))
-        if namespace != OWN_SERVER:
-            return tool_reply(f"There is no tool named {name}.", failed=True)
-        result = yield from self._server.call_function(call_id, name, arguments)
-        return tool_reply(result.output, failed=result.failed)
+            reply = yield from self._call_mcp(call_id, *target, arguments)
+        elif namespace == OWN_SERVER:
+            result = yield from self._server.call_function(call_id, name, arguments)
+            reply = tool_reply(result.output, failed=result.failed)
+        else:
+            reply = tool_reply(f"There is no tool named {name}.", failed=True)
+        if reply["success"] and self._server.turn.cancel.requested:  # the interrupt goes before this reply
+            self._server.has_lost_result = True
+        return reply
 
     def _declare(self, namespace: str, description: str, tools: Iterable[Json]) -> None:
         if listed := list(tools):

@@ -49,6 +49,9 @@ class Driver(ABC):
         #: Our position in the runtime's session. It is None until that session holds the turn's prompt.
         self.position: Json | None = None
         self._stop_by: float | None = None
+        #: Whether the runtime's session records a call as interrupted although it ran. A model that read that
+        #: would make the call again, so the session is given up for the stored history.
+        self.has_lost_result = False
 
     @property
     def session(self) -> str | None:
@@ -112,7 +115,9 @@ class Driver(ABC):
 
     def states(self) -> Iterator[State]:
         """The state to resume from, if this turn has changed it."""
-        if self.position is not None:
+        if self.has_lost_result:
+            yield State({})
+        elif self.position is not None:
             unsettled = {"unsettled": text} if (text := self.answer.unsettled) else {}
             yield State({"session": self.session, **self.position, **unsettled})
 

@@ -8,7 +8,8 @@ from typing import Any
 import pytest
 
 from tests.support.chat_driver import put
-from turnwire.adapters import ToolCall, ToolResult, read_only
+from tests.support.operator_tools import manual
+from turnwire.adapters import State, ToolCall, ToolResult, Turn, read_only
 from turnwire.adapters.registry import adapter_class
 
 ID = 2400000000000000123
@@ -133,6 +134,22 @@ def test_codex_keeps_every_digit_and_its_results_are_cut(shop, model):
     assert outcome.of(ToolResult)[5].output == f'{{"order":"{HUGE}"}}'
     dumps = [text for text in model.requests[-1].said() if "wordy" in text]
     assert [len(text.removeprefix("The call failed. ")) for text in dumps] == [600] * 4
+
+
+@pytest.mark.agents
+@pytest.mark.parametrize("name", ["codex", "opencode"])
+def test_a_stop_at_a_result_asks_the_model_nothing_more_and_keeps_no_session_that_lacks_it(real, model, name):
+    """The engine stops a turn at that moment when its budget is spent."""
+    runtime, chat = real(name, tools=[manual], builtin_tools=False)
+    model.reply(runtime.function("manual", {}))
+    turn, events = Turn(text="go", workspace=chat.workspace), []
+
+    for event in chat.adapter.run(turn):
+        events.append(event)
+        if isinstance(event, ToolResult):
+            turn.cancel.request()
+
+    assert (len(model.requests), events[-1]) == (1, State({}))
 
 
 @pytest.mark.parametrize("parameter", ["größe", "a" * 65])
