@@ -66,7 +66,11 @@ asyncio.run(use())
 def test_the_official_client_lists_and_calls_and_sees_progress_while_the_user_decides(chat, monkeypatch):
     monkeypatch.setattr(function_server, "PROGRESS_SECONDS", 0.02)
 
-    outcome = chat.say(OFFICIAL_CLIENT, allow=lambda _: wait_for((chat.workspace / "progressed").exists))
+    outcome = chat.say(
+        OFFICIAL_CLIENT,
+        allow=lambda _: wait_for((chat.workspace / "progressed").exists),
+        max_tool_result_bytes=2**23,
+    )
 
     assert json.loads(outcome.text) == ["Say it back.", ["text"], [[2_000_000, False], [4, False]], True]
 

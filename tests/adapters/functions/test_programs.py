@@ -1,6 +1,5 @@
 """Arguments and results on their way through the real programs, two of which are written in JavaScript."""
 
-import json
 import sys
 from decimal import Decimal
 from typing import Any
@@ -104,14 +103,19 @@ def test_a_number_that_javascript_rounds_is_refused_unasked_and_works_in_quotes(
 
     assert (chat.workspace / "cancelled").read_text() == f"{ID}\n"
     assert [asked.arguments for asked in outcome.permissions] == [{"order": str(ID)}]
-    assert json.dumps(model.requests[1].body).count("in quotes") > len(rounded)
+    assert model.requests[1].text.count("original digits in quotes") == len(rounded) + 1
 
     model.reset()
+    chat.cool()
     model.reply(*(runtime.function("dump", {"fail": fail}) for fail in (False, True)))
 
     chat.say("go", max_tool_result_bytes=600)
 
     assert 150 < model.requests[-1].text.count("wordy") < 200
+    if name == "opencode":  # which has no limit of its own without its tools
+        model.reply(runtime.mcp("orders", "dump", {"fail": False}))
+        chat.say("go", max_tool_result_bytes=600)
+        assert model.requests[-1].said("tool")[-1].count("wordy") <= 100
 
 
 @pytest.mark.agents

@@ -53,14 +53,14 @@ def test_a_huge_result_is_cut_for_the_model_alone_and_crowds_out_no_history(sess
     chat = session(tools=[fetch])
     model.always(strictly("OK", context=2000))
     chat.say("first")
-    model.reply(Call("fetch", {"text": "a\n", "times": 500_000}), Call("fetch", {"text": "small"}))
+    model.reply(Call("fetch", {"text": "a\n", "times": 100_000}), Call("fetch", {"text": "small"}))
 
     assert chat.say("second") == "OK"
-    assert len(chat.of(ToolResult)[0].output) == 1_000_000
+    assert len(chat.of(ToolResult)[0].output) == 200_000
     assert chat.say("third") == "OK"
 
     huge, small = model.requests[-1].said("tool")
-    assert huge.endswith("[cut from 1000000 characters to fit the context]")
+    assert huge.endswith("[cut from 200000 characters to fit the context]")
     assert (small, model.requests[-1].said("user")) == ("SMALL", ["first", "second", "third"])
 
 
