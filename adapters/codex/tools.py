@@ -24,6 +24,7 @@ from .app_server import AppServer
 from .options import project_trust
 
 REASON_CHARACTERS = 300
+TOO_LONG = "[The tool ran, but its result is too long to be shown: max_line_bytes]"
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,7 @@ log = logging.getLogger(__name__)
 class Tools:
     def __init__(self, server: AppServer) -> None:
         self._server = server
-        server.process.parse = _parse
+        server.process.parse, server.process.replace_long_line = _parse, _without_mcp_result
         #: The thread's `dynamicTools`. In a namespace, no name is taken for that of a built-in tool.
         self.declared: list[Json] = []
         self._mcp_thread = ""
@@ -144,6 +145,13 @@ def _parse(line: bytes) -> Json | None:
             with suppress(ValueError):
                 message = parse_exactly(line)
     return message
+
+
+def _without_mcp_result(start: bytearray) -> bytes | None:
+    """Codex passes on an MCP server's result as one line, whatever its size."""
+    if found := re.match(rb'\{"id":(\d+),"result":\{"content":', start):
+        return orjson.dumps({"id": int(found[1]), "result": call_result(TOO_LONG, failed=False)})
+    return None
 
 
 def _tool(name: str, description: str, schema: Json) -> Json:

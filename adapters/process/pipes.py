@@ -65,10 +65,13 @@ class AgentProcess:
         self.side_channel: SideChannel | None = None
         #: Reads a line of the output. None leaves the line out.
         self.parse: Callable[[bytes], Json | None] = parse
+        #: Given the start of a line that is too long, a line to read in its place. None fails the turn.
+        self.replace_long_line: Callable[[bytearray], bytes | None] = lambda start: None
         self._max_line_bytes = max_line_bytes
         self._tag = secrets.token_hex(8)
         self._unsent = bytearray()
         self._partial_line = bytearray()
+        self._is_line_replaced = False
         self._lines: deque[bytes] = deque()
         self._stderr_tail = b""
 
@@ -200,14 +203,19 @@ class AgentProcess:
     def _read_stdout(self) -> bool:
         data = self._read(self._stdout)
         first, *others = data.split(b"\n")
-        self._partial_line += first
+        if not self._is_line_replaced:
+            self._partial_line += first
+        if len(self._partial_line) > self._max_line_bytes and (
+            line := self.replace_long_line(self._partial_line)
+        ):
+            self._partial_line, self._is_line_replaced = bytearray(line), True
         if max(map(len, [self._partial_line, *others])) > self._max_line_bytes:
             raise AgentError(
                 f"{self.name} wrote a line of more than {self._max_line_bytes:,} bytes (max_line_bytes)."
             )
         if others:
             self._lines += [bytes(self._partial_line), *others[:-1]]
-            self._partial_line = bytearray(others[-1])
+            self._partial_line, self._is_line_replaced = bytearray(others[-1]), False
         elif self._partial_line and self._stdout not in self._open:
             self._lines.append(bytes(self._partial_line))
             self._partial_line.clear()

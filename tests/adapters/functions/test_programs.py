@@ -36,6 +36,10 @@ def dump(fail: bool) -> str:
         raise ToolError("wordy " * 1000)
     return "wordy " * 1000
 
+@server.tool(structured_output=False)
+def flood() -> str:
+    return "a" * 3_000_000
+
 server.run()
 """
 
@@ -127,9 +131,12 @@ def test_codex_keeps_every_digit_and_its_results_are_cut(shop, model):
     model.reply(runtime.mcp("orders", "newest", "null"))
     model.reply(*(runtime.function("dump", {"fail": fail}) for fail in (False, True)))
     model.reply(*(runtime.mcp("orders", "dump", {"fail": fail}) for fail in (False, True)))
+    model.reply(runtime.mcp("orders", "flood", {}))
 
-    outcome = chat.say("go", max_tool_result_bytes=600)
+    outcome = chat.say("go", max_tool_result_bytes=600, max_line_bytes=2**20)
 
+    assert (outcome.error, outcome.text) == (None, "OK")
+    assert "The tool ran, but its result is too long" in model.requests[-1].said()[-1]
     assert got == [ID, [-HUGE], Decimal(AMOUNT), "nothing"]
     assert (chat.workspace / "cancelled").read_text() == f"{HUGE}\n"
     shown = [{"order": ID}, {"notes": [str(-HUGE)]}, {"euros": AMOUNT}, {}, {"order": str(HUGE)}]
