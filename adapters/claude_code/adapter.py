@@ -87,6 +87,10 @@ class ClaudeCode(ProcessAdapter[ClaudeDriver]):
         "Install it (`npm install -g @anthropic-ai/claude-code`), or set `cli_path` or CLAUDE_CLI_PATH."
     )
 
+    def __init__(self, settings: ClaudeCodeSettings | None = None) -> None:
+        super().__init__(settings)
+        mcp.check_names(self.toolbox)
+
     @property
     def program(self) -> str:
         return self.settings.cli_path

@@ -10,6 +10,7 @@ from ..attachments import Attachment
 from ..blocks import in_base64, text_blocks
 from ..contract import AgentError, Readiness, Refused
 from ..events import Output
+from ..functions import rounding_problem
 from ..process.driver import Driver, SessionLost, Stopped
 from ..process.pipes import AgentProcess
 from ..process.versions import require_version
@@ -299,6 +300,8 @@ class ClaudeDriver(Driver):
                     answers = _answers([first_text(question, "question") for question in questions], answer)
                     return {"behavior": "allow", "updatedInput": {**arguments, "answers": answers}}
                 refusal = "The user did not answer."
+            case _ if tool.startswith("mcp__") and (problem := rounding_problem(arguments)):
+                refusal = problem
             case _:
                 if self.turn.approve(permission_for(self.turn, call_id, tool, arguments)):
                     return {"behavior": "allow", "updatedInput": arguments}
