@@ -174,7 +174,7 @@ class Acp(ProcessAdapter[AcpDriver]):
         setup.plugin = Plugin(
             files, shape, asks=_must_ask(turn, shape), has_home=not account, offline=offline
         )
-        config = opencode.Config(shape, base, setup.plugin.uri)
+        config = opencode.Config(shape, base, setup.plugin.uri, turn.max_tool_result_bytes)
         if instructions is not None:
             config.replace_project(instructions)
         if not shape.builtin_tools:

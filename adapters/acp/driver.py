@@ -11,6 +11,7 @@ from ..attachments import Attachment
 from ..blocks import in_base64, text_blocks
 from ..contract import Unreadable
 from ..events import Output, State, ToolCall, ToolResult
+from ..functions import rounding_problem
 from ..process.adapter import foreign_tool
 from ..process.jsonrpc import RpcError
 from ..process.permissions import edit_permission
@@ -133,15 +134,21 @@ class AcpDriver(SessionDriver):
         """opencode asks twice about a call that leaves the workspace. The user is asked once."""
         if self._is_removed(tool.name):
             return False
+        if "kind" not in tool.fields and (problem := rounding_problem(tool.arguments)):  # an MCP tool
+            self._explain(tool, problem)
+            return False
         permission = _permission(tool, self.turn)
         asked = {(permission.kind, pattern) for pattern in permission.patterns}
         if not asked <= tool.approved and not self.turn.approve(permission):
-            if self.setup.plugin:  # ACP's reply has no place for a reason
-                self.setup.plugin.explain(tool.call_id, self.turn.denial(tool.call_id))
+            self._explain(tool, self.turn.denial(tool.call_id))
             return False
         if "kind" in tool.fields:  # an MCP tool has none, and its one pattern says nothing of its arguments
             tool.approved |= asked
         return True
+
+    def _explain(self, tool: Tool, denial: str) -> None:
+        if self.setup.plugin:  # ACP's reply has no place for a reason
+            self.setup.plugin.explain(tool.call_id, denial)
 
     def _prompt(self) -> Iterator[Output]:
         lead, noted = self._system_block()

@@ -22,10 +22,6 @@ LOWEST_VERSION_TO_SHAPE = "1.19.5"
 
 #: Model providers accept names of 64 characters, and opencode puts the server's name first.
 MAX_FUNCTION_NAME = 64 - len(f"{OWN_SERVER}_")
-#: opencode moves a result of more than 50 KB to a file, for the model to read with opencode's own tools. One
-#: limit holds for all tools, so with a shell it cannot be lifted altogether.
-RESULT_BYTES_WITH_A_SHELL = 2**19
-RESULT_BYTES = 2**31 - 1
 
 
 def default_variables() -> dict[str, str]:
@@ -49,7 +45,7 @@ def check_names(toolbox: Toolbox) -> None:
 class Config:
     """What one process finds in OPENCODE_CONFIG_CONTENT, which overrides the account's and the project's."""
 
-    def __init__(self, shape: Shape, base: Json, plugin: str) -> None:
+    def __init__(self, shape: Shape, base: Json, plugin: str, max_result_bytes: int) -> None:
         self._shape = shape
         self._config = base
         self._prompt_file: Path | None = None
@@ -65,8 +61,8 @@ class Config:
             }
         )
         if shape.toolbox or not shape.builtin_tools:
-            limit = RESULT_BYTES_WITH_A_SHELL if shape.builtin_tools else RESULT_BYTES
-            self._add({"tool_output": {"max_bytes": limit, "max_lines": limit}})
+            # opencode moves a longer result to a file. Its default of 50 KB would do that to a function's.
+            self._add({"tool_output": dict.fromkeys(["max_bytes", "max_lines"], max_result_bytes)})
 
     def replace_project(self, instructions: list[str]) -> None:
         """Turn the project's own config off, and name the files of instructions that it would have found."""

@@ -270,7 +270,7 @@ class ClaudeDriver(Driver):
         if not self.turn.cancel.requested:
             self._reply(line, subtype="success", response=call.reply(result))
         elif not result.failed:
-            translator.is_resumable = False
+            self.has_lost_result = True
 
     def _serve(self, line: Json) -> None:
         match line.get("request"):

@@ -47,9 +47,6 @@ class ClaudeTranslator:
         self.finished = False
         #: The uuid of the session's newest message.
         self.last_message: str | None = None
-        #: False if the session calls a function interrupted that has run. The next turn then starts from the
-        #: position before, and is told the rest.
-        self.is_resumable = True
         #: Whether a model call is about to begin that is not the turn's first.
         self.is_call_due = False
         self._meter = meter
@@ -71,7 +68,7 @@ class ClaudeTranslator:
 
     @property
     def position(self) -> Json | None:
-        return {"message": self.last_message} if self.last_message and self.is_resumable else None
+        return {"message": self.last_message} if self.last_message else None
 
     @property
     def is_between_calls(self) -> bool:
