@@ -6,12 +6,12 @@ import sys
 from .gunicorn import INTERRUPT_SECONDS
 from .gunicorn_handover import prepare_handovers
 from .gunicorn_reload import guard_reloads
-from .settings import UNPREFIXED, ConfigError
-from .settings_loader import load_ignoring
+from .settings import ConfigError
+from .settings_loader import has_prefixed_port, load_with
 
 try:
-    # The other unprefixed variables may be a host's own, so the application judges them.
-    _settings = load_ignoring(UNPREFIXED - {"port"})
+    # The application may be a host. PORT is its server's port too, as it is by gunicorn's own default.
+    _settings = load_with(() if has_prefixed_port() else {"port"})
 except ConfigError as error:
     sys.exit(f"Error: {error}")
 

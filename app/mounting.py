@@ -1,6 +1,5 @@
 """Adds Turnwire's routes and commands to a Flask app: to a host's, or to one of its own."""
 
-import logging
 import os
 from collections.abc import Callable
 from functools import partial
@@ -12,14 +11,13 @@ from flask import Flask, Request, request_started
 
 from . import store
 from .engine.host import Hooks, Host
-from .settings import UNPREFIXED, ConfigError, Settings, WrongSettings, variable
-from .settings_loader import load_ignoring, load_settings
+from .settings import GENERAL, UNPREFIXED, ConfigError
+from .settings_loader import load_with
 from .shared_home import claim_default_home
 from .web import logs
 from .web.routing import Protocol, defer_to_host, refuse_unrouted
 from .web.service import Service
-
-log = logging.getLogger("turnwire")
+from .web.teardown import allow_second_teardown, fresh_context
 
 
 def create_app(config: str | os.PathLike[str] | None = None, **options: Any) -> Flask:
@@ -43,9 +41,13 @@ def mount(
     if "turnwire" in app.extensions:
         raise RuntimeError("This app has Turnwire already; give a second one an app of its own")
     prefix = f"/{(url_prefix or '').strip('/')}".rstrip("/")
-    build = partial(Service, url_prefix=prefix, authenticate=authenticate, host=Host(hooks, app.app_context))
-    service = build(load_settings(**options)) if alone else _beside_host(build, options)
-    settings = service.settings
+    settings = load_with(UNPREFIXED if alone else UNPREFIXED - GENERAL, **options)
+    if authenticate and "audience" not in settings.model_fields_set:
+        raise ConfigError(
+            'audience: required with authenticate. Pass audience="customers" if your users are strangers,'
+            ' or audience="team" if you would trust each of them with this server\'s shell'
+        )
+    service = Service(settings, prefix, authenticate, Host(hooks, partial(fresh_context, app)))
     try:
         # Our gunicorn worker opens the database as it boots, but a host's server waits for a request.
         store.vet(settings.database, remote=not alone)
@@ -54,8 +56,7 @@ def mount(
     if authenticate and settings.for_customers:
         claim_default_home(app, settings)
     app.extensions["turnwire"] = service
-    if authenticate and "audience" not in settings.model_fields_set:
-        _warn_of_shells(service)
+    allow_second_teardown(app)
 
     has_metrics = settings.metrics_token or not settings.for_customers
     modules = ["web.health", *(["web.metrics"] if has_metrics else []), "web.openapi"]
@@ -85,27 +86,3 @@ class _Commands(click.Group):
         from .cli import main  # it imports `ssl`, which must not load before gevent patches
 
         return main.commands[name] if name in self.list_commands(context) else None
-
-
-def _warn_of_shells(service: Service) -> None:
-    if names := [agent.name for agent in service.agents if agent.settings.enabled and agent.is_unconfined]:
-        log.warning(
-            "Every user that authenticate admits can use the agents %s, whose shell runs as this server's"
-            ' user. Pass audience="customers" if they are strangers, or audience="team" if you trust them',
-            ", ".join(names),
-        )
-
-
-def _beside_host(build: Callable[[Settings], Service], options: dict[str, Any]) -> Service:
-    """Build the service, passing over any unprefixed variable that it refuses, as the host's own."""
-    suspects = {variable(name): name for name in UNPREFIXED - options.keys() if os.getenv(variable(name))}
-    ignored: set[str] = set()
-    while True:
-        try:
-            return build(load_ignoring(ignored, **options))
-        except WrongSettings as error:
-            if not (refused := {name: reason for name, reason in error.problems if name in suspects}):
-                raise
-            for name, reason in refused.items():
-                log.warning("Turnwire ignores the variable %s, which may be this app's own: %s", name, reason)
-                ignored.add(suspects.pop(name))

@@ -25,17 +25,15 @@ MiB = 2**20
 DAY = 24 * 3600
 HOME = Path("~/.turnwire")
 
+#: A host app may have variables of its own with these names.
+GENERAL = frozenset({"agent_name", "ai_provider", "allowed_origins", "port"})
 #: Deployments of the chat API already set these names, so they have no `TURNWIRE_` prefix.
-UNPREFIXED = {
-    "agent_name",
-    "ai_provider",
-    "allowed_origins",
+UNPREFIXED = GENERAL | {
     "claude_cli_path",
     "claude_cowork_root",
     "codex_cli_path",
     "openclaw_api_url",
     "openclaw_gateway_token",
-    "port",
     "xo_projects_root",
 }
 #: For each runtime, the agent settings whose default is one of the server's settings.
@@ -55,6 +53,8 @@ CUSTOMER_DEFAULTS = {
     "max_turns_per_user": 3,
     "user_tokens_per_day": 5_000_000,
     "max_stored_bytes_per_user": 64 * MiB,
+    "max_streams_per_user": 200,
+    "max_incoming_bytes_per_user": 32 * MiB,
     "max_tool_calls": 50,
     "max_attachments_per_user": 500,
     "max_attachment_bytes_per_user": 200 * MiB,
@@ -70,7 +70,6 @@ class WrongSettings(ConfigError):
 
     def __init__(self, *problems: tuple[str, str]) -> None:
         super().__init__("\n".join(f"{source}: {reason}" for source, reason in problems))
-        self.problems = problems
 
 
 def _listed(value: object) -> object:
@@ -161,6 +160,10 @@ class Settings(BaseModel):
     max_stored_bytes_per_user: Quota = 0
     max_attachments_per_user: Quota = 10_000
     max_attachment_bytes_per_user: Quota = 2048 * MiB
+    max_streams_per_user: Quota = 0
+    max_incoming_bytes_per_user: Annotated[int, Field(ge=8 * MiB), BeforeValidator(_default_for_none)] = (
+        512 * MiB
+    )
     after_turn_attempts: Annotated[int, Field(ge=1, le=100)] = 8
 
     heartbeat_seconds: Seconds = 15
@@ -221,8 +224,8 @@ class Settings(BaseModel):
         return list(dict.fromkeys(get_args(ProtocolName) if has_all else self.protocols))
 
     def variable(self, setting: str) -> str:
-        """The environment variable that is read for a setting, with this audience."""
-        return variable(setting, prefixed=self.for_customers)
+        """The environment variable that is read for a setting."""
+        return variable(setting, self.unprefixed)
 
     @property
     def address(self) -> str:
@@ -249,10 +252,15 @@ class Settings(BaseModel):
         """The TOML file that they were read from, which the loader fills in. It is left out of `==`."""
         return None
 
+    @cached_property
+    def unprefixed(self) -> Collection[str]:
+        """The settings whose variables were read without the prefix. The loader fills this in too."""
+        return UNPREFIXED
 
-def variable(setting: str, *, prefixed: bool = False) -> str:
+
+def variable(setting: str, unprefixed: Collection[str] = UNPREFIXED) -> str:
     """The environment variable for a setting."""
-    return setting.upper() if setting in UNPREFIXED and not prefixed else f"TURNWIRE_{setting.upper()}"
+    return setting.upper() if setting in unprefixed else f"TURNWIRE_{setting.upper()}"
 
 
 def explain(error: ValidationError, known: Collection[str], source: Callable[[str], str]) -> WrongSettings:

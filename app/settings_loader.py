@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from .settings import HOME, ConfigError, Settings, explain, variable
+from .settings import HOME, UNPREFIXED, ConfigError, Settings, explain, variable
 
 FILE_NAME = "turnwire.toml"
 #: These look like misspelt settings, but Kubernetes sets one and our agent processes carry the others.
@@ -36,21 +36,22 @@ def expanded(path: StrPath) -> Path:
 
 
 def load_settings(config: StrPath | None = None, **arguments: Any) -> Settings:
-    return load_ignoring((), config, **arguments)
+    return load_with(UNPREFIXED, config, **arguments)
 
 
-def load_ignoring(ignored: Collection[str], /, config: StrPath | None = None, **arguments: Any) -> Settings:
-    """The settings as they would be if those in `ignored` had no unprefixed environment variable."""
+def load_with(unprefixed: Collection[str], /, config: StrPath | None = None, **arguments: Any) -> Settings:
+    """Only the settings in `unprefixed` have variables without the prefix. With customers, none has."""
     path = config_file(config, arguments.get("home"))
     from_file = _read_file(path) if path else {}
     audience = arguments.get("audience") or os.getenv("TURNWIRE_AUDIENCE", "").strip()
-    prefixed = (audience or from_file.get("audience")) == "customers"
-    from_environment = _read_environment(prefixed, () if prefixed else ignored)
+    if (audience or from_file.get("audience")) == "customers":
+        unprefixed = ()
+    from_environment = _read_environment(unprefixed)
 
     def source(setting: str) -> str:
         if setting in arguments:
             return setting
-        return variable(setting, prefixed=prefixed) if setting in from_environment else f"{path}: {setting}"
+        return variable(setting, unprefixed) if setting in from_environment else f"{path}: {setting}"
 
     values = from_file | from_environment | arguments
     if all(isinstance(layer.get("agents"), Mapping) for layer in (from_file, arguments)):
@@ -59,24 +60,27 @@ def load_ignoring(ignored: Collection[str], /, config: StrPath | None = None, **
         settings = Settings(**values)
     except ValidationError as error:
         raise explain(error, Settings.model_fields, source) from None
-    vars(settings)["file"] = path
+    vars(settings).update(file=path, unprefixed=unprefixed)
     return settings
 
 
-def _read_environment(prefixed: bool, ignored: Collection[str]) -> dict[str, Any]:
-    read = Settings.model_fields.keys() - {"agents", *ignored}
-    settings = {variable(name, prefixed=prefixed): name for name in read}
-    if "://" in os.getenv("TURNWIRE_PORT", ""):  # Kubernetes sets it to the address of a service
+def has_prefixed_port() -> bool:
+    """Kubernetes sets the same variable to the address of a service."""
+    port = os.getenv("TURNWIRE_PORT", "").strip()
+    return bool(port) and "://" not in port
+
+
+def _read_environment(unprefixed: Collection[str]) -> dict[str, Any]:
+    settings = {variable(name, unprefixed): name for name in Settings.model_fields.keys() - {"agents"}}
+    if not has_prefixed_port():
         settings.pop("TURNWIRE_PORT", None)
-    known = {*settings, *NOT_SETTINGS, *(variable(name, prefixed=True) for name in ignored)}
+    known = {*settings, *NOT_SETTINGS}
     for name in os.environ:
         # Only near misses are refused: orchestrators set variables such as TURNWIRE_SERVICE_HOST.
         if name.startswith("TURNWIRE_") and name not in known:
             meant = name.removeprefix("TURNWIRE_").lower()
             if close := difflib.get_close_matches(meant, settings.values(), n=1, cutoff=0.8):
-                raise ConfigError(
-                    f"{name}: unknown setting; did you mean {variable(close[0], prefixed=prefixed)}?"
-                )
+                raise ConfigError(f"{name}: unknown setting; did you mean {variable(close[0], unprefixed)}?")
     return {setting: value for name, setting in settings.items() if (value := os.getenv(name, "").strip())}
 
 

@@ -135,54 +135,51 @@ def test_a_database_url_may_name_one_of_sqlalchemys_drivers(given, meant):
     assert load_settings(database_url=given).database == meant
 
 
-HOSTS_VARIABLES = {
-    "AGENT_NAME": "Shop Assistant",
-    "AI_PROVIDER": "openai",
-    "ALLOWED_ORIGINS": '["https://a.example.com", "https://b.example.com"]',
-    "CLAUDE_COWORK_ROOT": "~no-such-user/cowork",
-    "OPENCLAW_API_URL": "ws://me:hunter2@gateway",
-    "PORT": "tcp://10.0.0.1:80",
-    "XO_PROJECTS_ROOT": "~no-such-user",
-}
-
-
 def embedded(**arguments):
     app = Flask("host")
     Turnwire(app, **arguments)
     return app.extensions["turnwire"].settings
 
 
-@pytest.mark.parametrize(("name", "value"), HOSTS_VARIABLES.items())
-def test_a_hosts_variable_is_a_warning_when_embedded_and_an_error_alone(caplog, name, value):
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("AGENT_NAME", "demo"),
+        ("AI_PROVIDER", "codex"),
+        ("ALLOWED_ORIGINS", "https://a.example"),
+        ("PORT", "81"),
+    ],
+)
+def test_a_general_name_is_the_hosts_own_and_an_embedded_turnwire_reads_it_with_the_prefix(
+    caplog, name, value
+):
+    meant = Settings(**{name.lower(): value})
     os.environ[name] = value
+    assert (embedded(), load_settings()) == (Settings(), meant)
 
-    assert embedded() == Settings()
-    [warning] = caplog.messages
-    assert name in warning
-    assert "hunter2" not in warning
-    assert refusal().startswith(f"{name}: ")
+    os.environ |= {name: "the host's own", f"TURNWIRE_{name}": value}
+    assert embedded() == meant
+    assert caplog.messages == []
 
 
-def test_past_a_hosts_variables_the_file_and_the_other_variables_still_count(toml, caplog):
-    toml.write_text('ai_provider = "codex"')
-    os.environ |= HOSTS_VARIABLES | {"AGENT_NAME": "demo"}
+def test_an_embedded_turnwire_reads_the_names_that_can_only_mean_it():
+    os.environ |= {
+        "OPENCLAW_GATEWAY_TOKEN": "secret",
+        "XO_PROJECTS_ROOT": "/projects",
+        "CODEX_CLI_PATH": "/c",
+    }
 
-    assert embedded() == Settings(ai_provider="codex", agent_name="demo")
-    assert len(caplog.messages) == len(HOSTS_VARIABLES) - 1
+    assert embedded() == Settings(
+        openclaw_gateway_token="secret", xo_projects_root="/projects", codex_cli_path="/c"
+    )
 
 
 @pytest.mark.parametrize(
-    ("text", "variables", "arguments"),
-    [
-        ('agent_name = "nobody"', {"AGENT_NAME": "Shop Assistant"}, {}),
-        ("", {"AGENT_NAME": "demo"}, {"agent_name": "nobody"}),
-        ("", {"TURNWIRE_WORKERS": "nobody", "PORT": "http"}, {}),
-    ],
-    ids=["file", "argument", "prefixed variable"],
+    ("name", "value"),
+    [("TURNWIRE_AGENT_NAME", "nobody"), ("TURNWIRE_ALLOWED_ORIGINS", "[]"), ("OPENCLAW_API_URL", "ws://a")],
 )
-def test_what_was_meant_for_turnwire_stays_an_error_when_embedded(toml, text, variables, arguments):
-    toml.write_text(text)
-    os.environ |= variables
+def test_a_wrong_variable_stops_a_host_with_the_name_that_was_read(name, value):
+    os.environ[name] = value
 
-    with pytest.raises(ConfigError, match=r"unknown agent 'nobody'|^TURNWIRE_WORKERS: [^\n]*$"):
-        embedded(**arguments)
+    with pytest.raises(ConfigError, match=f"^{name}: "):
+        embedded()

@@ -123,7 +123,7 @@ EVENTS: dict[str, Any] = {
 
 
 @blueprint.operation(
-    "POST", "/api/v1/chat", starts_turn=True, waits=True, errors=[502, 504], events=EVENTS, named_events=False
+    "POST", "/api/v1/chat", starts_turn=True, errors=[502, 504], events=EVENTS, named_events=False
 )
 def chat(call: Call, body: ClawChat) -> ClawReply | Response:
     """Run a turn. A stream starts at the agent's first output, so an earlier error gets an HTTP status."""

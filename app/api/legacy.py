@@ -77,7 +77,7 @@ def _ask(call: Call, body: QuestionBody) -> StoredTurn:
     return call.ask(prompt)
 
 
-@blueprint.operation("POST", "/ask_question", starts_turn=True, waits=True)
+@blueprint.operation("POST", "/ask_question", starts_turn=True)
 def ask_question(call: Call, body: QuestionBody) -> Reply:
     """Run a turn, and answer when it has ended."""
     turn = _ask(call, body)
@@ -130,7 +130,7 @@ class Cleared(TypedDict):
     message: str
 
 
-@blueprint.operation("DELETE", "/sessions/<path:name>", waits=True)
+@blueprint.operation("DELETE", "/sessions/<path:name>")
 def delete_session(call: Call, name: str) -> Cleared:
     """Delete a project name's session, so that its next question starts a new one."""
     if session := call.engine.sessions.by_alias(call.caller, ALIAS + name):

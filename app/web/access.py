@@ -1,16 +1,16 @@
 """Who may call: browsers' origins, local mode, keys, and the host application's own check."""
 
 import hmac
-import logging
 import re
 from collections.abc import Callable, Sized
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from functools import lru_cache
 from ipaddress import IPv6Address, ip_address
 from types import NoneType
 from typing import Any
 from urllib.parse import urlsplit
+from uuid import UUID
 from wsgiref.types import WSGIEnvironment
 
 from flask import request
@@ -18,14 +18,13 @@ from werkzeug.exceptions import HTTPException
 
 from ..engine.policy import logged
 from ..engine.users.keys import LOCAL, Caller, digest
-from ..settings import Settings
 from .problems import Problem
 from .service import Service
 
-log = logging.getLogger("turnwire")
-
 #: The anonymous caller. It owns nothing, because a key's name is never empty.
 NOBODY = Caller("")
+#: The place in the WSGI environment for the name that the host's `authenticate` gave.
+SIGNED_IN = "turnwire.user"
 MAKE_A_KEY = "Create one with `turnwire keys create NAME`"
 EXPOSED = (
     "Retry-After, X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, X-Request-Id, X-Session-Id"
@@ -39,6 +38,8 @@ class Access:
     identify: Callable[[Service], Caller]
     #: The credentials that the route accepts, by their names in the OpenAPI document.
     schemes: tuple[str, ...] = ()
+    #: Calls the host's `authenticate` for `identify`, which runs once the host holds nothing any more.
+    ask_host: Callable[[Service], None] = lambda service: None
 
 
 def unauthorized(message: str) -> Problem:
@@ -54,9 +55,14 @@ def _secret() -> str:
     return request.headers.get("X-API-Key", "").strip() or bearer()
 
 
+def _ask_host(service: Service) -> None:
+    if service.authenticate:
+        request.environ[SIGNED_IN] = name_of(service.authenticate(request))
+
+
 def _key_holder(service: Service) -> Caller:
     if service.authenticate:
-        if (name := name_of(service.authenticate(request), service.settings)) is None:
+        if (name := request.environ.get(SIGNED_IN)) is None:
             raise Problem(401, "Not signed in")
         if name == LOCAL.user and service.settings.for_customers and service.engine.sessions.has_local_ones():
             detail = "The id `local` has sessions from local mode. Run `turnwire users erase local`"
@@ -71,38 +77,26 @@ def _key_holder(service: Service) -> Caller:
     raise unauthorized("The API key is unknown or revoked" + ("" if keys.exist() else f". {MAKE_A_KEY}"))
 
 
-def name_of(user: Any, settings: Settings) -> str | None:
+def name_of(user: Any) -> str | None:
     """The name that a user's sessions are stored under, from what `authenticate` returned."""
-    kind = user.__class__  # unlike `type`, this looks through proxies such as Flask-Login's `current_user`
     signed_in = getattr(user, "is_authenticated", True)
     if not (signed_in() if callable(signed_in) else signed_in):
         return None
-    if kind is NoneType or (issubclass(kind, bool | Sized) and not user):
+    if callable(getattr(user, "get_id", None)):
+        user = user.get_id()
+    # `isinstance` and `__class__` see through proxies. No `__str__` is called, as users may share its text.
+    if isinstance(user, NoneType | bool | Sized) and not user:
         return None
-    user_id = user.get_id() if callable(getattr(user, "get_id", None)) else None
-    if user_id is not None and settings.for_customers:
-        return name_of(user_id, settings)
-    # Behind a proxy, a repr such as `<User 7>` is the name, because stored sessions depend on it.
-    named_by_repr = kind is not type(user) and kind.__repr__ is not object.__repr__
-    if kind is not bool and (kind.__str__ is not object.__str__ or issubclass(kind, int) or named_by_repr):
-        if user_id is not None and str(user_id) not in str(user):
-            _warn_of_shared_names(kind.__name__)
-        # Stored, such an id would become another user's.
-        if re.search("[\0\ud800-\udfff]", name := str(user)):
-            raise ValueError("A user's id must not hold NUL or half of a surrogate pair")
-        return name or None
-    if user_id is not None:
-        return name_of(user_id, settings)
-    raise TypeError(f"authenticate must return the user's id or None, not a {kind.__name__}")
-
-
-@cache
-def _warn_of_shared_names(kind: str) -> None:
-    log.warning(
-        "authenticate returned a %s whose text lacks its id. Users with the same text share their sessions."
-        " Unless that text is unique, return get_id() instead",
-        kind,
-    )
+    if isinstance(user, UUID):
+        return str(UUID(int=user.int))
+    if isinstance(user, int) and not isinstance(user, bool):
+        return str(int(user))
+    if not isinstance(user, str):
+        kinds = "a string, an integer, a UUID or an object with get_id()"
+        raise TypeError(f"A user must be named by {kinds}, not a {user.__class__.__name__}")
+    if re.search("[\0\ud800-\udfff]", name := "".join(user)):  # stored, it would become another user's id
+        raise ValueError("A user's id must not hold NUL or half of a surrogate pair")
+    return name
 
 
 def visitor_tag(caller: Caller) -> str:
@@ -135,13 +129,24 @@ def _user_from_memory(service: Service) -> Caller | None:
     return LOCAL
 
 
+def _ask_host_of_reader(service: Service) -> None:
+    if service.settings.for_customers:
+        with suppress(HTTPException):
+            _ask_host(service)
+
+
 def _stream_reader(service: Service) -> Caller:
     """The next customer to sign in on a shared browser must not get the stream that it remembers."""
     _admitted_locally(service)
     if service.settings.for_customers:
-        with suppress(Problem, HTTPException):
+        with suppress(Problem):
             return _key_holder(service)
     return NOBODY
+
+
+def _ask_host_of_operator(service: Service) -> None:
+    if not service.settings.metrics_token:
+        _ask_host(service)
 
 
 def _operator(service: Service) -> Caller:
@@ -154,14 +159,14 @@ def _operator(service: Service) -> Caller:
 
 PUBLIC = Access(lambda service: NOBODY)
 #: The stream id in the path is the credential.
-STREAM = Access(_stream_reader)
+STREAM = Access(_stream_reader, ask_host=_ask_host_of_reader)
 #: Requires a key. Until the first key exists, it admits anybody on this machine.
-USER = Access(_user, ("bearer", "apiKey"))
+USER = Access(_user, ("bearer", "apiKey"), _ask_host)
 #: As `USER`, but during a database outage the caller may be only `presumed`, which the route must check.
-STOPPER = Access(_stopper, USER.schemes)
-KEY = Access(_key_holder, ("bearer", "apiKey"))
+STOPPER = replace(USER, identify=_stopper)
+KEY = replace(USER, identify=_key_holder)
 #: Requires the `metrics_token`. Without that setting, it is the same as `USER`.
-OPERATOR = Access(_operator, ("bearer", "apiKey"))
+OPERATOR = Access(_operator, USER.schemes, _ask_host_of_operator)
 
 
 def _admitted_locally(service: Service) -> bool:

@@ -2,7 +2,7 @@
 
 import _socket
 import socket
-import time
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -20,16 +20,17 @@ class Connection:
         environ = request.environ
         self._socket: socket.socket | None = environ.get("gunicorn.socket") or environ.get("werkzeug.socket")
         self._timeout = timeout
-        self._body = environ["wsgi.input"] if environ.get("wsgi.input_terminated") else None
+        has_body = environ.get("CONTENT_LENGTH") or environ.get("HTTP_TRANSFER_ENCODING")
+        self._body = environ["wsgi.input"] if has_body and environ.get("wsgi.input_terminated") else None
 
     @contextmanager
-    def impatient(self, seconds: float | None = None) -> Iterator[None]:
-        """Inside this block, a read or write that the client stalls raises `TimeoutError`."""
+    def impatient(self) -> Iterator[None]:
+        """Inside this block, a write that the client stalls raises `TimeoutError`."""
         if self._socket is None:
             yield
             return
         before = self._socket.gettimeout()
-        self._socket.settimeout(seconds or self._timeout)
+        self._socket.settimeout(self._timeout)
         try:
             yield
         finally:
@@ -43,22 +44,46 @@ class Connection:
         """
         if self._body is None:
             return
-        left, deadline = DISCARD_BYTES, time.monotonic() + DISCARD_SECONDS
-        with suppress(OSError), self.impatient(DISCARD_SECONDS):
-            while left > 0 and time.monotonic() < deadline and (piece := self._body.read(65536)):
-                left -= len(piece)
+        alarm = threading.Timer(DISCARD_SECONDS, self.stop_reading)
+        alarm.start()
+        left = DISCARD_BYTES
+        try:
+            with suppress(OSError):
+                while left > 0 and alarm.is_alive() and (piece := self._body.read(65536)):
+                    left -= len(piece)
+        finally:
+            alarm.cancel()
+
+    def stop_reading(self) -> None:
+        """End a read that is under way, from any thread. A response can still be sent."""
+        self._shut_down(socket.SHUT_RD)
+
+    def drop(self) -> None:
+        """End the connection, from any thread."""
+        self._shut_down(socket.SHUT_RDWR)
 
     def hung_up(self) -> bool:
         if self._socket is None:
             return False
         try:
-            # Use the bare C socket, because gevent's socket would wait for data and a TLS socket cannot peek.
-            bare = _socket.socket(fileno=self._socket.fileno())
-            try:
+            with _bare(self._socket) as bare:
                 return not bare.recv(1, socket.MSG_PEEK | socket.MSG_DONTWAIT)
-            finally:
-                bare.detach()
         except BlockingIOError:
             return False
         except (OSError, ValueError):
             return True
+
+    def _shut_down(self, how: int) -> None:
+        if self._socket is not None:
+            with suppress(OSError, ValueError), _bare(self._socket) as bare:
+                bare.shutdown(how)
+
+
+@contextmanager
+def _bare(wrapped: socket.socket) -> Iterator[_socket.socket]:
+    """gevent's socket would wait for data, or raise in its reader. A TLS socket cannot peek."""
+    bare = _socket.socket(fileno=wrapped.fileno())
+    try:
+        yield bare
+    finally:
+        bare.detach()

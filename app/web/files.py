@@ -19,6 +19,7 @@ from ..engine.errors import Invalid
 from ..engine.users.keys import Caller
 from ..settings import Settings
 from .access import is_own
+from .bodies import Receive
 from .connection import Connection
 from .responses import WRITE_BYTES, written
 from .service import current_service
@@ -42,11 +43,10 @@ class Upload:
     data: bytes
 
 
-def read_upload(settings: Settings, connection: Connection) -> Upload:
-    request.max_content_length = settings.max_attachment_bytes + FORM_BYTES
+def read_upload(settings: Settings, receive: Receive) -> Upload:
     try:
-        with connection.impatient():
-            files = request.files.getlist("file")
+        receive(settings.max_attachment_bytes + FORM_BYTES)
+        files = request.files.getlist("file")
     except RequestEntityTooLarge:
         raise too_large(settings) from None
     if len(files) != 1:

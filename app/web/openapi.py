@@ -128,13 +128,15 @@ def _error_statuses(protocol: Protocol, operation: Operation) -> list[int]:
     """The route's own error statuses, and those of the steps that every request goes through."""
     statuses = {403, 500, 503, *operation.errors}
     if operation.access.schemes:
-        statuses.add(401)
+        statuses |= {401, 429}
     if VARIABLE.search(operation.rule):
         statuses.add(404)
     if operation.body or operation.query or operation.takes_upload:
         statuses.add(status_of(errors.Invalid, protocol.statuses))
     if operation.body or operation.takes_upload:
         statuses.add(413)
+    if operation.events:
+        statuses.add(429)
     if operation.starts_turn:
         statuses |= {429, *(status_of(kind, protocol.statuses) for kind in PROMPT_REFUSALS)}
     return sorted(statuses)

@@ -14,7 +14,7 @@ from ..adapters.reading.json_size import more_values_than
 from ..engine.attachments.uploads import amount
 from ..engine.journal.stored_events import plain
 from ..settings import Settings
-from .connection import Connection
+from .bodies import Receive
 from .problems import Fault, Malformed, Problem
 
 M = TypeVar("M", bound=BaseModel)
@@ -57,23 +57,22 @@ def read_query(model: type[M]) -> M:
     return _validate(model, {name: value for name, value in given if value}, "query")
 
 
-def read_body(model: type[B], settings: Settings, connection: Connection) -> B:
+def read_body(model: type[B], settings: Settings, receive: Receive) -> B:
     """Parse the body as JSON whatever its `Content-Type`, since `curl -d` and `sendBeacon` set another."""
-    value = _parse(_receive(model.file_fields, settings, connection), settings)
+    value = _parse(_receive(model.file_fields, settings, receive), settings)
     if isinstance(value, dict):
         value = {name: item for name, item in value.items() if item is not None or name in model.nullable}
     return _validate(model, value, "body")
 
 
-def _receive(file_fields: tuple[str, ...], settings: Settings, connection: Connection) -> bytes:
+def _receive(file_fields: tuple[str, ...], settings: Settings, receive: Receive) -> bytes:
     limit = settings.max_body_bytes
     for_files = settings.max_attachment_bytes * 4 // 3 if file_fields and settings.max_attachments else 0
     # Allow one extra byte to detect a body that is too large: Werkzeug silently truncates a chunked body at
     # its limit.
-    request.max_content_length = limit + for_files + 1
     with suppress(RequestEntityTooLarge):
-        with connection.impatient():
-            data = request.get_data()
+        receive(limit + for_files + 1)
+        data = request.get_data()
         if len(data) > limit and for_files:
             for_files = min(for_files, _bytes_in(file_fields, data))
         if len(data) <= limit + for_files:

@@ -1,7 +1,7 @@
 """Puts JSON and Server-Sent Events on the wire."""
 
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing
+from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import chain
@@ -10,7 +10,6 @@ from typing import Any
 import orjson
 from flask import Response
 
-from ..engine.crowd import Seat
 from ..engine.journal.batches import Batch
 from ..engine.journal.stored_events import Event
 from ..engine.journal.viewers import Viewer
@@ -95,23 +94,23 @@ def _render(batch: Batch, render: Render, ids: bool) -> bytes:
 
 
 @dataclass(slots=True)
-class _Seated:
-    """A body that leaves its seat when the server closes it. A generator that never began could not."""
+class _Holding:
+    """A body that gives back what it holds when the server closes it. An unstarted generator could not."""
 
     chunks: Generator[bytes, None, None]
-    seat: Seat
+    held: ExitStack
 
     def __iter__(self) -> Iterator[bytes]:
         return self.chunks
 
     def close(self) -> None:
-        with closing(self.seat):
+        with self.held:
             self.chunks.close()
 
 
-def event_stream(connection: Connection, chunks: Iterable[bytes], seat: Seat) -> Response:
+def event_stream(connection: Connection, chunks: Iterable[bytes], held: ExitStack) -> Response:
     """`chunks` runs after the request context is gone. The first chunk, even if empty, sends the headers."""
-    body = _Seated(written(connection, chunks), seat)
+    body = _Holding(written(connection, chunks), held)
     return Response(body, headers=STREAM_HEADERS, mimetype="text/event-stream", direct_passthrough=True)
 
 

@@ -1,13 +1,13 @@
 """The blueprint class of every protocol. It takes each request through the same steps:
 
-origin, turnstile, credential, rate limit, query, body, the route itself, and any error into the
-protocol's envelope.
+origin, the host's `authenticate` and teardown, turnstile, credential, the user's share, rate limit, query,
+body, the route itself, and any error into the protocol's envelope. Nothing may wait before the teardown.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, Literal, TypeVar, get_type_hints
 
 from flask import Blueprint, Flask, Response, current_app, request
@@ -16,9 +16,9 @@ from werkzeug.routing import Map, Rule
 
 from . import access, files, parsing, responses
 from .call import Call
-from .deferred import defer
 from .problems import Problem, Statuses, diagnose
 from .service import current_service
+from .teardown import release_host
 
 View = TypeVar("View", bound=Callable[..., Any])
 
@@ -33,8 +33,6 @@ class Operation:
     access: access.Access
     #: Whether a request counts against the key's rate limit. With "sometimes", the view calls `claim_turn`.
     starts_turn: bool | Literal["sometimes"] = False
-    #: Whether the view waits, as for a turn's end. It then runs outside the host's context.
-    waits: bool = False
     status: int = 200
     #: The statuses that the route itself answers, beyond those of the shared steps.
     errors: Sequence[int] = ()
@@ -127,41 +125,35 @@ class Protocol(Blueprint):
     def _answer(self, serve: Callable[[Call], Response], *, is_image: bool = False) -> Response:
         call = Call(current_service())
         call.headers |= self.response_headers()
-
-        def admit() -> Response:
-            call.headers |= access.check_origin(call.service, is_image=is_image)
-            return serve(call)
-
-        return self._finish(call, admit)
-
-    def _finish(self, call: Call, respond: Callable[[], Response]) -> Response:
         try:
-            response = respond()
+            call.headers |= access.check_origin(call.service, is_image=is_image)
+            response = serve(call)
         except Exception as error:
-            problem = diagnose(error, self.statuses, for_customers=call.settings.for_customers)
-            response = self._envelop(call, problem)
-        finally:
-            call.finish()
+            # In a variable, the problem would form a cycle with its traceback and keep the body in memory.
+            for_customers = call.settings.for_customers
+            response = self._envelop(call, diagnose(error, self.statuses, for_customers=for_customers))
+        call.finish(response)
         response.headers.update(call.headers)
         return response
 
     def _serve(self, operation: Operation, call: Call, arguments: dict[str, Any]) -> Response:
         if request.method == "OPTIONS":
             return Response(status=204, headers=access.preflight(_allowed_methods()))
+        operation.access.ask_host(call.service)
+        release_host()
         if operation.starts_turn or operation.events:
             call.engine.entrance.wait()
-        call.caller = operation.access.identify(call.service)
+        call.admit(operation.access.identify(call.service))
         access.check_visitor(call.caller)
         if operation.starts_turn is True:
             call.claim_turn()
         if operation.query:
             arguments["query"] = parsing.read_query(operation.query)
         if operation.body:
-            arguments["body"] = parsing.read_body(operation.body, call.settings, call.connection)
+            arguments["body"] = parsing.read_body(operation.body, call.settings, call.receive)
         if operation.takes_upload:
-            arguments["upload"] = files.read_upload(call.settings, call.connection)
-        run = partial(operation.run, call, arguments)
-        return defer(partial(self._finish, call, run)) if operation.waits else run()
+            arguments["upload"] = files.read_upload(call.settings, call.receive)
+        return operation.run(call, arguments)
 
     def _envelop(self, call: Call, problem: Problem) -> Response:
         call.headers |= problem.headers

@@ -15,7 +15,7 @@ from turnwire import Turnwire
 mimetypes.add_type("text/plain", ".js")  # as some machines have it
 app = Flask(__name__)
 app.get("/")(lambda: "The host's own page")
-Turnwire(app, url_prefix="/ai", authenticate=lambda request: request.cookies.get("user"))
+Turnwire(app, url_prefix="/ai", audience="team", authenticate=lambda request: request.cookies.get("user"))
 """
 
 

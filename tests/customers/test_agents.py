@@ -13,7 +13,6 @@ UNRESTRAINED = {
     "codex": {"runtime": "codex", "builtin_tools": True},
     "acp": {"runtime": "acp", "command": "no-such-agent", "builtin_tools": True},
 }
-WARNING = 'audience="customers"'
 
 
 def test_only_the_named_agents_exist(ada, colleague):
@@ -118,18 +117,13 @@ def test_a_model_that_keeps_calling_tools_is_stopped_before_the_call_that_is_too
     assert "(max_tool_calls)" in server.log
 
 
-def test_authenticate_without_an_audience_warns_once_and_names_the_agents_with_a_shell(build, model):
-    agents = {"help": scripted(), "support": on_model(model), "codex": {"enabled": False}}
-    server = build(agents, audience=None).launch()
+def test_authenticate_without_an_audience_stops_start_up_and_names_both(build):
+    done = build(audience=None).load()
 
-    assert server.customer("ada").turn("hi", agent_name="help", execution_mode="autonomous").text == "hi"
-    [warning] = [line for line in server.log.splitlines() if WARNING in line]
-    named = warning.partition("the agents ")[2].partition(", whose")[0]
-    assert set(named.split(", ")) == {"help", "openclaw", "claude_code"}
+    assert done.returncode != 0
+    assert 'audience="customers"' in done.stderr and 'audience="team"' in done.stderr
 
 
-def test_an_audience_that_is_stated_gets_no_warning(build, team, customers):
-    in_python = build(audience=None, command=hosted("audience='team'")).load()
-
-    assert in_python.returncode == 0
-    assert WARNING not in team.log + customers.log + in_python.stderr
+def test_the_audience_may_be_given_in_python_or_in_the_environment(build):
+    assert build(audience=None, command=hosted("audience='team'")).load().returncode == 0
+    assert build(audience=None, env={"TURNWIRE_AUDIENCE": "team"}).load().returncode == 0

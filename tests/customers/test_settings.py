@@ -108,18 +108,18 @@ def test_unprefixed_variables_mean_nothing(plain):
 
 
 @pytest.mark.parametrize(
-    ("prefix", "options"),
+    "options",
     [
-        ("", {"audience": "team"}),
-        ("TURNWIRE_", {}),
-        ("TURNWIRE_", {"audience": None, "env": {"TURNWIRE_AUDIENCE": "customers"}}),
-        ("TURNWIRE_", {"audience": None, "command": hosted("audience='customers'")}),
+        {"audience": "team"},
+        {},
+        {"audience": None, "env": {"TURNWIRE_AUDIENCE": "customers"}},
+        {"audience": None, "command": hosted("audience='customers'")},
     ],
     ids=["team", "customers in the file", "customers in the environment", "customers in Python"],
 )
-def test_variables_are_read_with_the_prefix_for_customers_and_without_it_for_a_team(build, prefix, options):
+def test_a_host_reads_variables_with_the_prefix(build, options):
     server = build(AGENTS, **options)
-    server.env |= {f"{prefix}ALLOWED_ORIGINS": ORIGIN["Origin"], f"{prefix}AGENT_NAME": "sales"}
+    server.env |= {"TURNWIRE_ALLOWED_ORIGINS": ORIGIN["Origin"], "TURNWIRE_AGENT_NAME": "sales"}
     ada = server.launch().customer("ada")
 
     assert ada.get("/api/sessions", headers=ORIGIN).status_code == 200

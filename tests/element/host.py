@@ -14,7 +14,9 @@ app = Flask(__name__)
 app.secret_key = "for tests"
 csrf = CSRFProtect(app)
 app.config["WTF_CSRF_CHECK_DEFAULT"] = False
-ai = Turnwire(app, url_prefix="/ai", authenticate=lambda request: request.cookies.get("user"))
+ai = Turnwire(
+    app, url_prefix="/ai", audience="team", authenticate=lambda request: request.cookies.get("user")
+)
 
 
 @ai.before_turn

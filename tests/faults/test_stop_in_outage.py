@@ -22,7 +22,7 @@ HOST = """
 import flask, turnwire
 
 app = flask.Flask(__name__)
-turnwire.Turnwire(app, authenticate=lambda request: request.headers.get("X-User"))
+turnwire.Turnwire(app, audience="team", authenticate=lambda request: request.headers.get("X-User"))
 """
 
 

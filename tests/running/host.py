@@ -35,6 +35,7 @@ def not_found(error):
 Turnwire(
     app,
     url_prefix="/ai",
+    audience="team",
     authenticate=lambda request: request.headers.get("X-User"),
     agents={"shout": Shout()},
 )

@@ -1,14 +1,17 @@
 """Turnwire's gunicorn worker and settings, around an application that is not Turnwire's own."""
 
 import subprocess
+from configparser import ConfigParser
 from contextlib import closing, suppress
+from importlib.metadata import version
 
 import pytest
 import requests
+from packaging.requirements import Requirement
 
 from tests.support.client import wait_for
 from tests.support.scripted import script
-from tests.support.server import BIN, GUNICORN, Server, alive
+from tests.support.server import BIN, GUNICORN, ROOT, Server, alive
 
 HOST = """
 import flask, turnwire.adapters
@@ -53,10 +56,33 @@ def test_a_stalled_worker_is_replaced_without_waiting_for_its_turns(serve, metho
 
 
 def test_a_host_may_use_turnwires_gunicorn_settings_with_variables_of_its_own(serve):
-    server = serve(command=HOST_GUNICORN, env=HOSTS_ORIGINS | {"AI_PROVIDER": "openai"})
+    ours = {"TURNWIRE_ALLOWED_ORIGINS": "https://ours.example", "TURNWIRE_AGENT_NAME": "demo"}
+    theirs = {"ALLOWED_ORIGINS": "https://theirs.example", "AGENT_NAME": "Shop Assistant", "AI_PROVIDER": "a"}
+    server = serve(command=HOST_GUNICORN, env=ours | theirs)
 
-    assert server.turn("hi").text == "hi"
-    assert "ALLOWED_ORIGINS" in server.log
+    def status(origin):
+        return server.get("/api/sessions", headers={"Origin": origin}).status_code
+
+    assert (status("https://ours.example"), status("https://theirs.example")) == (200, 403)
+    doctor = server.run(BIN / "flask", "--app", "host", "turnwire", "doctor")
+    assert "goes to demo (TURNWIRE_AGENT_NAME)" in doctor.stdout
+
+
+def test_gunicorn_binds_to_the_prefixed_port_before_the_general_one(tmp_path):
+    (script := tmp_path / "bind.py").write_text("from turnwire.gunicorn_conf import bind; print(bind)")
+    with closing(Server(tmp_path, env={"PORT": "the host's own", "TURNWIRE_PORT": "81"})) as server:
+        assert server.run(script).stdout == "127.0.0.1:81\n"
+        server.env |= {"PORT": "82", "TURNWIRE_PORT": "tcp://10.0.0.1:5002"}
+        assert server.run(script).stdout == "127.0.0.1:82\n"
+
+
+def test_the_package_refuses_a_gunicorn_whose_private_handlers_are_unknown():
+    (setup := ConfigParser()).read(ROOT / "setup.cfg")
+    requirements = map(Requirement, setup["options"]["install_requires"].split())
+    [allowed] = [each.specifier for each in requirements if each.name == "gunicorn"]
+
+    assert version("gunicorn") in allowed
+    assert "28.0.0" not in allowed
 
 
 def test_alone_the_same_variable_stops_gunicorn_with_one_plain_line(tmp_path):

@@ -3,20 +3,18 @@
 import shutil
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
-from flask import Flask
-from flask_login import AnonymousUserMixin, UserMixin
-from werkzeug.local import LocalProxy
 
 from tests.support.client import Client, wait_for
+from tests.support.raw import FORM, UPLOAD, begin, form
 from tests.support.scripted import script
 from tests.support.server import BIN, GUNICORN, Server
-from turnwire import Turnwire
 
+#: The connections of Flask-SQLAlchemy's default pool.
+POOL = 15
 COMMANDS = {
     "gunicorn": [*GUNICORN[:-1], "host:app"],
     "flask run": [BIN / "flask", "--app", "host", "run", "--port", "{port}"],
@@ -39,12 +37,12 @@ def sign_up(host):
     return user
 
 
-def test_a_visitor_gets_a_401_and_a_user_keeps_the_name_that_sessions_are_stored_under(host):
+def test_a_visitor_gets_a_401_and_a_user_is_named_by_their_id(host):
     assert host.post("/api/chat/prompt", {"text": "Hi"}).status_code == 401
     user = sign_up(host)
     assert user.turn("Hi").text == "Hi"
     with closing(sqlite3.connect(host.database)) as db:
-        assert (f"<User {user.id}>",) in db.execute("SELECT owner FROM sessions")
+        assert (user.id,) in db.execute("SELECT owner FROM sessions")
     assert sign_up(host).get("/api/sessions").json() == []
 
 
@@ -69,16 +67,50 @@ def test_requests_that_wait_for_a_turn_hold_none_of_the_hosts_connections(host, 
         try:
             waiting = [pool.submit(user.post, *request) for request in requests]
             wait_for(lambda: len(user.get("/api/chat/active").json()) == len(requests))
-            sign_up(host)
+            wait_for(lambda: host.get("/pool").json()["in_use"] == 0, 10)
         finally:
             (tmp_path / "go").touch()
 
     for response in (each.result() for each in waiting):
-        assert (response.status_code, response.headers["X-Host"], "answered" in response.text) == (
-            200,
-            "seen",
-            True,
-        )
+        assert response.headers["X-Logged"].startswith(f"{user.id} 200 ")
+        assert (response.status_code, "answered" in response.text) == (200, True)
+
+
+@pytest.mark.parametrize("count", [POOL, 10 * POOL])
+def test_prompts_at_once_do_not_deadlock_the_pool_that_before_turn_needs_too(host, count):
+    user, body = sign_up(host), b'{"text": "Hi"}'
+    with ExitStack() as stack:
+        crowd = [
+            stack.enter_context(closing(begin(user, "POST", "/api/chat/prompt", length=len(body))))
+            for _ in range(count)
+        ]
+        await_admission(host, user, "/api/chat/prompt", POOL)
+        for connection in crowd:
+            connection.send(body)
+
+        assert [connection.getresponse().status for connection in crowd] == [200] * count
+
+
+@pytest.mark.parametrize("count", [POOL, 10 * POOL])
+def test_slow_uploads_hold_none_of_the_hosts_connections(host, count):
+    user, body = sign_up(host), form(b"x" * 100_000)
+    with ExitStack() as stack:
+        crowd = [
+            stack.enter_context(closing(begin(user, "POST", UPLOAD, FORM, len(body)))) for _ in range(count)
+        ]
+        for connection in crowd:
+            connection.send(body[:20_000])
+        await_admission(host, user, UPLOAD, count)
+
+        wait_for(lambda: host.get("/pool").json()["in_use"] == 0, 10)
+        sign_up(host)
+        for connection in crowd:
+            connection.send(body[20_000:])
+        assert [connection.getresponse().status for connection in crowd] == [200] * count
+
+
+def await_admission(host, user, path, count):
+    wait_for(lambda: host.get("/pool").json()["admitted"].get(f"{user.id} {path}", 0) >= count, 20)
 
 
 def test_a_hooks_default_does_not_make_a_stream_cacheable(host):
@@ -86,50 +118,11 @@ def test_a_hooks_default_does_not_make_a_stream_cacheable(host):
     assert "no-cache" in response.headers["Cache-Control"]
 
 
-@pytest.mark.parametrize(("peek", "truth"), [("status", "502"), ("type", "application/json")])
-def test_a_hook_that_looks_at_a_waiting_requests_response_sees_the_truth(host, peek, truth):
-    body = {"message": script(["fail", "no luck"])}
-    response = sign_up(host).post("/api/v1/chat", body, headers={"X-Peek": peek})
-    assert (response.status_code, response.headers["X-Host"]) == (502, truth)
-    assert response.json()["error"]["request_id"] == response.headers["X-Request-Id"]
+def test_an_after_request_hook_sees_the_true_status_and_can_use_the_database(host):
+    user = sign_up(host)
+    response = user.post(
+        "/api/v1/chat", {"message": script(["fail", "no luck"])}, headers={"X-Orders": "yes"}
+    )
 
-
-class Plain(UserMixin):
-    id = 7
-
-
-@pytest.mark.parametrize(
-    ("returned", "status"),
-    [
-        (AnonymousUserMixin(), 401),
-        (LocalProxy(lambda: None), 401),
-        (LocalProxy(lambda: False), 401),
-        (LocalProxy(lambda: ""), 401),
-        (SimpleNamespace(is_authenticated=lambda: False), 401),
-        (LocalProxy(lambda: True), 500),
-        (LocalProxy(object), 500),
-        (LocalProxy(dict), 401),
-        (LocalProxy(lambda: {"id": 7}), 404),
-        (LocalProxy(lambda: 0), 404),
-        (LocalProxy(Plain), 404),
-        (Plain(), 404),
-    ],
-    ids=lambda value: value.__class__.__name__,
-)
-def test_only_what_names_a_signed_in_user_gets_in(tmp_path, returned, status):
-    """An unknown agent is a 404 for whoever gets in, and needs no engine."""
-    app = Flask("host")
-    Turnwire(app, home=tmp_path, authenticate=lambda request: returned)
-    assert app.test_client().get("/v1/models/unknown").status_code == status
-
-
-def test_a_name_that_two_users_could_share_is_warned_of(tmp_path, caplog):
-    class Named(Plain):
-        def __repr__(self):
-            return "<User John Smith>"
-
-    app = Flask("host")
-    Turnwire(app, home=tmp_path, authenticate=lambda request: LocalProxy(Named))
-    for _ in range(2):
-        assert app.test_client().get("/v1/models").status_code == 200
-    assert caplog.text.count("get_id()") == 1
+    assert (response.status_code, response.headers["X-Logged"]) == (502, f"{user.id} 502 application/json 1")
+    wait_for(lambda: host.get("/pool").json()["in_use"] == 0, 10)

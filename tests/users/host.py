@@ -13,7 +13,9 @@ from flask import Flask, current_app, g
 from turnwire import Refused, Turnwire
 
 app = Flask(__name__)
-ai = Turnwire(app, url_prefix="/ai", authenticate=lambda request: request.headers.get("X-User"))
+ai = Turnwire(
+    app, url_prefix="/ai", audience="team", authenticate=lambda request: request.headers.get("X-User")
+)
 
 
 def note(name, value):

@@ -16,7 +16,7 @@ def authenticate(request):
     return request.headers.get("X-User")
 
 app = Flask(__name__)
-Turnwire(app, url_prefix="/ai", authenticate=authenticate)
+Turnwire(app, url_prefix="/ai", audience="team", authenticate=authenticate)
 """
 CODES = {
     401: "UNAUTHORIZED",

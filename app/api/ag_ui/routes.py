@@ -18,9 +18,7 @@ from .request import RunInput
 blueprint = Protocol("ag_ui", __name__, envelope=detail, territory=["/ag-ui/"])
 
 
-@blueprint.operation(
-    "POST", "/ag-ui/<agent_id>", starts_turn="sometimes", waits=True, events=EVENTS, named_events=False
-)
+@blueprint.operation("POST", "/ag-ui/<agent_id>", starts_turn="sometimes", events=EVENTS, named_events=False)
 def run_agent(call: Call, agent_id: str, body: RunInput) -> Response:
     """Run the last message, or answer an interrupt, and stream the turn up to its next interrupt.
 

@@ -25,9 +25,7 @@ CHAT = "/ai-sdk/chat/<path:chat_id>"
 blueprint = Protocol("ai_sdk", __name__, envelope=detail, territory=["/ai-sdk/"])
 
 
-@blueprint.operation(
-    "POST", "/ai-sdk/chat", starts_turn="sometimes", waits=True, events=EVENTS, named_events=False
-)
+@blueprint.operation("POST", "/ai-sdk/chat", starts_turn="sometimes", events=EVENTS, named_events=False)
 def send(call: Call, body: ChatRequest, query: ChatQuery) -> Response:
     """Run the last message, or decide an approval, and stream the answer up to its next approval.
 

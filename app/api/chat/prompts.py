@@ -104,7 +104,7 @@ class EditBody(PromptBody):
     message_id: Annotated[Name, Field(description="The id of a prompt, or of the answer to it")]
 
 
-@blueprint.operation("POST", "/api/chat/edit", starts_turn=True, waits=True)
+@blueprint.operation("POST", "/api/chat/edit", starts_turn=True)
 def edit(call: Call, body: EditBody) -> Accepted:
     """Replace a prompt and all that follows it, and run it. Without `text`, it is run again as it was."""
     if body.ignored:

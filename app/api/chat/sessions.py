@@ -108,7 +108,7 @@ def update_session(call: Call, session_id: str, body: SessionChanges) -> Ok:
     return OK
 
 
-@blueprint.operation("DELETE", "/api/sessions/<session_id>", waits=True)
+@blueprint.operation("DELETE", "/api/sessions/<session_id>")
 def delete_session(call: Call, session_id: str) -> Ok:
     """Stop the session's turns, and delete it for good."""
     call.engine.sessions.delete(call.engine.sessions.get(call.caller, session_id))

@@ -105,7 +105,7 @@ class AgentChoice(TypedDict):
     attachments: AttachmentLimits
 
 
-@blueprint.operation("GET", "/api/chat/agents", waits=True)
+@blueprint.operation("GET", "/api/chat/agents")
 def agents(call: Call) -> list[AgentChoice]:
     """The agents that the caller may use. One that is not ready says what is missing."""
     enabled = [agent for agent in call.agents.visible_to(call.caller) if agent.settings.enabled]

@@ -121,7 +121,7 @@ class DeletedConversation(TypedDict):
     id: str
 
 
-@blueprint.operation("DELETE", "/api/chat/conversations/<conversation_id>", waits=True)
+@blueprint.operation("DELETE", "/api/chat/conversations/<conversation_id>")
 def delete_conversation(call: Call, conversation_id: str) -> DeletedConversation:
     """Stop the conversation's turns, and delete it for good."""
     call.engine.sessions.delete(call.engine.sessions.get(call.caller, conversation_id))

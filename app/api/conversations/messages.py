@@ -88,9 +88,7 @@ class Welcome(TypedDict):
     agent_id: str
 
 
-@blueprint.operation(
-    "POST", "/api/chat/welcome", waits=True, errors=[404, 409, 429, 502], headers=IDEMPOTENCY
-)
+@blueprint.operation("POST", "/api/chat/welcome", errors=[404, 409, 429, 502], headers=IDEMPOTENCY)
 def generate_welcome(call: Call, body: WelcomeRequest) -> Welcome:
     """The agent's configured greeting, or else one that it writes in a turn."""
     session = call.engine.sessions.get(call.caller, body.conversation_id)

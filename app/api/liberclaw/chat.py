@@ -116,7 +116,7 @@ def history(call: Call, agent_id: str) -> LiberHistory:
     return {"messages": ({"role": message.role, "content": message.summary} for message in messages)}
 
 
-@blueprint.operation("DELETE", CHAT, waits=True, status=204)
+@blueprint.operation("DELETE", CHAT, status=204)
 def clear(call: Call, agent_id: str) -> None:
     """Stop the running turn, and delete the conversation for good."""
     if session := _session(call, any_agent(call, agent_id)):

@@ -74,7 +74,6 @@ def get_model(call: Call, model: str) -> Model:
     "POST",
     "/v1/chat/completions",
     starts_turn=True,
-    waits=True,
     errors=[502],
     events=EVENTS,
     named_events=False,
