@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, date, datetime, time
-from typing import Any, Concatenate, Literal, Protocol, TypeVar, runtime_checkable
+from typing import Any, Concatenate, Literal, Protocol, TypeVar
 from uuid import UUID
 
 from flask import Flask, Request, current_app, has_app_context
@@ -24,7 +24,6 @@ from .web.routing import view
 from .web.service import Service
 
 
-@runtime_checkable
 class HasId(Protocol):
     def get_id(self) -> object: ...
 
@@ -146,12 +145,8 @@ class Turnwire:
     @contextmanager
     def __as(self, user: User) -> Iterator[tuple[Service, Caller]]:
         service = self.__service()
-        if (name := name_of(user, service.settings)) is None:
+        if (name := name_of(user)) is None:
             raise ValueError("user: expected the id of a user who is signed in")
-        if isinstance(user, HasId) and name != name_of(user.get_id(), service.settings):
-            raise ValueError(
-                f"user: this could mean {name!r} or its get_id(). Pass the text of what authenticate returns"
-            )
         try:
             yield service, Caller(name)
         except Refusal as refusal:

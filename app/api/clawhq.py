@@ -4,6 +4,7 @@ import secrets
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from flask import Response, request
@@ -20,7 +21,7 @@ from ..engine.journal.viewers import Viewer
 from ..engine.prompts import NewSession, Prompt
 from ..engine.records import Session, StoredTurn
 from ..engine.users.keys import Caller
-from ..web.access import KEY, Access
+from ..web.access import KEY
 from ..web.call import Call
 from ..web.narration import narrate
 from ..web.parsing import Body, Name
@@ -90,7 +91,7 @@ blueprint = Protocol(
     __name__,
     envelope=envelope,
     statuses={Unanswered: 502},
-    access=Access(_subscriber, KEY.schemes),
+    access=replace(KEY, identify=_subscriber),
     territory=["/api/v1/"],
     response_headers=lambda: {"X-Request-Id": request_id()},
 )

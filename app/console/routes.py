@@ -57,4 +57,4 @@ def static_file(call: Call, name: str) -> Response:
 
 
 # Released versions rendered here.
-blueprint.operation("POST", "/console/render", waits=True)(element.render)
+blueprint.operation("POST", "/console/render")(element.render)

@@ -76,7 +76,7 @@ class Pieces(TypedDict):
     rendered: list[dict[str, str]]
 
 
-@blueprint.operation("POST", "/element/render", waits=True)
+@blueprint.operation("POST", "/element/render")
 def render(call: Call, body: RenderBody) -> Pieces:
     """Markdown as HTML, for the element and the console alone."""
     try:

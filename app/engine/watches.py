@@ -4,7 +4,9 @@ History gives the order. A watch reads messages from a cursor, and where it come
 views that turn's journal in place of the stored answer. So no turn is missed, however short.
 """
 
+import math
 import threading
+import time
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -23,8 +25,13 @@ from .history.messages import MESSAGES_PER_READ, next_rows
 from .journal.answers import AppendOnly
 from .journal.stored_events import Event
 from .journal.viewers import Viewer, Viewers
-from .users.keys import Caller, Keys
+from .users.keys import LOCAL, Caller, Keys
 from .worker import Worker
+
+#: The host's `authenticate` can be asked only by a new request. A watch that it admitted therefore ends at
+#: the first of these times if no turn is under way, and at the second in any case.
+REOPEN_SECONDS = 40
+LONGEST_SECONDS = 55
 
 
 @dataclass(slots=True)
@@ -80,7 +87,7 @@ class Watch:
     """Iterate to get lists of what is new. An empty list means a heartbeat is due. Text is never retracted.
 
     Iteration raises `SessionNotFound` once the session is deleted or the caller's key revoked, and ends
-    when the worker drains.
+    when the worker drains or the caller has to sign in again.
     """
 
     def __init__(self, watches: Watches, caller: Caller, session: Session, cursor: int) -> None:
@@ -90,6 +97,9 @@ class Watch:
         self._db = db = watches.worker.db
         self._caller = caller
         self._cursor = cursor
+        self._is_hosts = caller.key is None and caller is not LOCAL
+        self._began = time.monotonic()
+        self._is_dismissed = False
         self._changed = new_flag()
         self._viewer: Viewer | None = None
         self._missed_until = store.messages.serial_at(db, session.id, session.message_count - 1)
@@ -104,6 +114,16 @@ class Watch:
         if viewer := self._viewer:
             viewer.nudge("heartbeat")
 
+    def _dismiss(self) -> None:
+        self._is_dismissed = True
+        self._changed.set()
+
+    def _left_of(self, seconds: float) -> float:
+        return self._began + seconds - time.monotonic() if self._is_hosts else math.inf
+
+    def _is_over(self) -> bool:
+        return self._worker.draining or self._is_dismissed or self._left_of(REOPEN_SECONDS) <= 0
+
     def __iter__(self) -> Iterator[News]:
         with self._watches.registered(self):
             while turn := (yield from self._await_turn()):
@@ -111,8 +131,10 @@ class Watch:
                     return
 
     def _await_turn(self) -> Generator[News, None, StoredTurn | None]:
-        """The messages up to the next turn. None if the worker drains first."""
-        while not self._worker.draining:
+        """The messages up to the next turn. None if the watch ends first."""
+        self._worker.seats.on_eviction(self._dismiss)
+        while not self._is_over():
+            seconds = min(self._worker.settings.heartbeat_seconds, self._left_of(REOPEN_SECONDS))
             cursor = self._cursor
             if said := self._read_on():
                 yield said
@@ -120,14 +142,15 @@ class Watch:
                 breathe()  # a long history to a fast client never blocks
             elif self._turn:
                 return self._turn
-            elif not (self._worker.draining or self._changed.wait(self._worker.settings.heartbeat_seconds)):
+            elif not (self._is_over() or self._changed.wait(max(0, seconds))):
                 yield []  # a heartbeat; the loop then polls the store again, in case a signal was lost
         return None
 
     def _view(self, turn: StoredTurn) -> Generator[News, None, bool]:
         """The turn's events, and what is injected meanwhile. False if the viewer was dismissed."""
         append_only = AppendOnly()
-        self._viewer = viewer = self._watches.viewers.view(turn)
+        until = (lambda: self._left_of(LONGEST_SECONDS) <= 0) if self._is_hosts else None
+        self._viewer = viewer = self._watches.viewers.view(turn, until=until)
         for batches in viewer:
             news = self._read_on() if self._changed.is_set() or not batches else []
             events = (append_only(event) for batch in batches for event in batch.events)

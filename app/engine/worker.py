@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from .. import store
 from ..concurrency import new_flag, spawn
 from ..settings import Settings
-from .crowd import Seats
+from .crowd import Intakes, Seats
 from .host import Host
 from .metrics import Metrics
 from .policy import Policy
@@ -55,7 +55,8 @@ class Worker:
         self.metrics = Metrics(self.db)
         self.wheel = Wheel(min(TICK_SECONDS, settings.heartbeat_seconds / 4))
         self._database_tag = hashlib.sha256(self.db.name.encode()).hexdigest()[:12]
-        self.seats = Seats(settings.max_streams)
+        self.seats = Seats(settings)
+        self.intakes = Intakes(settings)
         self.stopped = new_flag()
         #: When it began to shut down, as a `time.monotonic` value.
         self.draining_since = math.inf

@@ -11,7 +11,7 @@ def floors():
     setup = ConfigParser()
     setup.read(ROOT / "setup.cfg")
     lines = setup["options"]["install_requires"] + setup["options.extras_require"]["postgres"]
-    return dict(requirement.split(">=") for requirement in lines.split())
+    return dict(requirement.partition(",<")[0].split(">=") for requirement in lines.split())
 
 
 if __name__ == "__main__":

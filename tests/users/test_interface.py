@@ -142,12 +142,11 @@ def test_a_user_is_named_as_authenticate_would_name_them(ai, mount):
             ai.erase(nobody)
 
 
-def test_a_user_object_whose_name_is_in_doubt_is_refused_and_not_silently_missed(ai, mount):
+def test_a_user_behind_a_proxy_is_named_by_their_id(ai, mount):
     mount(ai)
     member = type("Member", (), {"get_id": lambda self: 1, "__repr__": lambda self: "<Member 1>"})()
 
-    with pytest.raises(ValueError, match="'<Member 1>' or its get_id"):
-        ai.erase(LocalProxy(lambda: member))
+    assert ai.ask("hi", user=LocalProxy(lambda: member)).user == "1"
 
 
 def test_a_before_turn_that_returns_false_refuses(ai, mount):

@@ -34,6 +34,7 @@ def stream(call: Call, stream_id: str, query: StreamQuery) -> Response:
     engine = call.engine
     if (turn := engine.turns.readable(call.caller, stream_id)) is None:
         return call.stream([stream_error("Stream not found")])
+    call.follow(turn)
     agent = call.agents.find(turn.agent)
     frames = Frames(turn.public_session_id, agent is not None and agent.conventions.deltas_name_session)
 

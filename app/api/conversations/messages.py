@@ -111,6 +111,7 @@ class WatchQuery(Query):
 def watch_session(call: Call, session_id: str, query: WatchQuery) -> Response:
     """The messages since the one named by `after`, then every turn and injection as it happens."""
     session = call.engine.sessions.get(call.caller, session_id)
+    call.follow(session)
     return call.stream(_tell(call.engine.watches.watch(call.caller, session, query.after)))
 
 

@@ -67,6 +67,7 @@ def reconnect(call: Call, agent_id: str) -> Response:
 
 
 def _stream(call: Call, agent: Agent, turn: StoredTurn, cursor: int = 0) -> Response:
+    call.follow(turn)
     engine, viewer = call.engine, call.engine.viewers.view(turn)
     files_url = f"{request.script_root}{call.service.url_prefix}{FILES}/{agent.id}"
 

@@ -60,6 +60,7 @@ class Viewer:
         self._is_reading = True
         try:
             self._viewers.add(self)
+            self._worker.seats.on_eviction(lambda: self.nudge("dismissed"))
             self._set_alarm()
             while self.ended is None:
                 item = None if self._behind else self._queue.get()

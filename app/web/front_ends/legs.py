@@ -33,6 +33,7 @@ class Leg:
     def __init__(
         self, call: Call, turn: StoredTurn, *, after: Iterable[Bookmark] = (), shows_questions: bool = False
     ) -> None:
+        call.follow(turn)
         self.turn = turn
         #: Whether the leg has come to its last cue.
         self.is_over = False
