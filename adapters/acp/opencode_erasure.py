@@ -49,6 +49,10 @@ def erase(folder: str, database: str | None, sessions: Collection[str]) -> None:
 
 
 def _erase_rows(file: Path, data: Path, sessions: set[str]) -> str:
+    if (start := _start_of(file)) and not start.startswith(b"SQLite format 3"):
+        # A tool has replaced it. SQLite would copy the old log into it, and opencode could not open the mix.
+        Path(f"{file}-wal").unlink(missing_ok=True)
+        return ""
     with closing(sqlite3.connect(file, timeout=BUSY_SECONDS, isolation_level=None)) as database:
 
         def select(query: str, ids: Collection[str]) -> set[str]:
