@@ -13,6 +13,7 @@ from flask import Response, request, send_file
 from werkzeug.exceptions import RequestEntityTooLarge
 
 from ..adapters import Attachment
+from ..concurrency import breathe
 from ..engine.attachments import media
 from ..engine.attachments.uploads import too_large
 from ..engine.errors import Invalid
@@ -28,6 +29,8 @@ from .service import current_service
 FILES = "/api/files"
 OWN_URL = re.compile(rf"[^?#]{{0,1000}}{FILES}/([0-9a-f-]{{36}})")
 DATA_URL = re.compile(r"\s*data:([^,]{0,1000}),", re.IGNORECASE)
+#: A stretch of a URL that does not end inside an escape.
+URL_PIECE = re.compile(r".{1,16384}[^%]{0,2}", re.DOTALL)
 NOT_FETCHED = "This server fetches no URL. Send the file itself, as a data: URL"
 #: The room that a form has for its boundaries, its headers and any other fields.
 FORM_BYTES = 64 * 1024
@@ -73,15 +76,24 @@ def _decoded(content: str) -> bytes:
     if prefix := DATA_URL.match(content):
         content = content[prefix.end() :]
         if not prefix[1].strip().lower().endswith(";base64"):
-            return unquote_to_bytes(content)
+            return _unquoted(content)
     elif ":" in content:
         raise Invalid(NOT_FETCHED)
     # Encoders differ in their alphabet, in where they break lines, and in whether they pad.
-    digits = unquote_to_bytes(content).translate(bytes.maketrans(b"-_", b"+/"), b" \t\r\n").rstrip(b"=")
+    digits = _unquoted(content).translate(bytes.maketrans(b"-_", b"+/"), b" \t\r\n").rstrip(b"=")
     try:
         return base64.b64decode(digits + b"=" * (-len(digits) % 4), validate=True)
     except ValueError:
         raise Invalid("The file is not valid base64. Send it as data:TYPE;base64,DATA") from None
+
+
+def _unquoted(content: str) -> bytes:
+    """In pieces, since `unquote_to_bytes` makes objects of a few hundred bytes for each escape."""
+    decoded = bytearray()
+    for piece in URL_PIECE.finditer(content):
+        decoded += unquote_to_bytes(piece[0])
+        breathe()
+    return bytes(decoded)
 
 
 def url_of(attachment: Attachment) -> str:

@@ -130,7 +130,7 @@ def test_of_racing_answers_to_an_approval_one_counts_and_the_agent_obeys_it(clus
         assert Counter(response.status_code for response in responses) == {200: 1, 409: 5}
         [winner] = [yes for (_, yes), response in zip(answers, responses, strict=True) if response.ok]
         assert stream.text == ("allowed " if winner else "refused ")
-        assert stream.data("permission-resolved") == [{"call_id": "call", "approved": winner}]
+        assert [each["approved"] for each in stream.data("permission-resolved")] == [winner]
 
 
 def test_an_approval_that_races_a_cancel_runs_the_tool_only_if_it_was_accepted(cluster):

@@ -6,8 +6,6 @@ import sqlite3
 from contextlib import closing
 from itertools import product
 
-import psutil
-
 from tests.support.client import Client
 from tests.support.records import add_session
 from turnwire import create_app, store
@@ -39,13 +37,6 @@ def test_every_string_and_list_in_every_request_model_has_a_limit(tmp_path):
     assert [place for model in models for place in unlimited(model.model_json_schema(), model.__name__)] == []
 
 
-def cap_memory(server, spare):
-    """Every thread reserves a stack, so this is done after a first request has started them."""
-    [worker] = server.workers
-    limit = worker.memory_info().data + spare
-    worker.rlimit(psutil.RLIMIT_DATA, (limit, limit))
-
-
 def completion(*messages):
     return COMPLETIONS, {"model": "scripted", "messages": [*messages, HI]}
 
@@ -53,7 +44,7 @@ def completion(*messages):
 def test_input_past_a_limit_is_refused_by_name_within_a_little_memory(serve):
     server = serve()
     server.turn("Hi")
-    cap_memory(server, 120 * MiB)
+    server.cap_memory(120 * MiB)
     refusals = [
         ("/api/chat/prompt", {"text": "Hi", "workspace": "/a" * 100_000}, "at most 4096 characters"),
         ("/api/chat/prompt", {"text": "Hi", "junk": [{}] * 2_000_000}, "max_json_values"),
@@ -111,7 +102,7 @@ def test_a_history_larger_than_memory_is_sent_whole(serve):
     user.post("/api/v1/chat/scripted", {"message": "Hi"})
     [session_id] = [session["id"] for session in user.get("/api/sessions").json()]
     fill(server, session_id, ["user"] * 2500, lambda at: json.dumps([f"{at:020000}"]))
-    cap_memory(server, 40 * MiB)
+    server.cap_memory(40 * MiB)
 
     for path in ("/api/v1/chat/scripted/history", f"/api/chat/conversations/{session_id}"):
         assert [int(each["content"][-4:]) for each in user.get(path).json()["messages"]] == list(range(2500))
@@ -128,3 +119,15 @@ def test_a_long_list_of_sessions_has_each_one_once_and_in_order(serve):
     assert [each["id"] for each in server.get("/api/sessions?limit=230&offset=5").json()] == ids[::-1][5:235]
     found = server.get("/api/sessions/search?q=hi&limit=999&offset=3").json()
     assert [each["session"]["id"] for each in found] == ids[::-1][3:]
+
+
+def test_a_file_of_millions_of_escapes_is_decoded_within_a_little_memory(serve):
+    server = serve()
+    server.turn("Hi")
+    server.cap_memory(200 * MiB)
+    file = {"type": "file", "url": "data:," + "%41" * 2_000_000}
+
+    assert server.post("/ai-sdk/chat", {"id": "c", "messages": [{"role": "user", "parts": [file]}]}).ok
+
+    [stored] = server.messages("c")[0]["parts"]
+    assert server.get(f"/api/files/{stored['data']['file_id']}").content == b"A" * 2_000_000
