@@ -24,8 +24,8 @@ from .usage import Meter, running_totals
 
 log = logging.getLogger("turnwire")
 
-#: Earlier versions ignore `client_composed`, and send the model any file that a prompt names with "@".
-LOWEST_VERSION = "2.1.248"
+#: Earlier versions send the model any file that a skill names with "@", whatever the execution mode.
+LOWEST_VERSION = "2.1.299"
 
 #: Claude Code waits for our reply to these before it calls the model again, in a sub-agent too. It runs no
 #: hooks with CLAUDE_CODE_SIMPLE, where the budget is checked while the call begins.

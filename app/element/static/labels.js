@@ -81,6 +81,7 @@ export const LABELS = {
   "file-not-found": "{name} is no longer here. Remove it, and attach it again.",
   "too-many-files": "A message can have up to {count} files.",
   "storage-full": "There is no room for more of your files.",
+  "history-full": "There is no room for more of your messages. Delete a conversation to go on.",
 };
 
 export const PLACEHOLDER = /\{([\w-]+)\}/g;

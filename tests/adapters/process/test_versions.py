@@ -29,8 +29,8 @@ def claiming(real, tmp_path):
 @pytest.mark.parametrize(
     ("name", "version", "lowest"),
     [
-        ("claude_code", "2.1.247", "2.1.248"),
-        ("claude_code", "", "2.1.248"),
+        ("claude_code", "2.1.298", "2.1.299"),
+        ("claude_code", "", "2.1.299"),
         pytest.param("codex", "0.99.0", "0.154.0", marks=agents),
         pytest.param("opencode", "1.1.27", "1.1.31", marks=agents),
     ],
@@ -48,9 +48,9 @@ def test_an_old_or_unknown_version_is_not_ready_and_gets_no_prompt(claiming, mod
 
 
 def test_the_lowest_version_is_accepted(claiming):
-    chat = claiming("claude_code", "2.1.248")
+    chat = claiming("claude_code", "2.1.299")
 
-    assert chat.adapter.check().version == "2.1.248"
+    assert chat.adapter.check().version == "2.1.299"
     assert chat.say("hi").text == "OK"
 
 
