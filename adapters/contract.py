@@ -84,6 +84,8 @@ class Adapter(ABC):
 
     #: The execution modes that the adapter can enforce. A request for another mode is refused.
     modes: tuple[Mode, ...] = MODES
+    #: For a runtime that may ask, but cannot be made to: the mode to apply while nobody has chosen one.
+    unchosen_mode: Mode | None = None
     #: The abilities that this runtime lacks.
     cannot: ClassVar[frozenset[Ability]] = frozenset()
     #: Whether the adapter can take its runtime's session back to an earlier `State`.

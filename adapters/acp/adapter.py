@@ -56,6 +56,7 @@ class Acp(ProcessAdapter[AcpDriver]):
             )
         elif not self.settings.asks_permission:
             self.modes = ("autonomous",)
+            self.unchosen_mode = None if self.settings.execution_mode else "auto_edit"
             if {self.settings.execution_mode, self.settings.max_execution_mode} - {None, *self.modes}:
                 raise ValueError(
                     f"the only execution mode is autonomous, unless {self.title} asks before every"

@@ -234,7 +234,10 @@ class Admission:
         return self._agents.get(caller, prompt.agent or prompt.new_session.agent or self._agents.default)
 
     def _request(self, prompt: Prompt, agent: Agent, session: Session | None) -> AcceptedPrompt:
-        mode = agent.mode(prompt.mode or agent.kept_mode(session.execution_mode if session else None))
+        kept = session.execution_mode if session else None
+        mode = agent.mode(prompt.mode or agent.kept_mode(kept))
+        if not (prompt.mode or kept):
+            mode = agent.adapter.unchosen_mode or mode
         model = agent.model(prompt.model)
         self._worker.policy.check_choices(model=model, skill=prompt.skill)
         return AcceptedPrompt(
