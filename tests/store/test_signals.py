@@ -1,13 +1,14 @@
 import queue
 import socket
 import threading
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pytest
 
 from tests.support.client import wait_for
 from tests.support.databases import only_postgres, only_sqlite
+from turnwire import store
 from turnwire.store.sqlite.signals import SocketSignals
 
 
@@ -16,7 +17,7 @@ def worker(db):
     """Starts a worker's signals. What it hears of sessions lands in `.heard`."""
     with ExitStack() as stack:
 
-        def start(name):
+        def start(name, db=db):
             signals = db.signals(name)
             stack.callback(signals.close)
             signals.heard = queue.SimpleQueue()
@@ -102,9 +103,21 @@ def test_a_strangers_notification_on_our_channel_is_ignored(worker, db):
     listener, sender = map(worker, "ab")
 
     for payload in ("", "junk", "[1]", '["c", "session", 5]'):
-        db.run("SELECT pg_notify('turnwire', ?)", payload)
+        db.run("SELECT pg_notify(?, ?)", listener._channel, payload)
 
     repeat_until_heard(sender, listener, "after")
+
+
+@only_postgres
+def test_a_server_in_another_schema_of_the_database_is_not_heard(worker, db, database_url):
+    db.run("CREATE SCHEMA other")
+    with closing(store.connect(f"{database_url}?options=-csearch_path%3Dother")) as other:
+        ours, sender, theirs, stranger = worker("a"), worker("b"), worker("c", other), worker("d", other)
+
+        repeat_until_heard(stranger, theirs, "theirs")
+        sender.send("session", ["ours"])
+
+        assert ours.heard.get(timeout=30) == "ours"
 
 
 @only_sqlite

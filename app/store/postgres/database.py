@@ -1,6 +1,7 @@
 """PostgreSQL through psycopg 3. Import this after gevent has patched: psycopg checks only at import."""
 
 import logging
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -104,6 +105,8 @@ class Postgres(Database):
                 self._options.apply(first)
                 self._check_schema(first, second)
                 [(current,)] = first.execute("SELECT current_schema()")
+                # A channel belongs to the whole database, and another schema's turns have the same ids.
+                self._channel = f"turnwire_{zlib.crc32(current.encode())}"
                 self.name = f"{first.info.host}:{first.info.port}/{first.info.dbname}/{current}"
                 self.version = f"PostgreSQL {first.info.parameter_status('server_version')}"
                 encoding = first.info.parameter_status("server_encoding")
@@ -182,7 +185,7 @@ class Postgres(Database):
             yield connection
 
     def signals(self, worker: str) -> Signals:
-        return NotifySignals(self, self._connect, worker)
+        return NotifySignals(self, self._connect, self._channel, worker)
 
     def is_backed_up(self) -> bool:
         return self._pool.get_stats()["requests_waiting"] > 0

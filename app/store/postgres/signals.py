@@ -14,8 +14,11 @@ BACKLOG = 10_000
 
 
 class NotifySignals(Signals):
-    def __init__(self, db: Database, connect: Callable[[], psycopg.Connection[Row]], worker: str) -> None:
+    def __init__(
+        self, db: Database, connect: Callable[[], psycopg.Connection[Row]], channel: str, worker: str
+    ) -> None:
         super().__init__()
+        self._channel = channel
         self._db = db
         self._connect = connect
         self._worker = worker
@@ -50,7 +53,9 @@ class NotifySignals(Signals):
                 for start in range(0, len(keys), KEYS_PER_MESSAGE)
             ]
             try:
-                self._db.run("SELECT pg_notify('turnwire', each) FROM unnest(?::text[]) AS each", payloads)
+                self._db.run(
+                    "SELECT pg_notify(?, each) FROM unnest(?::text[]) AS each", self._channel, payloads
+                )
             except StoreError:
                 self._closed.wait(0.5)
 
@@ -58,7 +63,7 @@ class NotifySignals(Signals):
         while not self._closed.is_set():
             try:
                 with self._connect() as connection:
-                    connection.execute("LISTEN turnwire")
+                    connection.execute(f"LISTEN {self._channel}")
                     self._listening.set()
                     while not self._closed.is_set():
                         for notice in connection.notifies(timeout=1):
