@@ -164,7 +164,7 @@ class Settings(BaseModel):
     max_incoming_bytes_per_user: Annotated[int, Field(ge=8 * MiB), BeforeValidator(_default_for_none)] = (
         512 * MiB
     )
-    after_turn_attempts: Annotated[int, Field(ge=1, le=100)] = 8
+    after_turn_attempts: Annotated[int, Field(ge=1, le=1000)] = 100
 
     heartbeat_seconds: Seconds = 15
     stream_ttl_seconds: Seconds = 600

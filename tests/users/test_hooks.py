@@ -1,6 +1,7 @@
 """`before_turn` can refuse any prompt, and `after_turn` hears of every turn that ends."""
 
 import re
+import time
 
 import pytest
 
@@ -119,6 +120,19 @@ def test_a_hook_that_raises_is_tried_until_it_works_or_its_attempts_are_spent(ho
     wait_for(lambda: not db.run("SELECT 1 FROM reports"))
     assert [call["text"] for call in server.calls("after")] == ["raise always"] * 2 + ["raise once"] * 2
     assert server.log.count("given up") == 1
+
+
+def test_an_answer_outlasts_three_days_of_a_hook_that_raises(host, db, database_url):
+    server = host(database_url=database_url).launch()
+    server.client("ann").turn("raise always")
+    wait_for(lambda: "after_turn raised" in server.log)
+
+    db.run("UPDATE reports SET attempts = 80, due_at = 0")
+
+    wait_for(lambda: db.run("SELECT attempts FROM reports") != [(80,)])
+    wait_for(lambda: server.log.count("after_turn raised") > 1 or "given up" in server.log)
+    assert db.run("SELECT attempts FROM reports WHERE due_at > ?", int(time.time() + 3000) * 1000) == [(81,)]
+    assert "given up" not in server.log
 
 
 @pytest.mark.parametrize("how", ["ours", "flask run"])

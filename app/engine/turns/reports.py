@@ -24,8 +24,12 @@ log = logging.getLogger("turnwire")
 
 #: How many reports a worker delivers at once. Each may take a connection from the host's own pool.
 AT_ONCE = 8
-#: The pause after a failed attempt starts at a second, and triples up to this.
 LONGEST_PAUSE_SECONDS = 3600
+
+
+def _pause(attempts: int) -> int:
+    """The seconds to wait after that many attempts have failed."""
+    return min(int(3 ** (attempts - 1)), LONGEST_PAUSE_SECONDS)
 
 
 class Reports:
@@ -65,7 +69,7 @@ class Reports:
             room, only_of = max(0, AT_ONCE - self._busy()), None if worker.stays else worker.id
             for report_id, attempts in store.reports.due(worker.db, now_ms(), room, only_of=only_of):
                 with worker.db.transaction() as sql:
-                    until = now_ms() + int(patience * 1000)
+                    until = now_ms() + int(max(patience, _pause(attempts + 1)) * 1000)
                     report = store.reports.claim(sql, report_id, attempts, worker.id, until)
                 if report:
                     self._under_way[report.id, report.attempts] = time.monotonic() + patience
@@ -85,8 +89,7 @@ class Reports:
             if taken or report.attempts >= most:
                 store.reports.delete(sql, report.id)
             else:
-                pause = min(3 ** (report.attempts - 1), LONGEST_PAUSE_SECONDS)
-                store.reports.postpone(sql, report, now_ms() + pause * 1000)
+                store.reports.postpone(sql, report, now_ms() + _pause(report.attempts) * 1000)
         if not taken and report.attempts >= most:
             log.error(
                 "after_turn is given up after %d attempts (after_turn_attempts): user=%r session=%s",

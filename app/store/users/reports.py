@@ -23,11 +23,14 @@ insert = table.insert
 
 
 def due(sql: Sql, now: int, limit: int, *, only_of: str | None) -> list[tuple[int, int]]:
-    """The id and the attempts of the oldest reports whose time has come, or whose worker is gone."""
+    """The id and the attempts of the oldest reports whose time has come, or whose worker is gone.
+
+    One that has had several attempts waits for its time even then, since its hook may be what kills workers.
+    """
     condition, values = ("worker = ? AND ", [only_of]) if only_of else ("", [])
     return sql.run(
         f"SELECT id, attempts FROM reports WHERE {condition}"
-        "(due_at <= ? OR worker NOT IN (SELECT id FROM workers)) ORDER BY id LIMIT ?",
+        "(due_at <= ? OR attempts < 4 AND worker NOT IN (SELECT id FROM workers)) ORDER BY id LIMIT ?",
         *(*values, now, limit),
     )
 
