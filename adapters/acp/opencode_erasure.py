@@ -17,8 +17,9 @@ BUSY_SECONDS = 10
 #: Rewriting a database blocks opencode's writes, which fail after 5 seconds. One that is larger than this is
 #: rewritten only while no other process has it open.
 MAX_SHARED_BYTES = 128 * 2**20
-#: Two files of output are taken for one command's if they are this close in time, and begin alike.
-TWIN_SECONDS, TWIN_BYTES = 5, 32 * 1024
+#: A file of output that no other session names is taken for a command's if it is this close to it in time.
+TWIN_SECONDS = 5
+SQLITE_HEADER = b"SQLite format 3"
 
 _CHOSEN = "(SELECT value FROM json_each(?))"
 _FAMILY = f"""
@@ -30,6 +31,7 @@ _OUTPUT_FILES = f"""
     SELECT DISTINCT tree.value FROM part, json_tree(part.data, '$.state.metadata') AS tree
     WHERE part.session_id IN {_CHOSEN} AND tree.key = 'outputPath' AND tree.type = 'text'
 """
+_NAMED_ELSEWHERE = f"SELECT 1 FROM part WHERE session_id NOT IN {_CHOSEN} AND instr(data, ?) LIMIT 1"
 _OWNED_TABLES = """
     SELECT tables.name, columns.name FROM sqlite_master AS tables, pragma_table_info(tables.name) AS columns
     WHERE tables.type = 'table' AND columns.name IN ('session_id', 'aggregate_id')
@@ -49,7 +51,9 @@ def erase(folder: str, database: str | None, sessions: Collection[str]) -> None:
 
 
 def _erase_rows(file: Path, data: Path, sessions: set[str]) -> str:
-    if (start := _start_of(file)) and not start.startswith(b"SQLite format 3"):
+    with file.open("rb") as opened:
+        header = opened.read(len(SQLITE_HEADER))
+    if header not in (b"", SQLITE_HEADER):
         # A tool has replaced it. SQLite would copy the old log into it, and opencode could not open the mix.
         Path(f"{file}-wal").unlink(missing_ok=True)
         return ""
@@ -66,7 +70,7 @@ def _erase_rows(file: Path, data: Path, sessions: set[str]) -> str:
         _erase_files(data, family - sessions)
         for path in select(_OUTPUT_FILES, family):
             if (name := Path(path).name).startswith("tool_"):
-                _erase_output(data / "tool-output" / name)
+                _erase_output(data / "tool-output" / name, database, family)
 
         database.execute("PRAGMA secure_delete = ON")
         database.execute("BEGIN IMMEDIATE")
@@ -79,20 +83,16 @@ def _erase_rows(file: Path, data: Path, sessions: set[str]) -> str:
     return problem
 
 
-def _erase_output(recorded: Path) -> None:
+def _erase_output(recorded: Path, database: sqlite3.Connection, sessions: set[str]) -> None:
     """If a command ends while its output is being saved, opencode saves it again and forgets the first."""
     with suppress(FileNotFoundError):
-        saved_at, start = recorded.stat().st_mtime, _start_of(recorded)
+        saved_at, chosen = recorded.stat().st_mtime, json.dumps(list(sessions))
         for other in set(recorded.parent.glob("tool_*")) - {recorded}:
             with suppress(FileNotFoundError):
-                if abs(other.stat().st_mtime - saved_at) < TWIN_SECONDS and _start_of(other) == start:
+                is_near = abs(other.stat().st_mtime - saved_at) < TWIN_SECONDS
+                if is_near and not database.execute(_NAMED_ELSEWHERE, [chosen, other.name]).fetchall():
                     other.unlink()
         recorded.unlink()
-
-
-def _start_of(file: Path) -> bytes:
-    with file.open("rb") as opened:
-        return opened.read(TWIN_BYTES)
 
 
 def _rewrite(database: sqlite3.Connection, file: Path) -> str:

@@ -22,9 +22,10 @@ def test_commands_and_saved_output_go_too_while_another_process_carries_on(real,
     erased.cool()
     session, warm = erased.state["session"], other.warm
     assert {path.name[:5] for path in holding(runtime.home, "erased-words")} == {"openc", "tool_"}
-    # opencode sometimes leaves a second copy, of which it has no record.
+    # opencode sometimes leaves a second copy, of which it has no record, and which may begin elsewhere.
     saved = next(path for path in holding(runtime.home, "erased-words") if path.name.startswith("tool_"))
-    shutil.copy2(saved, saved.with_name("tool_forgotten"))
+    (forgotten := saved.with_name("tool_forgotten")).write_bytes(saved.read_bytes()[5:])
+    shutil.copystat(saved, forgotten)
 
     with monkeypatch.context() as patch:
         patch.setattr(opencode_erasure, "MAX_SHARED_BYTES", 0)
@@ -35,6 +36,7 @@ def test_commands_and_saved_output_go_too_while_another_process_carries_on(real,
 
     assert holding(runtime.home, "erased-words") == holding(runtime.home, session) == []
     assert {"opencode.log", "opencode.db"} < {path.name for path in holding(runtime.home, "other-words")}
+    assert "tool-output" in {path.parent.name for path in holding(runtime.home, "other-words")}
     assert (other.say("again").text, other.warm) == ("OK", warm)
     assert "other-words" in model.requests[-1].text
 
