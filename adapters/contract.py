@@ -90,6 +90,8 @@ class Adapter(ABC):
     cannot: ClassVar[frozenset[Ability]] = frozenset()
     #: Whether the adapter can take its runtime's session back to an earlier `State`.
     rewinds: ClassVar[bool] = False
+    #: Whether each call of the model is certain to have its `Usage` before the next one begins.
+    reports_each_call: ClassVar[bool] = False
     #: Whether each turn needs a process, and so counts against `max_agent_processes`.
     spawns_process: ClassVar[bool] = False
     #: Whether `run` carries on from `Turn.resumption`, so that `on_interrupt` may be "continue".

@@ -82,6 +82,7 @@ class ClaudeCode(ProcessAdapter[ClaudeDriver]):
 
     conventions = ClaudeCodeConventions()
     rewinds = True
+    reports_each_call = True
     title = "Claude Code"
     how_to_install = (
         "Install it (`npm install -g @anthropic-ai/claude-code`), or set `cli_path` or CLAUDE_CLI_PATH."

@@ -58,11 +58,12 @@ async def _arrive(rig, server, count):
 
 
 async def _admitted(rig, server, count):
-    """How many of `count` viewers of one turn get a stream, if all ask at once."""
+    """How many of the viewers of `count` turns get a stream, if all ask at once."""
     gate = asyncio.Event()
-    ids = server.prompt(rig.gateway.prompt_for(Answer(1, gate=gate)))
-    clients = await asyncio.gather(*(Client.connect(server) for _ in range(count)))
-    replies = [client.watch_again(ids) for client in clients]
+    with await Client.connect(server) as client:
+        turns = [await client.prompt(rig.gateway.prompt_for(Answer(1, gate=gate))) for _ in range(count)]
+    clients = await asyncio.gather(*(Client.connect(server) for _ in turns))
+    replies = [client.watch_again(ids) for client, ids in zip(clients, turns, strict=True)]
     while not all(reply.status for reply in replies):
         await asyncio.sleep(0.01)
     gate.set()

@@ -71,3 +71,10 @@ def test_a_sub_agent_that_loops_is_counted_once_and_held_to_the_budget(rig, chat
 
     assert len(model.requests) == 4
     assert chat.server.get("/api/chat/usage").json()["day"]["tokens"] == 3_018
+
+
+def test_tools_that_run_while_one_reply_is_written_are_not_taken_for_many_model_calls(chat_with, model):
+    chat = chat_with(user_tokens_per_day=20_000)
+    model.reply(*[Call("Unknown", {"at": at}) for at in range(15)])
+
+    assert chat.say("word " * 4_000).text == "OK"

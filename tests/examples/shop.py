@@ -17,7 +17,7 @@ COMMANDS = {
     "gunicorn": [*GUNICORN, "--workers", "2", "--bind", "127.0.0.1:{port}", "shop:app"],
     "flask run": [*FLASK, "run"],
 }
-MONTHLY_TOKENS = 5000
+MONTHLY_TOKENS = 9000
 PASSWORD = "teapot"
 
 

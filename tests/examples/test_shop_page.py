@@ -202,7 +202,7 @@ def test_the_shops_refusal_and_a_spent_budget_are_put_plainly(tab, model):
 
     model.reply("At length.", Tokens(input=MONTHLY_TOKENS))
     tab.ask("Tell me everything")
-    expect(tab.page.locator("#budget")).to_contain_text("has used 5,")
+    expect(tab.page.locator("#budget")).to_contain_text("has used 9,")
     tab.send("One more thing")
     expect(alert).to_contain_text("You have reached your limit. You can write again from ")
     expect(alert).not_to_contain_text("token")

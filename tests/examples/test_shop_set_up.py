@@ -91,6 +91,6 @@ def test_a_turn_that_is_reported_twice_opens_one_ticket_and_a_deleted_customer_g
 def test_each_runtime_file_is_accepted(tmp_path, file):
     shop = Shop(tmp_path, COMMANDS["flask run"])
     shop.close()
-    shop.env["SHOP_RUNTIME"] = str(file)
+    shop.env |= {"SHOP_RUNTIME": str(file), "OPENCODE_CONFIG_CONTENT": '{"model": "mock/model"}'}
 
     assert "/ai/api/chat/prompt" in shop.flask("routes").stdout

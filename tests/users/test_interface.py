@@ -267,7 +267,8 @@ def test_each_function_runs_in_an_application_context_of_its_own_that_ends_with_
             answer = ai.ask("go", user="ann")
 
         assert [request.said("system") for request in model.requests] == [["the-rule"]] * 2
-    assert seen == [("ann", app.name, False, False, count) for count in range(3)]
+    # A call's arguments are validated in one more context.
+    assert seen == [("ann", app.name, False, False, count) for count in (0, 2, 4)]
     assert answer.usage.tokens == 5 + 1 + 11 + 7
 
 

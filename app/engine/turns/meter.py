@@ -48,6 +48,8 @@ class Tally:
     window: int | None = None
     #: Whether a long text file is saved for the agent to look into, instead of being quoted.
     reads_files: bool = False
+    #: Whether the runtime is known to report each call, even before it has reported any.
+    reports_each_call: bool = False
     #: The estimate of the tokens that `usage` lacks, as of the last check of the budget.
     unreported: int = 0
 
@@ -192,13 +194,16 @@ def _estimate(tally: Tally, spans: Sequence[Span], sent: Callable[[], int], *, e
     output_at = _reach(spans, tally.output_at) if tally.usage.output else 0
     covered = max(tally.input_reports, sum(before < input_at for before, _ in calls))
     added = [characters for _, characters in calls]
-    read = 0
-    if added[covered:]:
+    unreported, read = added[covered:], 0
+    if tally.reports_each_call or (input_tokens(tally.usage) and tally.usage.tokens > tally.carried):
+        # Only the latest call can lack its report. What looks like several had tools run while it wrote.
+        unreported = unreported[-1:]
+    if unreported:
         opening = tally.preamble + sent()
         if covered:  # the reports also know of the runtime's own prompt
             reported = input_tokens(tally.usage) * CHARACTERS_PER_TOKEN
             opening = max(opening, (reported - sum(added[:covered])) // covered)
-        read = sum(opening + characters for characters in added[covered:])
+        read = sum(opening + characters for characters in unreported)
     uncounted = max(0, _written(spans) - output_at)
     return Usage(_tokens(read), _tokens(uncounted), estimated=bool(read or uncounted))
 

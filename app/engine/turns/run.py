@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Generator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -82,7 +82,9 @@ class Run:
         self.approvals = Approvals(worker, stored, self._calls, request, workspace, self._moot)
         self._storage = Storage(worker, session, stored, agent, cancel := Cancel())
         is_counted_on = settings.has_budget or stored.reported or stored.continues
-        tally = replace(Tally.load(stored.tally), reads_files=agent.adapter.reads_workspace)
+        tally = Tally.load(stored.tally)
+        tally.reads_files = agent.adapter.reads_workspace
+        tally.reports_each_call = agent.adapter.reports_each_call
         self._meter = Meter(self._storage, tally, progress.parts, self._refuse, is_saved=is_counted_on)
         self.turn = Turn(
             text=request.text,

@@ -184,6 +184,7 @@ def test_a_turn_that_is_stopped_at_a_functions_result_leaves_no_session_that_den
         if isinstance(event, ToolResult):
             turn.cancel.request()  # as the engine does when the budget is spent
 
-    # Without a state, the next turn is told of this one from the stored history.
-    assert [type(event) for event in events if not isinstance(event, Usage)] == [ToolCall, ToolResult]
+    # With an empty state, the next turn is told of this one from the stored history.
+    *shown, state = [event for event in events if not isinstance(event, Usage)]
+    assert ([type(event) for event in shown], state.data) == ([ToolCall, ToolResult], {})
     assert len(model.requests) == 1
