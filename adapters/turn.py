@@ -152,6 +152,8 @@ class Turn:
     spend: Callable[[Usage], None] = lambda usage: None
     #: Stop the turn and raise `Refused` if its user's budget is spent, with this many tokens still to count.
     check_budget: Callable[[int], None] = lambda pending: None
+    #: Without a budget, an adapter can save itself the work of counting in mid-turn.
+    has_budget: bool = False
 
     #: The operator's functions run inside this. In a Flask app it is a fresh application context.
     host_context: Callable[[], AbstractContextManager[object]] = nullcontext

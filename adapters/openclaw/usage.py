@@ -52,7 +52,8 @@ class Meter:
                         self._turn.check_budget(self._sum().tokens)
 
         ended = Cancel()
-        spawn(watch)
+        if self._turn.has_budget:
+            spawn(watch)
         try:
             yield
         finally:

@@ -115,6 +115,7 @@ class Run:
             private=folders.private(settings) if agent.adapter.is_sandboxed else (),
             spend=self._meter.add,
             check_budget=self._meter.check_budget,
+            has_budget=settings.has_budget,
             host_context=partial(worker.host.context_in, session.id),
             describe_error=self._describe,
         )
