@@ -9,7 +9,7 @@ from ..policy import EVERYTHING, View
 from .stored_events import Event, Withheld, decode, encode
 
 # A viewer that is behind holds this much of the journal at a time, however slowly its client reads.
-REPLAY_BYTES = 64 * 1024
+REPLAY_BYTES = 16 * 1024
 # It asks for the sizes of a few rows before it asks for many, because SQLite reads each whole row to answer.
 REPLAY_ROWS = (4, 32, 256)
 
