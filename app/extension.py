@@ -17,7 +17,6 @@ from .engine.host import Answer, BeforeTurn, Hooks, Submitted
 from .engine.journal.stored_events import plain
 from .engine.prompts import Prompt
 from .engine.users.keys import Caller
-from .mounting import create_app as create_app  # the first release's `turnwire/__init__.py` looks here
 from .mounting import mount
 from .web.access import name_of
 from .web.routing import view
