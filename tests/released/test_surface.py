@@ -22,6 +22,8 @@ SAMPLES = {
     "entry point console_scripts turnwire is turnwire.cli:main",
     "logger turnwire.adapters.functions",
 }
+#: Facts that were changed on purpose, each with its upgrade step in the changelog.
+CHANGED = {"setting after_turn_attempts defaults to 8": "set `after_turn_attempts = 8`"}
 
 
 def surface(home, **env):
@@ -44,7 +46,8 @@ def test_every_released_route_flag_setting_and_name_is_still_there(release, tmp_
     released, now = surface(tmp_path, PYTHONPATH=release), surface(tmp_path)
 
     assert SAMPLES - released == set()
-    assert sorted(fact for fact in released - now if not needs_less(fact, now)) == []
+    assert sorted(fact for fact in released - now - set(CHANGED) if not needs_less(fact, now)) == []
+    assert [step for step in CHANGED.values() if step not in (ROOT / "CHANGELOG.md").read_text()] == []
 
 
 def test_every_released_file_of_the_console_is_still_served(release, server):
