@@ -148,7 +148,8 @@ def test_a_call_that_was_cut_off_fails_and_its_process_is_gone_before_the_next_b
     stream = start(chat, PROMPT, execution_mode="autonomous")
     wait_for(lambda: runs(chat))
     old = [each for agent in chat.processes for each in (agent, *agent.children(recursive=True))]
-    model.reply(lambda request: [f"{sum(map(alive, old))} left"])
+    # The old agent may see its tool end just before it ends itself, and so take a reply that was queued.
+    model.always(lambda request: [f"{sum(map(alive, old))} left"])
 
     chat.server.kill()
     for process in [] if rig.can("spawns_process") else old:  # what a function starts is the operator's
