@@ -323,9 +323,8 @@ def _displaced(prompt: Prompt, live: list[StoredTurn]) -> tuple[list[StoredTurn]
     """The turns that the prompt interrupts, and those that it edits away, which never join the history."""
     edited = list(dropwhile(lambda turn: turn.request["message_id"] != prompt.message_id, live))
     earlier = live[: len(live) - len(edited)]
-    return [
-        turn for turn in earlier if prompt.on_busy == "interrupt" or turn.attention == "forgotten"
-    ], edited
+    replaced = [turn for turn in earlier if prompt.on_busy == "interrupt" or turn.attention == "forgotten"]
+    return replaced, edited
 
 
 def _refuse_deadlock(sql: Sql, session: Session, awaited_by: str) -> None:
