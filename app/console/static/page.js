@@ -51,4 +51,5 @@ export const surface = new Surface(document.body, {
 });
 
 identified.then(() => surface.composer.keepDraftAt("/console"));
+addEventListener("pagehide", () => surface.close());
 for (const place of document.querySelectorAll("[data-icon]")) place.replaceWith(icon(place.dataset.icon));

@@ -47,30 +47,48 @@ export class Conversation {
   async send(message, idempotencyKey = randomKey()) {
     const surface = this.#surface;
     const prompt = this.#transcript.addUnsent(message);
-    const attachments = message.files.map(({ file_id }) => ({ file_id }));
-    const body = { text: message.text, ...(attachments.length && { attachments }) };
+    surface.composer.hold(prompt);
     surface.problem.clear();
     surface.scroll.toEnd();
     this.#showRunning();
+    await this.#inOrder(() => this.#deliver(prompt, idempotencyKey));
+  }
+
+  async #deliver(prompt, idempotencyKey) {
+    const { composer, isClosed } = this.#surface;
+    if (isClosed || !this.#transcript.unsent.includes(prompt)) return; // it is in the draft
+    const attachments = prompt.files.map(({ file_id }) => ({ file_id }));
+    const body = { text: prompt.text, ...(attachments.length && { attachments }) };
+    // The history cannot confirm a message that repeats the one before it.
+    composer.markUnconfirmed(this.#transcript.lastPrompt?.equals(prompt) ? null : prompt);
     try {
-      await this.#inOrder(async () => {
-        const ids = await this.submit("api/chat/prompt", body, { "Idempotency-Key": idempotencyKey });
-        this.sessionId = ids.session_id;
-        this.#transcript.accept(prompt, ids.stream_id);
-        this.#followNext();
-      });
-      this.onChange();
+      const ids = await this.submit("api/chat/prompt", body, { "Idempotency-Key": idempotencyKey });
+      this.sessionId = ids.session_id;
+      this.#transcript.accept(prompt, ids.stream_id);
     } catch (error) {
-      this.#transcript.remove(prompt);
-      this.#showRunning();
-      surface.composer.putBack(message);
-      // A retry has the same key, in case only the reply was lost.
-      const retry = () => {
-        surface.composer.takeBack(message);
-        this.send(message, idempotencyKey);
-      };
-      surface.problem.show(surface.label("not-sent"), error, !this.isClosed && retry);
+      return this.#giveBack(prompt, idempotencyKey, error);
     }
+    composer.markUnconfirmed(null);
+    composer.release(prompt);
+    this.#followNext();
+    this.onChange();
+  }
+
+  /** The messages behind one that failed return to the box with it, since they may depend on it. */
+  #giveBack(prompt, idempotencyKey, error) {
+    const { composer, problem, label } = this.#surface;
+    for (const unsent of this.#transcript.unsent.toReversed()) {
+      this.#transcript.remove(unsent);
+      composer.putBack(unsent);
+      composer.release(unsent);
+    }
+    this.#showRunning();
+    // A retry has the same key, in case only the reply was lost.
+    const retry = () => {
+      composer.takeBack(prompt);
+      this.send(prompt, idempotencyKey);
+    };
+    problem.show(label("not-sent"), error, !this.isClosed && retry);
   }
 
   /** Send the last prompt again, as a new message. */
@@ -161,6 +179,8 @@ export class Conversation {
       const queued = waiting.filter((turn) => !turn.unprompted).map((turn) => turn.stream_id);
       if (this.#turn?.streamId !== running?.stream_id) this.#turn?.leave(); // another client's turn came first
       this.#offerFiles(this.#transcript.showLatest(history, queued, this.#turn?.answer));
+      const { composer, problem, label } = this.#surface;
+      if (composer.confirm(this.#transcript.lastPrompt)) problem.clear(label("not-sent"));
       if (running && !this.#turn) this.#follow(running.stream_id, running.unprompted);
       return;
     }
@@ -236,7 +256,7 @@ export class Conversation {
   }
 
   #showRunning() {
-    if (!this.isClosed) this.#surface.composer.showRunning(Boolean(this.#turn) || this.#transcript.isSending);
+    if (!this.isClosed) this.#surface.composer.showRunning(Boolean(this.#turn) || this.#transcript.unsent.length > 0);
   }
 
   /** Post a request that starts a turn. */

@@ -46,7 +46,7 @@ class TurnwireChat extends HTMLElement {
   disconnectedCallback() {
     this.#listening.abort();
     this.#leaveOtherTabs();
-    this.#surface.conversation.close();
+    this.#surface.close();
     this.#surface = null;
   }
 
@@ -129,7 +129,7 @@ class TurnwireChat extends HTMLElement {
       ),
     );
     this.shadowRoot.replaceChildren(root);
-    this.#surface?.conversation.close();
+    this.#surface?.close();
     this.#surface = new Surface(root, { api: this.#newApi(), label, presenter: plain });
     this.#surface.list.tabIndex = 0; // so that the keyboard can scroll it
     this.#hasAgent = false;

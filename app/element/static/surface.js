@@ -12,6 +12,7 @@ const ANNOUNCEMENT_MS = 10_000;
 export class Surface {
   /** The `Conversation` that is shown now. */
   conversation = null;
+  isClosed = false;
   problem = new Problem(this);
   #root;
   #announcer = el("div.announcer", { ariaLive: "polite" });
@@ -44,6 +45,13 @@ export class Surface {
   get isIdle() {
     const { input } = this.composer.field;
     return this.focused === document.body || (this.focused === input && !input.value);
+  }
+
+  /** The page is going, or is no longer this visitor's. */
+  close() {
+    this.isClosed = true;
+    this.composer.close();
+    this.conversation?.close();
   }
 
   /** Tell a screen reader. The words go again, so that they are not met a second time in the page. */

@@ -7,6 +7,8 @@ import { draftKey, dropDrafts } from "./drafts.js";
 import { Field, hasKeyboard } from "./field.js";
 import { Tray } from "./tray.js";
 
+const storable = ({ text, files }) => ({ text, files: files.map(({ blob, ...file }) => file) });
+
 export class Composer {
   #surface;
   #attach;
@@ -14,6 +16,10 @@ export class Composer {
   #stop;
   #draftKey = null;
   #sending = null;
+  /** Messages that have left the box. They stay in the stored draft, since the page may go before they arrive. */
+  #inFlight = new Set();
+  /** A message that was sent and got no reply, so that the server may or may not have it. */
+  #unconfirmed = null;
 
   /** Files can be dropped anywhere on `root`. */
   constructor(surface, root) {
@@ -71,7 +77,37 @@ export class Composer {
     const { visitor } = this.#surface.api;
     dropDrafts({ spared: visitor });
     this.#draftKey = draftKey(visitor, place);
-    this.putBack(forThisTab.get(this.#draftKey) ?? { text: "", files: [] });
+    const { text = "", files = [], inFlight = [], unconfirmed = null } = forThisTab.get(this.#draftKey) ?? {};
+    this.#unconfirmed = unconfirmed;
+    for (const message of [...inFlight, { text, files }].reverse()) this.putBack(message);
+  }
+
+  /** Leave the stored draft as it is, for the next page. */
+  close() {
+    this.#draftKey = null;
+  }
+
+  hold(message) {
+    this.#inFlight.add(message);
+    this.#changed();
+  }
+
+  release(message) {
+    this.#inFlight.delete(message);
+    this.#changed();
+  }
+
+  markUnconfirmed(message) {
+    this.#unconfirmed = message && storable(message);
+    this.#changed();
+  }
+
+  /** Returns whether this prompt of the history is the unconfirmed message, which then leaves the box. */
+  confirm(prompt) {
+    if (!this.#unconfirmed || !prompt?.equals(this.#unconfirmed)) return false;
+    this.takeBack(this.#unconfirmed);
+    this.markUnconfirmed(null);
+    return true;
   }
 
   /** Put a message that was not sent ahead of whatever has been written since. */
@@ -144,7 +180,8 @@ export class Composer {
   #changed() {
     this.#send.disabled = this.isEmpty;
     this.#send.hidden = this.isEmpty && this.isRunning;
-    const draft = { text: this.field.text, files: this.tray.files.map(({ blob, ...file }) => file) };
-    if (this.#draftKey) forThisTab.set(this.#draftKey, !this.isEmpty && draft);
+    const written = storable({ text: this.field.text, files: this.tray.files });
+    const draft = { ...written, inFlight: [...this.#inFlight].map(storable), unconfirmed: this.#unconfirmed };
+    if (this.#draftKey) forThisTab.set(this.#draftKey, (!this.isEmpty || this.#inFlight.size > 0) && draft);
   }
 }

@@ -34,9 +34,12 @@ export class Prompt {
   }
 
   shows(message) {
+    return message.data.role === "user" && this.equals({ text: textOf(message), files: partsOf(message, "file") });
+  }
+
+  equals({ text, files }) {
     const ids = (files) => String(files.map((file) => file.file_id));
-    const sameFiles = ids(partsOf(message, "file")) === ids(this.files);
-    return message.data.role === "user" && textOf(message) === this.text && sameFiles;
+    return text === this.text && ids(files) === ids(this.files);
   }
 
   /** `streamId` is null once it no longer waits. */

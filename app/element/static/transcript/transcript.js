@@ -11,7 +11,7 @@ export class Transcript {
   /** Each is a `Prompt` or an `Answer`. */
   #views = [];
   /** The prompts that the server has yet to accept, which come last. */
-  #unsent = [];
+  unsent = [];
   /** How many of the session's messages come before the first one here. */
   offset = 0;
   #surface;
@@ -25,10 +25,6 @@ export class Transcript {
     this.#draw();
   }
 
-  get isSending() {
-    return this.#unsent.length > 0;
-  }
-
   get firstQueued() {
     return this.#views.find((view) => view.queuedAs);
   }
@@ -39,14 +35,14 @@ export class Transcript {
 
   addUnsent(message) {
     const prompt = new Prompt(this.#surface, this.#conversation, message);
-    this.#unsent.push(prompt);
+    this.unsent.push(prompt);
     this.#draw();
     return prompt;
   }
 
   /** The server has accepted the prompt, as the turn with this stream. */
   accept(prompt, streamId) {
-    this.#unsent = this.#unsent.filter((other) => other !== prompt);
+    this.unsent = this.unsent.filter((other) => other !== prompt);
     this.#views.push(prompt);
     prompt.queueAs(streamId);
     this.#draw();
@@ -62,7 +58,7 @@ export class Transcript {
 
   remove(view) {
     this.#views = this.#views.filter((other) => other !== view);
-    this.#unsent = this.#unsent.filter((other) => other !== view);
+    this.unsent = this.unsent.filter((other) => other !== view);
     this.#draw();
   }
 
@@ -118,7 +114,7 @@ export class Transcript {
   #draw() {
     if (this.#conversation.isClosed) return;
     const list = this.#surface.list;
-    const elements = [...this.#views, ...this.#unsent].map((view) => view.element);
+    const elements = [...this.#views, ...this.unsent].map((view) => view.element);
     const wanted = new Set(this.offset ? [this.#earlier, ...elements] : elements);
     for (const element of [...list.children]) if (!wanted.has(element)) element.remove();
     let next = list.firstChild;
