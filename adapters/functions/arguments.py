@@ -1,12 +1,14 @@
 """Reads a model's arguments: mends the slips that have one meaning, and refuses a number that is in doubt."""
 
+import dataclasses
+import math
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from decimal import Decimal
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
+from pydantic import BaseModel, ConfigDict, Field, RootModel, ValidationError, create_model
 from pydantic.json_schema import GenerateJsonSchema
 
 from ..reading.json_values import Json
@@ -91,17 +93,40 @@ def _as_used(written: Any, used: Any) -> object:
     An object that a validator made is not shown, because it may hold more than the user may see.
     """
     match written, used:
+        case _, RootModel():
+            return _as_used(written, used.root)
         case dict(), BaseModel():
-            fields = type(used).model_fields.items()
-            return _as_used(written, {field.alias or name: getattr(used, name) for name, field in fields})
+            return _model_as_used(written, used)
+        case dict(), _ if dataclasses.is_dataclass(used):
+            return _as_used(written, fields_of(used))
         case dict(), dict():
-            return {key: _as_used(item, used.get(key, item)) for key, item in written.items()}
+            by_text = {str(key): item for key, item in used.items()}
+            return {key: _as_used(item, by_text.get(key, item)) for key, item in written.items()}
         case list(), list() | tuple() if len(written) == len(used):
             return list(map(_as_used, written, used))
+        case _, float() if not math.isfinite(used):  # JSON would show it as null
+            return written
         case _ if type(used) in (bool, int, float, Decimal, str) and str(used) != str(written):
             return used
         case _:
             return written
+
+
+def _model_as_used(written: Json, model: BaseModel) -> object:
+    """A model ignores the keys that it does not know, so the user must not approve those."""
+    used, is_traced = dict(model.model_extra or {}), True
+    for name, field in type(model).model_fields.items():
+        if name in model.model_fields_set:
+            keys = field.validation_alias, field.alias, name
+            if key := next((key for key in keys if isinstance(key, str) and key in written), None):
+                used[key] = getattr(model, name)
+            else:  # a validator has filled it, perhaps from any of the other keys
+                is_traced = False
+    return _as_used({key: item for key, item in written.items() if key in used or not is_traced}, used)
+
+
+def fields_of(dataclass: Any) -> Json:
+    return {field.name: getattr(dataclass, field.name, None) for field in dataclasses.fields(dataclass)}
 
 
 class _MarkingDecimals(GenerateJsonSchema):
@@ -116,7 +141,11 @@ class _Expected:
 
     def __init__(self, schemas: Iterable[Json | bool], definitions: Mapping[str, Json]) -> None:
         self._definitions = definitions
-        self._options = list(self._alternatives(schemas))
+        # The members of a recursive union lead to the same options, which would double at each level.
+        self._options: list[Json] = []
+        for option in self._alternatives(schemas):
+            if option not in self._options:
+                self._options.append(option)
         self._types = {option["type"] for option in self._options} or {_ANY}
 
     def read(self, value: object, place: Place = ()) -> Any:
@@ -172,11 +201,14 @@ class _Expected:
         )
 
     def _field(self, key: str) -> "_Expected":
-        schemas = (
-            option.get("properties", {}).get(key, option.get("additionalProperties", True))
-            for option in self._options
-            if option["type"] in ("object", _ANY)
-        )
+        schemas: list[Json | bool] = []
+        for option in self._options:
+            if key in option.get("properties", ()):
+                schemas.append(option["properties"][key])
+            elif option["type"] in ("object", _ANY):
+                # A model ignores a key of another member of its union. A dict takes it.
+                others = option.get("additionalProperties", "properties" not in option)
+                schemas += option.get("patternProperties", {}).values() or [others]
         return _Expected(schemas, self._definitions)
 
     def _item(self, at: int) -> "_Expected":

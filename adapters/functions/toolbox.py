@@ -5,7 +5,7 @@ import inspect
 import logging
 import re
 from collections.abc import Callable, Generator, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, is_dataclass, replace
 from typing import Any, ParamSpec, TypeVar, get_type_hints
 
 from pydantic import BaseModel, PydanticUserError
@@ -16,7 +16,7 @@ from ..interruptible import Cancelled, interruptibly
 from ..reading.json_values import Json, mend
 from ..reading.numbers import storable
 from ..turn import Permission, Turn
-from .arguments import NOT_AN_OBJECT, InvalidArguments, Parameters, as_object
+from .arguments import NOT_AN_OBJECT, InvalidArguments, Parameters, as_object, fields_of
 from .results import FunctionResult, is_orm_row, result_of
 
 P = ParamSpec("P")
@@ -87,14 +87,22 @@ def _is_partial(function: object) -> bool:
     return isinstance(function, functools.partial)
 
 
-def _holds_orm_row(value: object) -> bool:
-    match value:
-        case dict():
-            return any(map(_holds_orm_row, value.values()))
-        case list() | tuple() | set() | BaseModel() if not is_orm_row(value):
-            return any(map(_holds_orm_row, value))
-        case _:
-            return is_orm_row(value)
+def _holds_orm_row(keywords: Json) -> bool:
+    pending: list[object] = [keywords]
+    seen: set[int] = set()  # a validator may link a child to its parent
+    for value in pending:
+        if is_orm_row(value):
+            return True
+        if id(value) not in seen:
+            seen.add(id(value))
+            match value:
+                case dict():
+                    pending += value.values()
+                case list() | tuple() | set() | frozenset() | BaseModel():
+                    pending += value
+                case _ if is_dataclass(value):
+                    pending += fields_of(value).values()
+    return False
 
 
 class Function:

@@ -1,5 +1,6 @@
 """A host whose tools' validators use its app and its database, which has one connection."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
@@ -34,6 +35,16 @@ def refund(
     db.session.commit()
 
 
+@dataclass
+class Parcel:
+    order: Annotated[int, AfterValidator(load)]
+
+
+def ship(parcel: Parcel) -> None:
+    parcel.order.status = "shipped"
+    db.session.commit()
+
+
 def track(parcels: list[int]) -> list[int]:
     return parcels
 
@@ -48,8 +59,8 @@ def create_app():
     db.init_app(app)
     with app.app_context():
         db.create_all()
-        db.session.add(Order(id=7, status="paid"))
+        db.session.add_all([Order(id=7, status="paid"), Order(id=9, status="paid")])
         db.session.commit()
-    app.add_url_rule("/status", "status", lambda: load(7).status)
+    app.add_url_rule("/status/<int:order>", "status", lambda order: load(order).status)
     Turnwire(app, authenticate=lambda request: "ada")
     return app

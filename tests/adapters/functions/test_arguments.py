@@ -1,11 +1,13 @@
 """A function gets what the model meant, or is not called."""
 
+import tracemalloc
+from dataclasses import dataclass
 from decimal import Decimal
 from typing import Annotated, Any, Literal
 
 import gevent
 import pytest
-from pydantic import AfterValidator, BaseModel, Field, StrictFloat, StrictInt
+from pydantic import AfterValidator, BaseModel, Field, RootModel, StrictFloat, StrictInt, model_validator
 
 from turnwire import Refused
 
@@ -20,6 +22,51 @@ class Line(BaseModel):
     parts: list["Line"] = []
 
 
+Capped = Annotated[int, AfterValidator(lambda euros: min(euros, 50))]
+
+
+@dataclass
+class Credit:
+    euros: Capped
+
+
+class Gift(BaseModel):
+    euros: Capped = Field(validation_alias="amount")
+
+
+class Renaming(BaseModel):
+    euros: int
+
+    @model_validator(mode="before")
+    @classmethod
+    def rename(cls, given):
+        return {"euros": given["amount"]}
+
+
+class All(BaseModel):
+    kind: Literal["all"]
+    of: list["Filter"]
+
+
+class Some(BaseModel):
+    kind: Literal["some"]
+    of: list["Filter"]
+    count: int = 1
+    orders: list[int] = []
+
+
+Filter = Annotated[All | Some, Field(discriminator="kind")]
+
+
+class Tree(BaseModel):
+    children: list["Tree"] = []
+    parent: Any = None
+
+    def model_post_init(self, context):
+        for child in self.children:
+            child.parent = self
+
+
 @pytest.mark.parametrize(
     ("annotation", "written", "got"),
     [
@@ -32,6 +79,7 @@ class Line(BaseModel):
         (Decimal, AMOUNT, Decimal(AMOUNT)),
         (Decimal, "1.000000000000000001", Decimal("1.000000000000000001")),
         (list[Decimal | None], "[19.90]", [Decimal("19.90")]),
+        (dict[Annotated[str, Field(pattern="^a")], Decimal], f'{{"a": {AMOUNT}}}', {"a": Decimal(AMOUNT)}),
         (float, "5.97e24", 5.97e24),
         (StrictFloat, "3.14159265358979323846", 3.141592653589793),
         (int, "7.0", 7),
@@ -77,7 +125,14 @@ def test_what_json_cannot_hold_fails_only_the_call(call, taking, written):
         (int, "true", 1),
         (list[int], '"[1]"', [1]),
         (Line, '{"order": "1_0", "count": null}', {"order": 10}),
-        (Annotated[int, AfterValidator(lambda euros: min(euros, 50))], 80, 50),
+        (Capped, 80, 50),
+        (Credit, '{"euros": 80}', {"euros": 50}),
+        (Gift, '{"amount": 80}', {"amount": 50}),
+        (RootModel[list[Capped]], "[80]", [50]),
+        (dict[int, Capped], '{"7": 80}', {"7": 50}),
+        (Line, '{"order": 1, "quantity": 5}', {"order": 1}),
+        (Renaming, '{"amount": 80}', {"amount": 80}),
+        (float, '"Infinity"', "Infinity"),
         (Annotated[int, AfterValidator(lambda order: Line(order=order, count=9))], 7, 7),
     ],
 )
@@ -98,6 +153,8 @@ def test_null_means_the_default(call, taking, arguments):
         (tuple[int, list[str]], '[1, "[\\"[2]\\"]"]', (1, ["[2]"])),
         (dict[str, list[int]], '{"a": "[1]"}', {"a": [1]}),
         (Line, '"{\\"order\\": 1, \\"count\\": null}"', Line(order=1)),
+        (Filter, '{"kind": "some", "of": [], "count": null}', Some(kind="some", of=[])),
+        (Filter, '{"kind": "some", "of": [], "orders": "[1]"}', Some(kind="some", of=[], orders=[1])),
         (int | None, '"null"', None),
         (int | None, "null", None),
         (str, '"[1]"', "[1]"),
@@ -148,3 +205,20 @@ def test_a_validator_that_raises_fails_only_its_call(call, taking, error, told):
 
 def test_a_default_factory_that_raises_fails_only_its_call(call, taking):
     assert call(taking(int, Field(default_factory=lambda: 1 // 0))).told.startswith("ZeroDivisionError")
+
+
+def test_the_cost_of_a_recursive_union_does_not_double_with_each_level(call, taking):
+    def peak(depth):
+        nested = '{"kind": "all", "of": [' * depth + "]}" * depth
+        tracemalloc.start()
+        try:
+            assert not call(taking(Filter), f'{{"value": {nested}}}').result.failed
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert peak(16) < peak(1) + 2**20
+
+
+def test_an_argument_may_refer_to_itself_once_it_is_validated(call, taking):
+    assert not call(taking(Tree), '{"value": {"children": [{}]}}').result.failed

@@ -22,7 +22,7 @@ def model():
 
 @pytest.fixture(scope="module")
 def shop(model, tmp_path_factory):
-    tools = [f"{SHOP}:refund", f"{SHOP}:track"]
+    tools = [f"{SHOP}:refund", f"{SHOP}:ship", f"{SHOP}:track"]
     agents = {"support": on_model(model, on_interrupt="continue") | {"tools": tools}}
     command = [*GUNICORN[:-1], f"{SHOP}:create_app()"]
     settings = {"park_seconds": 1, "metrics_token": METRICS_TOKEN}
@@ -47,11 +47,21 @@ def test_validators_have_the_apps_context_and_an_approval_holds_none(shop, model
     stream = shop.start("go")
     request = stream.until("permission-request").data
 
-    assert (request["arguments"], shop.get("/status").text) == ({"order": 7}, "paid")
+    assert (request["arguments"], shop.get("/status/7").text) == ({"order": 7}, "paid")
 
     shop.respond(stream.ids, request["call_id"], True)
     stream.finish()
-    assert shop.get("/status").text == "refunded"
+    assert shop.get("/status/7").text == "refunded"
+
+
+def test_a_change_to_a_row_inside_a_dataclass_is_saved(shop, model):
+    model.reply(Call("ship", {"parcel": {"order": 9}}))
+    stream = shop.start("go")
+
+    shop.respond(stream.ids, stream.until("permission-request").data["call_id"], True)
+
+    stream.finish()
+    assert shop.get("/status/9").text == "shipped"
 
 
 def test_integers_stay_exact_in_the_journal_through_a_pause_and_in_history(shop, model):
