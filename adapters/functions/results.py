@@ -1,19 +1,24 @@
 """Turns what a function returned into text for the model."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, KeysView, Mapping, ValuesView
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from pydantic import TypeAdapter
 from pydantic_core import to_json, to_jsonable_python
 
+from ...concurrency import breathe
 from ..events import File
 from ..reading.json_values import mend
 from ..turn import Turn
 
 log = logging.getLogger(__package__)
+
+#: The work between two chances for other greenlets to run.
+SLICE_VALUES = 5_000
 
 _ANYTHING: TypeAdapter[Any] = TypeAdapter(Any)
 
@@ -66,9 +71,12 @@ class _Encoder:
     def __init__(self) -> None:
         #: The names of the types that had no JSON form.
         self.left_out: set[str] = set()
+        self._steps = count(1)
 
     def convert(self, value: object) -> object:
         """pydantic would give up on a whole result for one value, and has no hook for bytes."""
+        if not next(self._steps) % SLICE_VALUES:
+            breathe()
         match value:
             case None | int() | float():
                 return value
@@ -76,7 +84,7 @@ class _Encoder:
                 return mend(value)
             case Mapping():
                 return {key: self.convert(item) for key, item in value.items()}
-            case list() | tuple() | set() | frozenset() | Iterator():
+            case list() | tuple() | set() | frozenset() | range() | KeysView() | ValuesView() | Iterator():
                 return list(map(self.convert, value))
         try:
             return to_jsonable_python(value, fallback=self.convert_unknown)
@@ -92,9 +100,9 @@ class _Encoder:
         if callable(as_dict := getattr(value, "_asdict", None)):
             return self.convert(as_dict())
         # A sum of money or a lazy translation has a text of its own. A `repr` only names an object.
-        if is_orm_row(value) or (text := str(value)) == repr(value):
+        if is_orm_row(value) or type(value).__str__ is object.__str__:
             return self._leave_out(type(value))
-        return mend(text)
+        return mend(str(value))
 
     def _leave_out(self, kind: type) -> str:
         self.left_out.add(kind.__name__)

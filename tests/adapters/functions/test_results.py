@@ -10,6 +10,7 @@ from pydantic import BaseModel, computed_field
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 from turnwire import Refused
+from turnwire.adapters.functions import results
 
 PNG = b"\x89PNG"
 
@@ -33,6 +34,8 @@ class Parcel:
 class Money:
     def __str__(self):
         return "5 EUR"
+
+    __repr__ = __str__
 
 
 @dataclass
@@ -124,3 +127,18 @@ def test_the_complaint_about_a_calls_arguments_is_cut_too(call, taking):
     called = call(taking(list[int]), {"value": ["x"] * 100}, max_tool_result_bytes=1000)
 
     assert (called.told[:17], len(called.told)) == ("Invalid arguments", 1000)
+
+
+def test_the_keys_and_the_values_of_a_dict_are_lists(call):
+    orders = {7: "paid"}
+
+    assert call(returning([orders.keys(), orders.values(), range(2)])).told == '[[7],["paid"],[0,1]]'
+
+
+def test_other_turns_run_while_a_long_result_is_encoded(call, monkeypatch):
+    pauses = []
+    monkeypatch.setattr(results, "breathe", lambda: pauses.append(1), raising=False)
+
+    call(returning([{"order": number} for number in range(50_000)]))
+
+    assert len(pauses) >= 10
