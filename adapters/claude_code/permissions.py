@@ -39,6 +39,8 @@ def is_harmless(tool: str, arguments: Json, request: Mapping[Any, object], init:
     """Whether the call of this `can_use_tool` runs in every mode."""
     if "matched_ask_rule" in request:  # Claude Code has a reason of its own to ask, besides our rule
         return False
+    if arguments.get("isolation"):  # such a sub-agent gets a new git worktree, or runs on another machine
+        return False
     return _is_own_file(_read_path(tool, arguments), init) if tool in READ_TOOLS else tool in HARMLESS_TOOLS
 
 

@@ -155,3 +155,13 @@ def test_a_hook_that_could_answer_in_the_users_place_refuses_every_mode_that_ask
     assert chat.say("hi", mode="autonomous").error is None
     assert "PermissionRequest" in chat.say("again", mode="plan").error
     assert len(model.requests) == 1
+
+
+@pytest.mark.parametrize("isolation", ["worktree", "remote"])
+def test_a_sub_agent_that_would_work_elsewhere_is_put_to_the_mode(real, model, isolation):
+    _, chat = real("claude_code")
+    model.reply(Call("Agent", {"description": "Look", "prompt": "Look around", "isolation": isolation}))
+
+    outcome = chat.say("go", mode="plan", allow=False)
+
+    assert [(each.tool, each.kind) for each in outcome.permissions] == [("Agent", "other")]
