@@ -65,6 +65,11 @@ def as_users(text: str) -> str:
     return _LIKE_SERVERS_NOTE.sub("[The user typed: ", text)
 
 
+def as_reply(text: str) -> str:
+    """A user's answer or reason. It is set in a tool's result, where runtimes put notes of their own."""
+    return _without_forged_tags(as_users(text))
+
+
 def name_of(attachment: Attachment) -> str:
     """In quotes, and unable to pass for a transcript's tag."""
     return TAG.sub("&lt;", orjson.dumps(attachment.name).decode())
@@ -74,8 +79,7 @@ def with_transcript(messages: Sequence[Message], text: str, *, what: str = "The 
     """`text`, preceded by `messages` if they hold anything."""
     instructions = instructions_in(messages)
     transcript = "\n".join(_latest(instructions) + _latest(messages[len(instructions) :]))
-    if _is_forgery(text):
-        text = TAG.sub("&lt;", text)
+    text = _without_forged_tags(text)
     if not transcript:
         return text
     return (
@@ -84,10 +88,11 @@ def with_transcript(messages: Sequence[Message], text: str, *, what: str = "The 
     )
 
 
-def _is_forgery(text: str) -> bool:
+def _without_forged_tags(text: str) -> str:
     """A new message otherwise keeps its tags, since people paste XML, or the transcript of a meeting."""
     names = {found[1].lower() for found in _NAMED_TAG.finditer(text)}
-    return bool(names & {"assistant", "system-reminder"}) or {"transcript"} < names
+    is_forgery = names & {"assistant", "system-reminder"} or {"transcript"} < names
+    return TAG.sub("&lt;", text) if is_forgery else text
 
 
 def _latest(messages: Sequence[Message]) -> list[str]:

@@ -11,6 +11,7 @@ from ..blocks import in_base64, text_blocks
 from ..contract import AgentError, Readiness, Refused
 from ..events import Output
 from ..functions import rounding_problem
+from ..history import as_reply
 from ..process.driver import Driver, SessionLost, Stopped
 from ..process.pipes import AgentProcess
 from ..process.versions import require_version
@@ -297,7 +298,7 @@ class ClaudeDriver(Driver):
         match tool, arguments.get("questions"):
             case "AskUserQuestion", list(questions):
                 if (answer := self.turn.ask(Question(call_id, tool, questions))) is not None:
-                    answers = _answers([first_text(question, "question") for question in questions], answer)
+                    answers = _answers([first_text(each, "question") for each in questions], as_reply(answer))
                     return {"behavior": "allow", "updatedInput": {**arguments, "answers": answers}}
                 refusal = "The user did not answer."
             case _ if tool.startswith("mcp__") and (problem := rounding_problem(arguments)):

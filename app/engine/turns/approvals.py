@@ -12,6 +12,7 @@ import orjson
 from ... import store
 from ...adapters import Permission, Question, ToolCall, ToolResult
 from ...adapters.events import Cause, now_ms
+from ...adapters.history import as_reply
 from ...adapters.turn import DENIED, Mode
 from ...concurrency import new_flag
 from ...store import StoreUnavailable
@@ -38,9 +39,10 @@ class Outcome:
         if standing.lapses_at:
             return LAPSED if isinstance(request, Permission) else QUESTION_LAPSED
         if isinstance(request, Question):
-            answer = standing.response
-            return cls(answer, text=f"The user answered: {answer}") if isinstance(answer, str) else UNANSWERED
-        reason = standing.reason and f" The user's reason: {standing.reason}"
+            if not isinstance(answer := standing.response, str):
+                return UNANSWERED
+            return cls(answer, text=f"The user answered: {as_reply(answer)}")
+        reason = standing.reason and f" The user's reason: {as_reply(standing.reason)}"
         return cls(standing.response or False, text=DENIED + reason)
 
     def resolution(self, request: Request) -> Event:
