@@ -3,6 +3,7 @@
 import pytest
 
 from tests.support import runtimes
+from tests.support.client import wait_for
 from tests.support.mock_model import Call, Pause, Tokens
 from tests.support.scripted import script
 
@@ -32,6 +33,20 @@ def test_the_estimate_for_a_stopped_turn_covers_the_files_that_were_sent(shop, m
 
         assert totals[-1] - totals[-2] == pytest.approx(len(model.requests[-1].text) / 4, rel=0.05)
     assert totals[-1] > 390_000
+
+
+def test_the_estimate_for_a_stopped_turn_covers_instructions_from_before_the_history_limit(shop, model):
+    server = shop()
+    model.reply("The whole answer.", Pause())
+    later = [{"role": role, "content": "Hi"} for role in ("assistant", "user")] * 25
+    opening = {"role": "system", "content": "word " * 100_000}
+    body = {"model": "shop", "messages": [opening, *later], "stream": True}
+
+    with server.post("/v1/chat/completions", body, stream=True) as response:
+        next(line for line in response.iter_lines() if b"whole" in line)
+
+    wait_for(lambda: used(server))
+    assert used(server) == pytest.approx(125_000, rel=0.01)
 
 
 def test_a_turn_stops_at_the_first_call_of_the_model_that_its_budget_does_not_cover(shop, model):

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any, NamedTuple, Protocol
 
-from ... import store
 from ...adapters import Message, Reasoning, Text, ToolCall, ToolResult, Usage
 from ...adapters.contract import Refused
 from ...adapters.events import CHARACTERS_PER_TOKEN, IMAGE_CHARACTERS, TOKEN_KINDS, Memo, Part, input_tokens
@@ -168,8 +167,8 @@ def context(sql: Sql, turn: StoredTurn, tally: Tally) -> int:
     start = 0 if tally.window is None else max(0, position - tally.window)
     # A row holds its text twice. Older rows than these could not have been sent, so they are not read.
     start = history.newest(sql, turn.session_id, range(start, position), 2 * CONTEXT_CHARACTERS).start
-    rows = store.messages.between(sql, turn.session_id, start, position + 1)
-    *earlier, prompt = [_message_characters(history.load(row), tally) for row in rows] or [0]
+    sent = history.for_runtime(sql, turn.session_id, range(start, position + 1), "", instructions=True)
+    *earlier, prompt = [_message_characters(message, tally) for message in sent] or [0]
     return min(sum(earlier), CONTEXT_CHARACTERS) + prompt
 
 
