@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+from base64 import b64decode
 
 import pytest
 
@@ -82,6 +83,23 @@ def test_the_operators_prompt_tools_and_servers_work_with_and_without_a_shell(
             assert told in sent(model)
         shown = stream.data("tool-error") + stream.data("tool-result")
         assert ("agent-3" in json.dumps(shown)) == has_shell
+
+
+@each_runtime
+def test_a_customers_export_has_nothing_from_the_runtimes_transcript(serve_runtime, runtime, model):
+    shaped = {"system_prompt": "THE-RULE", "tools": ["tests.support.operator_tools:shell"]}
+    server = serve_runtime(audience="customers", coder=shaped)
+    model.reply(runtime.function("shell", {"command": "echo internal-$((1+1))"}))
+    model.reply(runtime.shell("echo own-$((1+2)) > ~/notes"))
+    approving(server.user("ann"))
+
+    def exported(*options):
+        files = json.loads(server.cli("users", "export", "ann", *options).stdout)["files"]
+        return b"".join(file.get("text", "").encode() + b64decode(file.get("base64", "")) for file in files)
+
+    wait_for(lambda: b"internal-2" in exported("--everything"))
+    theirs = exported()
+    assert [word for word in (b"own-3", b"internal-2", b"THE-RULE") if word in theirs] == [b"own-3"]
 
 
 @each_runtime

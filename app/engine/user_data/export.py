@@ -56,7 +56,7 @@ def export(worker: Worker, user: str, *, everything: bool = False) -> Json:
             for key in store.keys.of_user(db, user)
         ],
         "attachments": list(_attachments(db, user)),
-        "files": offload(lambda: list(_files(worker.settings, user))),
+        "files": offload(lambda: list(_files(worker.settings, user, everything=everything))),
     }
 
 
@@ -114,11 +114,13 @@ def _attachments(db: Database, user: str) -> Iterator[Json]:
         yield asdict(attachment) | content
 
 
-def _files(settings: Settings, user: str) -> Iterator[Json]:
+def _files(settings: Settings, user: str, *, everything: bool) -> Iterator[Json]:
     room = FILE_BYTES
     for entry, marks in _entries(settings, user):
         size, content = entry.status.st_size, {}
-        if size <= room:
+        # A runtime keeps its transcripts, with all that the model read, in a hidden folder of its home.
+        is_runtimes = "home" in marks and bool(entry.folders) and entry.folders[0].startswith(".")
+        if size <= room and (everything or not is_runtimes):
             with suppress(OSError), os.fdopen(entry.open(), "rb") as file:
                 content = _content(file.read(size))
                 room -= size
