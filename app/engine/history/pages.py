@@ -31,9 +31,7 @@ def read(
     instructions: bool,
 ) -> Page:
     """`waiting` follows the stored messages. Without `instructions`, system messages do not count."""
-    hidden = store.messages.hidden_positions(sql, session.id)
-    if not instructions:
-        hidden = sorted(hidden + store.messages.system_positions(sql, session.id))
+    hidden = _hidden(sql, session, instructions=instructions)
     waiting = [prompt for prompt in waiting if not prompt.hidden]
     stored = session.message_count - len(hidden)
     total = stored + len(waiting)
@@ -53,7 +51,7 @@ def read(
 
 
 def count(sql: Sql, session: Session) -> int:
-    return session.message_count - len(store.messages.hidden_positions(sql, session.id))
+    return session.message_count - len(_hidden(sql, session))
 
 
 def tail(sql: Sql, session: Session, *, count: int = 0, position: int | None = None) -> tuple[int, int]:
@@ -61,12 +59,20 @@ def tail(sql: Sql, session: Session, *, count: int = 0, position: int | None = N
 
     A hidden prompt goes with its answer, or the next turn would answer it again.
     """
-    hidden = store.messages.hidden_positions(sql, session.id)
+    hidden = _hidden(sql, session)
     if position is None:
         position = _position(max(0, session.message_count - len(hidden) - count), hidden)
     for before in reversed(hidden):
         position -= before == position - 1
     return position, session.message_count - position - sum(each >= position for each in hidden)
+
+
+def _hidden(sql: Sql, session: Session, *, instructions: bool = True) -> list[int]:
+    """The positions that a page skips. One that was added after `session` was read must not count."""
+    positions = store.messages.hidden_positions(sql, session.id)
+    if not instructions:
+        positions += store.messages.system_positions(sql, session.id)
+    return sorted(position for position in positions if position < session.message_count)
 
 
 def _position(offset: int, hidden: Sequence[int]) -> int:
