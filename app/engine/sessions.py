@@ -129,13 +129,13 @@ class Sessions:
             return session
 
     def update(self, session: Session, **changes: Any) -> None:
-        """None leaves a field as it is."""
+        """None leaves a field as it is. A session that its user has changed is listed, and counts."""
         if changes := {name: value for name, value in changes.items() if value is not None}:
             with self._db.transaction() as sql:
                 current = self._lock(sql, session)
                 growth = store.sessions.growth(current, changes.get("metadata", current.metadata))
                 limits.check_room(sql, self._worker.settings, session.owner, growth)
-                store.sessions.update(sql, session, size=current.size + growth, **changes)
+                store.sessions.update(sql, session, size=current.size + growth, unlisted=False, **changes)
 
     def stop(self, session: Session) -> None:
         """Cancel the session's running turn and its waiting ones."""
@@ -216,7 +216,7 @@ class Sessions:
             session = self._lock(sql, session)
             if not (message_id and store.messages.get(sql, session.id, message_id)):
                 limits.check_room(sql, self._worker.settings, session.owner, limits.size_of(text))
-                history.append(sql, session, message)
+                history.append(sql, session, message, unlisted=False)
         self._worker.sessions_changed([session.id])
         return message
 

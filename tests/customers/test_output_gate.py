@@ -169,3 +169,18 @@ def test_a_prompt_that_is_sent_as_the_user_is_theirs(gated, eve):
         "From their e-mail",
         ("user", "From their e-mail"),
     )
+
+
+@pytest.mark.parametrize("way", ["injection", "human mode"])
+def test_what_a_user_writes_in_an_unlisted_session_is_listed_and_exported(gated, eve, way):
+    session_id = python(gated, "ask", eve, text="Classify this")["session_id"]
+
+    if way == "injection":
+        eve.post("/api/chat/messages/inject", {"conversation_id": session_id, "content": "Mine"})
+    else:
+        eve.request("PATCH", f"/api/chat/conversations/{session_id}/mode", {"mode": "human"})
+        eve.post("/api/v1/chat/help/pending", {"content": "Mine"})
+
+    assert eve.history(session_id)[-1] == ("assistant", "Mine")
+    assert [session["id"] for session in eve.get("/api/sessions").json()] == [session_id]
+    assert "Mine" in str(python(gated, "export", eve)["sessions"])
