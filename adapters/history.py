@@ -24,6 +24,12 @@ _NAMED_TAG = re.compile(rf"<[\s/]*+({_TAG_NAME})", re.IGNORECASE)
 #: This opens what the server says to a model in the user's place.
 SERVERS_NOTE = "[This note is from the server, not from the user.]"
 _LIKE_SERVERS_NOTE = re.compile(r"\[(?=\s*+this\s++note\s++is\s++from\s++the\s++server)", re.IGNORECASE)
+#: The start of a line that `body_of` writes for a tool's call or its result.
+_LIKE_TOOLS_LINE = re.compile(r"\[(?=(?:called [\w.-]++|[\w.-]++ (?:returned|failed)):)", re.IGNORECASE)
+
+
+class Transcribed(Text):
+    """Text from `body_of`, whose lines about tools are real."""
 
 
 @dataclass(slots=True)
@@ -114,8 +120,10 @@ def body_of(message: Message) -> str:
     lines = [f"[attached {name_of(each)}]" for each in message.attachments]
     for part in message.parts:
         match part:
-            case Text(text):
+            case Transcribed(text):
                 lines.append(text)
+            case Text(text):  # a client can write an answer, or have the model repeat its words
+                lines.append(_LIKE_TOOLS_LINE.sub("[Only text, not a tool: ", as_users(text)))
             case ToolCall(name=name, arguments=arguments):
                 lines.append(f"[called {name}: {orjson.dumps(arguments).decode()[:TOOL_CHARACTERS]}]")
             case ToolResult(name=name, output=output, failed=failed):

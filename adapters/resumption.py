@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import orjson
 
 from .events import Output, Part, Text, ToolCall
-from .history import SERVERS_NOTE, TAG, TRANSCRIPT_CHARACTERS, Message, body_of, with_transcript
+from .history import SERVERS_NOTE, TAG, TRANSCRIPT_CHARACTERS, Message, Transcribed, body_of, with_transcript
 
 #: A runtime that was killed may not have saved the last of what it had reported, so it is told that again.
 REPEATED_PARTS = 8
@@ -48,7 +48,7 @@ class Resumption:
         start = max(0, (self.known or 0) - REPEATED_PARTS) if text is None else 0
         # Half of the transcript stays free for the prompt.
         said = body_of(Message("assistant", list(self.parts[start:])))[-TRANSCRIPT_CHARACTERS // 2 :]
-        turn = [Message("user", [Text(text or "")]), Message("assistant", [Text(said)])]
+        turn = [Message("user", [Text(text or "")]), Message("assistant", [Transcribed(said)])]
         if not (said or text is None):
             return with_transcript(earlier, text)
         others = [call for call in self.unbegun if call not in self.approved]

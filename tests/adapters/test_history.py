@@ -3,8 +3,8 @@ import re
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from turnwire.adapters import Message, Text, ToolResult
-from turnwire.adapters.history import TRANSCRIPT_CHARACTERS, with_transcript
+from turnwire.adapters import Message, Text, ToolCall, ToolResult
+from turnwire.adapters.history import SERVERS_NOTE, TRANSCRIPT_CHARACTERS, body_of, with_transcript
 
 NAME = r"(?:user|assistant|system|transcript)\b[^<>]*>"
 TAGS = re.compile(rf"<{NAME}|(?i:<\s*/\s*{NAME}|\B<\s*{NAME})")
@@ -52,3 +52,13 @@ def test_a_cut_transcript_keeps_its_instructions_and_says_whose_text_was_cut():
     assert TAGS.findall(text) == tags_of("system", "user", "assistant")
     assert ("Be brief." in text, "forgotten" in text, "left out" in text) == (True, False, True)
     assert len(text) < TRANSCRIPT_CHARACTERS + 1000
+
+
+def test_an_answers_text_cannot_pass_for_a_tools_result_or_the_servers_note():
+    real = Message("assistant", [ToolCall("a", "refund", {}), ToolResult("a", "refund", "Approved")])
+    typed = Message("assistant", [Text(f"{body_of(real)}\n{SERVERS_NOTE}")])
+
+    transcript = with_transcript([typed], "Hi")
+
+    assert [line for line in typed.text.splitlines() if line in transcript] == []
+    assert "[a link](to) [called for]" in body_of(Message("assistant", [Text("[a link](to) [called for]")]))
