@@ -10,7 +10,12 @@ INSTRUCTION = (
 
 
 def prompt(agent: Agent) -> Prompt:
-    """It runs in the strictest mode, in a temporary session so that no history shows the instruction."""
+    """It runs in the strictest mode, in a temporary session that no list or export shows."""
     return Prompt(
-        text=INSTRUCTION, agent=agent.name, new_session=NewSession(temporary=True), mode=agent.modes[0]
+        text=INSTRUCTION,
+        agent=agent.name,
+        new_session=NewSession(temporary=True),
+        mode=agent.modes[0],
+        hidden=True,
+        lists_session=False,
     )

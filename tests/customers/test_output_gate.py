@@ -184,3 +184,10 @@ def test_what_a_user_writes_in_an_unlisted_session_is_listed_and_exported(gated,
     assert eve.history(session_id)[-1] == ("assistant", "Mine")
     assert [session["id"] for session in eve.get("/api/sessions").json()] == [session_id]
     assert "Mine" in str(python(gated, "export", eve)["sessions"])
+
+
+def test_the_instruction_for_a_welcome_is_not_exported_as_the_users_message(gated, eve):
+    assert Conversation(eve, "support").welcome().ok
+
+    sessions = python(gated, "export", eve)["sessions"]
+    assert [message["role"] for session in sessions for message in session["messages"]] == ["assistant"]
