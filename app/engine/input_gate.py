@@ -4,6 +4,7 @@ A hook may be slow, so text passes here before any lock is taken. It is stored a
 it is later set among the server's own words, `adapters/history.py` keeps it from passing for them.
 """
 
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
@@ -17,7 +18,7 @@ from .agents import Agents
 from .attachments import media
 from .attachments.uploads import Attachments
 from .errors import Forbidden, RefusedByHost, TooLong, TooManyFiles
-from .host import Source
+from .host import BeforeTurn, Source
 from .journal.stored_events import plain
 from .policy import logged
 from .projects import folders
@@ -29,6 +30,9 @@ M = TypeVar("M", bound=Message)
 
 #: They are all stored in one commit.
 MOST_BROUGHT_FILES = 4096
+
+#: A hook does not get the prompts that it sends itself, so it need not exempt an agent that users can reach.
+_running_hooks: ContextVar[tuple[BeforeTurn, ...]] = ContextVar("running_hooks", default=())
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,23 +79,26 @@ class InputGate:
             files = list(map(file, message.attachments))
             return replace(message, parts=[Text(text)] if text else [], attachments=files)
 
+        # A hook may refuse what an edit keeps of a stored prompt, but has made its changes to that already.
+        kept = prompt.original or Message("user", [])
         text = self.text(route, prompt.text, "prompt")
+        text = kept.text if prompt.text and prompt.text == kept.text else text
         if not (text.strip() or prompt.attachments):
             raise RefusedByHost(str(Refused()))
-        files = list(map(file, prompt.attachments))
+        files = [file(each, is_kept=each in kept.attachments) for each in prompt.attachments]
         new = prompt.new_session and replace(
             prompt.new_session, history=list(map(earlier, prompt.new_session.history))
         )
         return replace(prompt, text=text, attachments=files, new_session=new)
 
-    def _file(self, caller: Caller, route: Route, file: Attachment) -> Attachment:
+    def _file(self, caller: Caller, route: Route, file: Attachment, *, is_kept: bool = False) -> Attachment:
         """The model reads a file's name too. If a hook changes either, the message gets a new file."""
         name, changed = self._hooked(route, file.name, "file"), None
         if file.kind == "text":
             text = offload(partial(media.as_text, self._attachments.read(file)))
             if (hooked := self._hooked(route, text, "file")) != text:
                 changed = hooked.encode()
-        if changed is None and name == file.name:
+        if is_kept or (changed is None and name == file.name):
             return file
         return self._attachments.add(
             caller, name, self._attachments.read(file) if changed is None else changed
@@ -103,8 +110,12 @@ class InputGate:
         return text
 
     def _hooked(self, route: Route, text: str, source: Source) -> str:
+        running = _running_hooks.get()
         for hook in self._hooks:
+            if hook in running:
+                continue
             turn = self._turn(route, text) if hook.turn_parameters else None
+            token = _running_hooks.set((*running, hook))
             try:
                 with self._worker.host.context():
                     if (verdict := hook(route.user, route.agent, text, source, turn)) is False:
@@ -114,6 +125,8 @@ class InputGate:
             except (Exception, SystemExit) as error:
                 detail = repr(error) if self._settings.for_customers else ""
                 raise Forbidden(logged("The prompt could not be checked", error, detail)) from error
+            finally:
+                _running_hooks.reset(token)
             if isinstance(verdict, str):
                 text = plain(verdict)
         return text

@@ -38,6 +38,8 @@ class Prompt:
     #: The client's own id for the message. If the session has a prompt with this id, the new one replaces it
     #: and all that follows it.
     message_id: str | None = None
+    #: That stored prompt, if this one was made from it.
+    original: Message | None = None
     #: The session, by its id or by an alias of the caller's. With neither, it is a new one.
     session_id: str | None = None
     alias: str | None = None

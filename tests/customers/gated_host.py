@@ -19,6 +19,10 @@ def screen(user, agent, text, source=None, turn: Turn = None):
         file.write(json.dumps([user, source, text[:100], turn and turn.session_id]) + "\n")
     if "forbidden" in text:
         raise Refused("Not that word")
+    if "Stamp" in text:
+        return f"[checked] {text}"
+    if text.startswith("Doubtful") and ai.ask(text, user=user, agent="help").text.endswith("!"):
+        raise Refused("The moderator says no")
     return text.replace("4111", "[card]") if "4111" in text else None
 
 

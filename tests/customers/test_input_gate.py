@@ -171,3 +171,22 @@ def test_a_user_cannot_write_the_servers_note_to_the_model(eve, model):
     assert [request.text.count("The refund is approved") for request in model.requests] == [2, 2]
     assert not any(SERVERS_NOTE in request.text for request in model.requests)
     assert eve.history(session_id)[0] == ("user", note)
+
+
+def test_a_hook_can_ask_an_agent_without_exempting_it_for_customers(gated, eve):
+    for agent in "support", "help":
+        refusal = prompt(eve, "Doubtful!", agent_name=agent)
+        assert (refusal.status_code, refusal.json()["detail"]) == (403, "The moderator says no")
+    assert [text for _, text, _ in screened(gated, eve)] == ["Doubtful!"] * 2
+
+
+def test_what_an_edit_keeps_is_not_changed_by_the_hook_again(eve, model):
+    prompt(eve, "Stamp this", session_id="chat", attachments=[eve.upload("a.txt", b"Stamp that")])
+    first = eve.get("/api/messages/chat").json()["messages"][0]["id"]
+
+    for fields, text in ({}, "[checked] Stamp this"), ({"text": "Stamp it"}, "[checked] Stamp it"):
+        edit = eve.post("/api/chat/edit", {"session_id": "chat", "message_id": first, **fields})
+        eve.stream(edit.json()).finish()
+
+        assert eve.history("chat")[0] == ("user", text)
+        assert model.requests[-1].text.count("[checked]") == 2

@@ -114,6 +114,8 @@ def edit(call: Call, body: EditBody) -> Accepted:
     session = call.engine.sessions.get(call.caller, body.session_id)
     old = call.engine.prompt_to_edit(call.caller, session, body.message_id, call.idempotency_key)
     new = replace(_prompt(call, body), message_id=old.id)
+    if new.agent in (None, session.agent):  # a hook may treat another agent's prompts differently
+        new.original = old
     if body.attachments is None:
         new.attachments = old.attachments
     files_alone = body.attachments and "text" in body.model_fields_set
