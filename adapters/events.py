@@ -8,10 +8,10 @@ import time
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
-#: For estimates, where a model's server has not counted.
-CHARACTERS_PER_TOKEN = 4
+#: For estimates, where a model's server has not counted. Unlike characters, bytes serve for every script.
+BYTES_PER_TOKEN = 4
 #: An image costs about as much as this, however long its encoding is.
-IMAGE_CHARACTERS = 1_500 * CHARACTERS_PER_TOKEN
+IMAGE_BYTES = 1_500 * BYTES_PER_TOKEN
 #: The fields of `Usage` that count tokens.
 TOKEN_KINDS = ("input", "output", "reasoning", "cache_read", "cache_write")
 
@@ -133,6 +133,10 @@ class Usage:
             other.model or self.model,
             self.estimated or other.estimated,
         )
+
+
+def utf8_size(text: str) -> int:
+    return len(text) if text.isascii() else len(text.encode(errors="replace"))
 
 
 def input_tokens(usage: Usage) -> int:

@@ -116,7 +116,7 @@ class Turn:
     worker_tag: str = ""
     max_line_bytes: int = 32 * 2**20
     max_tool_result_bytes: int = 256 * 1024
-    #: Set this to the characters that the model reads besides the conversation, for estimates of usage.
+    #: Set this to the bytes that the model reads besides the conversation, for estimates of usage.
     preamble: int = 0
     #: Whether the turn may pause. If so, yield a `State` whenever the runtime could go on from it.
     continues: bool = False

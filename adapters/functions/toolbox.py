@@ -11,7 +11,7 @@ from typing import Any, ParamSpec, TypeVar, get_type_hints
 from pydantic import BaseModel, PydanticUserError
 
 from ..contract import Refused
-from ..events import Output, ToolCall, ToolResult
+from ..events import Output, ToolCall, ToolResult, utf8_size
 from ..interruptible import Cancelled, interruptibly
 from ..reading.json_values import Json, mend
 from ..reading.numbers import storable
@@ -192,9 +192,9 @@ class Toolbox:
         return name in self._by_name
 
     @functools.cached_property
-    def characters(self) -> int:
+    def size(self) -> int:
         """Roughly how much the model reads to learn of these functions."""
-        return sum(len(f"{each.name}{each.description}{each.schema}") for each in self)
+        return sum(utf8_size(f"{each.name}{each.description}{each.schema}") for each in self)
 
     def call(
         self, turn: Turn, call_id: str, name: str, arguments: object

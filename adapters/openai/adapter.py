@@ -10,7 +10,7 @@ from pydantic import Field
 
 from ..attachments import Attachment
 from ..contract import REVEALABLE, Adapter, Readiness, Revealable
-from ..events import Output, ToolCall
+from ..events import Output, ToolCall, utf8_size
 from ..functions import Toolbox, declare
 from ..interruptible import Cancelled
 from ..reading.json_values import Json
@@ -116,7 +116,7 @@ class OpenAI(Adapter):
         if self._declarations:
             fields["tools"] = list(self._declarations.values())
         system_prompt = settings.prompt_for(turn)
-        turn.preamble = len(system_prompt) + self.toolbox.characters
+        turn.preamble = utf8_size(system_prompt) + self.toolbox.size
         return Model(self.server, fields, system_prompt, settings.history_limit, settings.model_inputs)
 
     @property

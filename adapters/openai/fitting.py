@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from itertools import chain
 
-from ..events import IMAGE_CHARACTERS
+from ..events import IMAGE_BYTES
 from ..reading.json_values import Json
 from ..upstream.providers.replies import without_reasoning
 
@@ -17,7 +17,7 @@ Steps = list[Step]
 
 def size(items: Iterable[Json]) -> int:
     """A measure that grows with the tokens, which only the server can count."""
-    return sum(len(repr(item)) + IMAGE_CHARACTERS * len(item.get("attachments", ())) for item in items)
+    return sum(len(repr(item)) + IMAGE_BYTES * len(item.get("attachments", ())) for item in items)
 
 
 def within_items(exchanges: list[Steps], room: int) -> list[Steps]:

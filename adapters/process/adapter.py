@@ -17,7 +17,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from ..attachments import Attachment
 from ..contract import Adapter, AgentError, Readiness
-from ..events import Output, ToolCall
+from ..events import Output, ToolCall, utf8_size
 from ..functions import Toolbox
 from ..interruptible import Cancelled
 from ..recovery import Earlier, Recovery
@@ -180,7 +180,7 @@ class ProcessAdapter(Adapter, Generic[D]):
             if turn.resumption:
                 orphans.end_predecessors(turn)
             shape = self.settings.shape_for(turn, self.toolbox)
-            turn.preamble = len(shape.system_prompt) + self.toolbox.characters
+            turn.preamble = utf8_size(shape.system_prompt) + self.toolbox.size
             events = Recovery(turn, attempt).run()
             yield from turn.resumption.joined(events) if turn.resumption else events
 

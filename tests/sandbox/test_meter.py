@@ -33,12 +33,12 @@ junk = st.recursive(
 
 
 def answer(path, *, include_usage=True):
-    """A stream in which the model writes 120 characters, and the end of that stream."""
+    """A stream in which the model writes 120 bytes, and the end of that stream."""
     dialect = DIALECTS[path]({"stream_options": {"include_usage": include_usage}})
     tokens = Tokens(input=30, output=45, cached=50)
     written = [
         *dialect.think("t" * 40),
-        *dialect.text("é" * 40),
+        *dialect.text("é" * 20),
         *dialect.call("c", "f", '"' + "a" * 38 + '"'),
     ]
     opening = b"".join(DIALECTS[path]({}).start(tokens))

@@ -35,6 +35,17 @@ def test_the_estimate_for_a_stopped_turn_covers_the_files_that_were_sent(shop, m
     assert totals[-1] > 390_000
 
 
+def test_the_estimate_counts_a_chinese_character_as_most_of_a_token(shop, model):
+    server = shop()
+    model.reply("退款" * 200, Pause())
+    stream = server.start("订单" * 20_000)
+    stream.until("text-delta")
+    server.cancel(stream.ids)
+
+    usage = stream.finish().last.data["usage"]
+    assert (usage["input_tokens"], usage["output_tokens"]) == (pytest.approx(30_000, rel=0.01), 300)
+
+
 def test_the_estimate_for_a_stopped_turn_covers_instructions_from_before_the_history_limit(shop, model):
     server = shop()
     model.reply("The whole answer.", Pause())

@@ -6,7 +6,7 @@ A caller may hang up before the count arrives, so what the provider has not coun
 from collections.abc import Iterator
 from contextlib import suppress
 
-from ...events import CHARACTERS_PER_TOKEN, IMAGE_CHARACTERS, Usage
+from ...events import BYTES_PER_TOKEN, IMAGE_BYTES, Usage, utf8_size
 from ...reading.json_size import more_values_than
 from ...reading.json_values import Json, parse
 from ...upstream.usage import of_any_format
@@ -14,7 +14,7 @@ from .body import MAX_VALUES, Body
 from .provider_errors import is_error
 
 #: A PDF costs by its pages, which are not counted here. Anthropic takes up to 100.
-PDF_CHARACTERS = 100 * IMAGE_CHARACTERS
+PDF_BYTES = 100 * IMAGE_BYTES
 #: The fields of a delta that hold what the model has written, or more such fields.
 _WRITTEN = (
     *("choices", "delta", "message", "tool_calls", "function", "output", "refusal"),
@@ -25,7 +25,7 @@ _WRITTEN = (
 class Meter:
     def __init__(self, request: Body) -> None:
         spared = sum(max(0, request.size_of(encoded) - cost) for encoded, cost in _files(request))
-        self._read = (request.size - spared) // CHARACTERS_PER_TOKEN
+        self._read = (request.size - spared) // BYTES_PER_TOKEN
         self._counts: Json = {}
         self._written = 0
         #: Whether the counts cover all that was written.
@@ -41,7 +41,7 @@ class Meter:
             return None
         if is_error(message):
             self._has_failed = True
-        elif not str(message.get("type")).endswith(".done") and (written := _characters(message)):
+        elif not str(message.get("type")).endswith(".done") and (written := _size(message)):
             self.take_unread(written)
         match message:
             case {"type": "message_start", "message": {"usage": dict(counts)}}:
@@ -51,8 +51,8 @@ class Meter:
                 self._is_current = _usage(counts).tokens > 0
         return message
 
-    def take_unread(self, characters: int) -> None:
-        self._written, self._is_current = self._written + characters, False
+    def take_unread(self, size: int) -> None:
+        self._written, self._is_current = self._written + size, False
 
     def usage(self) -> Usage:
         """An error that came before any word costs only what the provider has counted."""
@@ -60,13 +60,13 @@ class Meter:
         if not self._is_current and (self._written or not self._has_failed):
             if not usage.tokens:
                 usage.input = self._read
-            usage.output = max(usage.output, -(-self._written // CHARACTERS_PER_TOKEN))
+            usage.output = max(usage.output, -(-self._written // BYTES_PER_TOKEN))
             usage.estimated = True
         return usage
 
 
 def _files(request: Body) -> Iterator[tuple[str, int]]:
-    """Each with its cost in characters. In any other place, the model would read a file as text."""
+    """Each with its cost in bytes. In any other place, the model would read a file as text."""
     for place, part in request.objects():
         match part if place in ("content", "output") else None:
             case (
@@ -74,23 +74,23 @@ def _files(request: Body) -> Iterator[tuple[str, int]]:
                 | {"type": "image_url", "image_url": {"url": str(image)}}
                 | {"type": "input_image", "image_url": str(image)}
             ):
-                yield image, IMAGE_CHARACTERS
+                yield image, IMAGE_BYTES
             case (
                 {"type": "document", "source": {"type": "base64", "data": str(pdf)}}
                 | {"type": "file", "file": {"file_data": str(pdf)}}
                 | {"type": "input_file", "file_data": str(pdf)}
             ):
-                yield pdf, PDF_CHARACTERS
+                yield pdf, PDF_BYTES
 
 
-def _characters(value: object) -> int:
+def _size(value: object) -> int:
     match value:
         case str():
-            return len(value)
+            return utf8_size(value)
         case list():
-            return sum(map(_characters, value))
+            return sum(map(_size, value))
         case dict():
-            return sum(_characters(value[name]) for name in _WRITTEN if name in value)
+            return sum(_size(value[name]) for name in _WRITTEN if name in value)
     return 0
 
 

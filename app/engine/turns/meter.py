@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 
 from ...adapters import Message, Reasoning, Text, ToolCall, ToolResult, Usage
 from ...adapters.contract import Refused
-from ...adapters.events import CHARACTERS_PER_TOKEN, IMAGE_CHARACTERS, TOKEN_KINDS, Memo, Part, input_tokens
+from ...adapters.events import BYTES_PER_TOKEN, IMAGE_BYTES, TOKEN_KINDS, Memo, Part, input_tokens, utf8_size
 from ...settings import Settings
 from ...store import Sql
 from ...store.turns import Outcome, StoredTurn
@@ -21,7 +21,7 @@ from ..attachments.delivery import QUOTED_BYTES
 from ..journal.stored_events import UNFINISHED, plain
 
 #: About what a model's context holds. An estimate takes no longer a history, and no larger a PDF, to be read.
-CONTEXT_CHARACTERS = 200_000 * CHARACTERS_PER_TOKEN
+CONTEXT_BYTES = 200_000 * BYTES_PER_TOKEN
 #: A count above this cannot be true. Sums of lower ones still fit the database's integers.
 MOST_TOKENS = 2**36
 
@@ -31,11 +31,11 @@ class Tally:
     """The reports so far, and how much of the turn they cover. It is stored, so new fields need defaults."""
 
     usage: Usage = field(default_factory=Usage)
-    #: The characters that the model had written at the last report of output, and at the last of input.
+    #: The bytes that the model had written at the last report of output, and at the last of input.
     output_at: int = 0
     input_at: int = 0
     input_reports: int = 0
-    #: The characters of the system prompt and the tools' descriptions.
+    #: The bytes of the system prompt and the tools' descriptions.
     preamble: int = 0
     #: Whether every call of the model has been counted, those that were cut off too.
     is_whole: bool = False
@@ -66,7 +66,7 @@ class Span(NamedTuple):
     """A part of an answer, as far as an estimate needs it."""
 
     kind: type
-    characters: int
+    size: int
 
 
 class TallyStore(Protocol):
@@ -91,7 +91,7 @@ class Meter:
     ) -> None:
         """`parts` came before a pause. A save costs a commit, so the tally `is_saved` only if it matters."""
         self.tally = tally
-        #: The characters that the model has written. Add each delta here.
+        #: The bytes that the model has written. Add each delta here.
         self.written = self._spanned = tally.output_at
         self._spans = _spans(parts)
         self._storage, self._stop, self._is_saved = storage, stop, is_saved
@@ -112,12 +112,12 @@ class Meter:
 
     def note(self, part: ToolCall | ToolResult | Memo) -> None:
         self._spans += [Span(Text, self.written - self._spanned), *_spans([part])]
-        self.written = self._spanned = self.written + (_characters(part) if isinstance(part, ToolCall) else 0)
+        self.written = self._spanned = self.written + (_size(part) if isinstance(part, ToolCall) else 0)
 
-    def note_preamble(self, characters: int) -> None:
-        if characters != self.tally.preamble:
+    def note_preamble(self, size: int) -> None:
+        if size != self.tally.preamble:
             with self._lock:
-                self.tally.preamble = characters
+                self.tally.preamble = size
                 self._save()
 
     def estimate_unreported(self) -> None:
@@ -162,37 +162,37 @@ def carried_over(sql: Sql, turn: StoredTurn, parts: Sequence[Part]) -> Tally:
 
 
 def context(sql: Sql, turn: StoredTurn, tally: Tally) -> int:
-    """The characters of the turn's prompt and of the history before it, with their files."""
+    """The bytes of the turn's prompt and of the history before it, with their files."""
     position = turn.position or 0
     start = 0 if tally.window is None else max(0, position - tally.window)
     # A row holds its text twice. Older rows than these could not have been sent, so they are not read.
-    start = history.newest(sql, turn.session_id, range(start, position), 2 * CONTEXT_CHARACTERS).start
+    start = history.newest(sql, turn.session_id, range(start, position), 2 * CONTEXT_BYTES).start
     sent = history.for_runtime(sql, turn.session_id, range(start, position + 1), "", instructions=True)
-    *earlier, prompt = [_message_characters(message, tally) for message in sent] or [0]
-    return min(sum(earlier), CONTEXT_CHARACTERS) + prompt
+    *earlier, prompt = [_message_size(message, tally) for message in sent] or [0]
+    return min(sum(earlier), CONTEXT_BYTES) + prompt
 
 
-def _message_characters(message: Message, tally: Tally) -> int:
-    characters = sum(_characters(part) for part in message.parts if not isinstance(part, Reasoning))
+def _message_size(message: Message, tally: Tally) -> int:
+    size = sum(_size(part) for part in message.parts if not isinstance(part, Reasoning))
     for file in message.attachments:
         if file.kind == "image":
-            characters += IMAGE_CHARACTERS
+            size += IMAGE_BYTES
         elif file.kind == "pdf":
-            characters += min(file.size, CONTEXT_CHARACTERS)
+            size += min(file.size, CONTEXT_BYTES)
         elif file.kind == "text" and not (tally.reads_files and file.size > QUOTED_BYTES):
-            characters += file.size
-    return characters
+            size += file.size
+    return size
 
 
 def _estimate(tally: Tally, spans: Sequence[Span], sent: Callable[[], int], *, even_silent: bool) -> Usage:
-    """What the reports lack. `sent` gives the characters that came before the answer."""
+    """What the reports lack. `sent` gives the bytes that came before the answer."""
     if tally.is_whole:
         return Usage()
     calls = list(_model_calls(spans, even_silent=even_silent))
     input_at = _reach(spans, tally.input_at) if tally.input_reports else 0
     output_at = _reach(spans, tally.output_at) if tally.usage.output else 0
     covered = max(tally.input_reports, sum(before < input_at for before, _ in calls))
-    added = [characters for _, characters in calls]
+    added = [size for _, size in calls]
     unreported, read = added[covered:], 0
     if tally.reports_each_call or (input_tokens(tally.usage) and tally.usage.tokens > tally.carried):
         # Only the latest call can lack its report. What looks like several had tools run while it wrote.
@@ -200,9 +200,9 @@ def _estimate(tally: Tally, spans: Sequence[Span], sent: Callable[[], int], *, e
     if unreported:
         opening = tally.preamble + sent()
         if covered:  # the reports also know of the runtime's own prompt
-            reported = input_tokens(tally.usage) * CHARACTERS_PER_TOKEN
+            reported = input_tokens(tally.usage) * BYTES_PER_TOKEN
             opening = max(opening, (reported - sum(added[:covered])) // covered)
-        read = sum(opening + characters for characters in unreported)
+        read = sum(opening + size for size in unreported)
     uncounted = max(0, _written(spans) - output_at)
     return Usage(_tokens(read), _tokens(uncounted), estimated=bool(read or uncounted))
 
@@ -210,50 +210,50 @@ def _estimate(tally: Tally, spans: Sequence[Span], sent: Callable[[], int], *, e
 def _spans(parts: Iterable[Part]) -> list[Span]:
     """No model has read the result that a call gets when its turn ends."""
     read = (part for part in parts if not (isinstance(part, ToolResult) and part.output == UNFINISHED))
-    return [Span(type(part), _characters(part)) for part in read]
+    return [Span(type(part), _size(part)) for part in read]
 
 
-def _characters(part: Part) -> int:
+def _size(part: Part) -> int:
     match part:
         case Text(text) | Reasoning(text) | ToolResult(output=text):
-            return len(text)
+            return utf8_size(text)
         case ToolCall(name=name, arguments=arguments):
-            return len(name) + len(str(arguments))
+            return utf8_size(f"{name}{arguments}")
     return 0
 
 
 def _written(spans: Iterable[Span]) -> int:
-    return sum(characters for kind, characters in spans if kind is not ToolResult)
+    return sum(size for kind, size in spans if kind is not ToolResult)
 
 
 def _reach(spans: Sequence[Span], reported_at: int) -> int:
-    """How many characters a report covers. A memo closes a reply, whose calls are then shown one by one."""
+    """How many bytes a report covers. A memo closes a reply, whose calls are then shown one by one."""
     wrote, reach, is_covered = 0, reported_at, False
-    for kind, characters in spans:
+    for kind, size in spans:
         if kind is Memo:
             is_covered = wrote <= reported_at
-        elif kind is not ToolResult and characters:
-            wrote += characters
+        elif kind is not ToolResult and size:
+            wrote += size
             if is_covered := is_covered and kind is ToolCall:
                 reach = max(reach, wrote)
     return reach
 
 
 def _model_calls(spans: Sequence[Span], *, even_silent: bool) -> Iterator[tuple[int, int]]:
-    """For each call of the model: the characters that it had written before, and those added to its context.
+    """For each call of the model: the bytes that it had written before, and those added to its context.
 
     A new call follows once every tool call has its result. One that has written nothing is silent.
     """
     wrote = added = waiting = 0
     is_due = True
-    for kind, characters in spans:
+    for kind, size in spans:
         if kind is ToolResult:
-            added, waiting = added + characters, max(0, waiting - 1)
+            added, waiting = added + size, max(0, waiting - 1)
             is_due = not waiting
-        elif characters:
+        elif size:
             if is_due:
                 yield wrote, added
-            wrote, added, is_due = wrote + characters, added + characters, False
+            wrote, added, is_due = wrote + size, added + size, False
             waiting += kind is ToolCall
     if is_due and even_silent:
         yield wrote, added
@@ -270,5 +270,5 @@ def _within_bounds(number: object) -> float:
     return float(number) if isinstance(number, int | float) and 0 <= number <= MOST_TOKENS else 0.0
 
 
-def _tokens(characters: int) -> int:
-    return -(-characters // CHARACTERS_PER_TOKEN)
+def _tokens(size: int) -> int:
+    return -(-size // BYTES_PER_TOKEN)

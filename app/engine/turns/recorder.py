@@ -19,7 +19,7 @@ from ...adapters import (
     Turn,
     Usage,
 )
-from ...adapters.events import Cause, Declined, Memo, Retrying, now_ms
+from ...adapters.events import Cause, Declined, Memo, Retrying, now_ms, utf8_size
 from ...settings import Settings
 from ..agents import Agent
 from ..journal.stored_events import Ended, TextReset, plain
@@ -57,7 +57,7 @@ class Recorder:
             case Text(text) | Reasoning(text):
                 if text:
                     self.log.append(event)
-                    self.meter.written += len(text)
+                    self.meter.written += utf8_size(text)
                     self.first_token_at = self.first_token_at or now_ms()
             case ToolCall():
                 if self.calls.add_call(event):

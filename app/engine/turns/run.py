@@ -12,6 +12,7 @@ from typing import Any
 
 from ...adapters import AgentError, Message, Text, ToolResult, Turn
 from ...adapters.contract import ContextOverflow, Refused
+from ...adapters.events import utf8_size
 from ...adapters.recovery import Refusal
 from ...adapters.turn import Cancel, Warm
 from ...concurrency import spawn
@@ -249,7 +250,7 @@ class Run:
                 if type(event) is Text and recorder.first_token_at and not self.pause:
                     if event.text:
                         turn_log.append(event)
-                        meter.written += len(event.text)
+                        meter.written += utf8_size(event.text)
                 else:
                     recorder.take(event)
                     self._heed_calls(is_result=isinstance(event, ToolResult))
