@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from itertools import islice
 from typing import Protocol
-from weakref import WeakSet, WeakValueDictionary
+from weakref import WeakKeyDictionary, WeakSet, WeakValueDictionary
 
 from ..concurrency import await_idle
 from ..settings import Settings
@@ -169,6 +169,20 @@ class Intake:
                 share.changed.wait(1)  # a dropped response notifies nobody
             self.size = size
 
+    def hold(self, size: int) -> None:
+        """Count the bytes of its response that the client has yet to read. One alone always fits.
+
+        They are in memory already, so waiting for room would save nothing.
+        """
+        share = self._share
+        with share.changed:
+            share.unread.pop(self, None)
+            if size:
+                if (used := sum(share.unread.values())) and used + size > share.limit:
+                    message = f"One user may leave {share.limit} bytes unread (max_incoming_bytes_per_user)"
+                    raise RateLimited(message)
+                share.unread[self] = size
+
     def close(self) -> None:
         with self._share.changed:
             self._share.intakes.discard(self)
@@ -181,6 +195,7 @@ class Share:
     def __init__(self, limit: int) -> None:
         self.limit = limit
         self.intakes: WeakSet[Intake] = WeakSet()
+        self.unread: WeakKeyDictionary[Intake, int] = WeakKeyDictionary()
         self.line = threading.Lock()
         self.changed = threading.Condition()
 

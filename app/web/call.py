@@ -37,6 +37,7 @@ class Call:
         self._held = ExitStack()
         self._seat: Seat | None = None
         self._intake: Intake | None = None
+        self.hold: responses.Hold = responses.uncounted
         #: Whether the key's rate limit let the request pass as a repeat.
         self._is_uncounted = False
 
@@ -56,6 +57,7 @@ class Call:
         if caller.user:
             self._intake = self.engine.worker.intakes.begin(caller.user)
             self._held.callback(self._intake.close)
+            self.hold = self._intake.hold
 
     def receive(self, limit: int) -> None:
         """Let Flask read a body of up to `limit` bytes."""
@@ -80,6 +82,7 @@ class Call:
         self.follow(turn, reopens=is_repeat)
         if self._intake and not is_repeat:
             self._intake.close()  # the limits on turns bound it from here on
+            self.hold = responses.uncounted
         return turn
 
     def claim_turn(self) -> None:
@@ -118,7 +121,7 @@ class Call:
 
     def stream(self, chunks: Iterable[bytes]) -> Response:
         self.take_seat()
-        return responses.event_stream(self.connection, chunks, self._held.pop_all())
+        return responses.event_stream(self.connection, chunks, self._held.pop_all(), self.hold)
 
     def finish(self, response: Response) -> None:
         """Give back all that no stream has taken over. A long response keeps it until it has been sent."""

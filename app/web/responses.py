@@ -10,6 +10,7 @@ from typing import Any
 import orjson
 from flask import Response
 
+from ..engine.errors import RateLimited
 from ..engine.journal.batches import Batch
 from ..engine.journal.stored_events import Event
 from ..engine.journal.viewers import Viewer
@@ -17,6 +18,8 @@ from .connection import Connection
 
 #: A protocol's vocabulary: the frames for an event, or None. Equal renderers share their work.
 Render = Callable[[Event], bytes | None]
+#: Counts so many unread bytes against their user's share, or raises `RateLimited`.
+Hold = Callable[[int], None]
 
 COMMENT = b": heartbeat\n\n"
 #: The data of the frame that ends a stream in OpenAI's style, and that frame.
@@ -93,6 +96,10 @@ def _render(batch: Batch, render: Render, ids: bool) -> bytes:
     return _without_false_line_ends(frames)
 
 
+def uncounted(size: int) -> None:
+    """The `Hold` of a response that must not be refused."""
+
+
 @dataclass(slots=True)
 class _Holding:
     """A body that gives back what it holds when the server closes it. An unstarted generator could not."""
@@ -108,21 +115,32 @@ class _Holding:
             self.chunks.close()
 
 
-def event_stream(connection: Connection, chunks: Iterable[bytes], held: ExitStack) -> Response:
+def event_stream(
+    connection: Connection, chunks: Iterable[bytes], held: ExitStack, hold: Hold = uncounted
+) -> Response:
     """`chunks` runs after the request context is gone. The first chunk, even if empty, sends the headers."""
-    body = _Holding(written(connection, chunks), held)
+    body = _Holding(written(connection, chunks, hold), held)
     return Response(body, headers=STREAM_HEADERS, mimetype="text/event-stream", direct_passthrough=True)
 
 
-def json_response(connection: Connection, value: Any, status: int) -> Response:
+def json_response(connection: Connection, value: Any, status: int, hold: Hold = uncounted) -> Response:
     """`value`, or one of its fields, may be an iterator, which is sent as a list while it is read."""
     chunks = _gathered(_encoded(value))
-    first, second = next(chunks), next(chunks, None)
-    if second is None and len(first) <= WRITE_BYTES:
+    if len(first := next(chunks)) < WRITE_BYTES:
         return Response(first, status, content_type="application/json")
-    headers = {"Content-Length": str(len(first))} if second is None else {}
-    body = written(connection, chain(filter(None, (first, second)), chunks))
+    if _is_lazy(value):  # only a read is, so a refusal loses nothing
+        hold(len(first))
+        # `chain` would keep a list, and so the first chunk, until its end.
+        headers, body = {}, written(connection, chain(iter([first]), chunks), hold)
+    else:
+        headers, body = {"Content-Length": str(len(first))}, written(connection, [first])
     return Response(body, status, headers, content_type="application/json")
+
+
+def _is_lazy(value: Any) -> bool:
+    return any(
+        isinstance(each, Iterator) for each in (value.values() if isinstance(value, dict) else [value])
+    )
 
 
 def _encoded(value: Any) -> Iterator[bytes]:
@@ -131,7 +149,7 @@ def _encoded(value: Any) -> Iterator[bytes]:
         for number, item in enumerate(value):
             yield b"," * (number > 0) + orjson.dumps(item)
         yield b"]"
-    elif isinstance(value, dict) and any(isinstance(item, Iterator) for item in value.values()):
+    elif _is_lazy(value):
         for number, (name, item) in enumerate(value.items()):
             yield (b"," if number else b"{") + orjson.dumps(name) + b":"
             yield from _encoded(item)
@@ -151,20 +169,27 @@ def _gathered(pieces: Iterator[bytes]) -> Iterator[bytes]:
         yield bytes(chunk)
 
 
-def written(connection: Connection, chunks: Iterable[bytes]) -> Generator[bytes, None, None]:
-    """A response's body, which gives up on a client that has stalled or left."""
+def written(
+    connection: Connection, chunks: Iterable[bytes], hold: Hold = uncounted
+) -> Generator[bytes, None, None]:
+    """A response's body, which gives up on a client that has stalled or left, or leaves too much unread."""
     try:
         with connection.impatient():
             begun = False
             for chunk in chunks:
                 if len(chunk) > WRITE_BYTES:
+                    hold(len(chunk))
                     yield from (chunk[at : at + WRITE_BYTES] for at in range(0, len(chunk), WRITE_BYTES))
+                    hold(0)
                 elif chunk or not begun:
                     yield chunk
                 elif connection.hung_up():
                     # An empty heartbeat writes nothing, so no failed write would reveal a disconnect.
                     return
                 begun = True
+    except RateLimited:
+        connection.drop()
     finally:
+        hold(0)
         if isinstance(chunks, Generator):
             chunks.close()

@@ -59,7 +59,7 @@ class Operation:
             return result
         if result is None:
             return Response(status=self.status)
-        return responses.json_response(call.connection, result, self.status)
+        return responses.json_response(call.connection, result, self.status, call.hold)
 
 
 class Protocol(Blueprint):

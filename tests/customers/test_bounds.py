@@ -2,11 +2,13 @@
 
 import socket
 import sqlite3
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 
 import pytest
+import requests
 
 from tests.customers.rig import WIDE_OPEN, on_model
+from tests.support.client import wait_for
 from tests.support.conversation import CONVERSATIONS, Conversation
 from tests.support.scripted import script
 from turnwire import store
@@ -105,13 +107,44 @@ def test_unread_pages_of_large_messages_hold_little_memory(build, path):
 
     with ExitStack() as stack:
         for _ in range(12):
-            reader = stack.enter_context(socket.create_connection(("127.0.0.1", server.port)))
-            reader.sendall(
-                f'GET {path.format(conversation.id)} HTTP/1.1\r\nHost: a\r\nX-User: "ada"\r\n\r\n'.encode()
-            )
-            assert reader.recv(12) == b"HTTP/1.1 200"
+            assert leave_unread(stack, server, path.format(conversation.id)) == 200
 
         assert server.customer("bob").turn(script("well")).text == "well"
+
+
+def leave_unread(stack, server, path):
+    """Returns the response's status, and reads no further."""
+    reader = stack.enter_context(socket.socket())
+    reader.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+    reader.connect(("127.0.0.1", server.port))
+    reader.sendall(f'GET {path} HTTP/1.1\r\nHost: a\r\nX-User: "ada"\r\n\r\n'.encode())
+    return int(reader.recv(12)[-3:])
+
+
+@pytest.mark.parametrize("opening", ["", "x" * 200_000], ids=["at once", "after the status"])
+@pytest.mark.parametrize("path", ["/api/messages/{}", "/api/chat/sessions/{}/stream"])
+def test_many_unread_messages_that_are_long_as_json_stay_within_their_users_share(build, path, opening):
+    server = build(**WIDE_OPEN).launch()
+    ada, bob = server.customer("ada"), server.customer("bob")
+    hers, his = Conversation(ada, "help"), Conversation(bob, "help")
+    for conversation in hers, his:
+        for content in filter(None, (opening, "\1" * 1_000_000)):
+            assert conversation.act("inject", content=content).ok
+    server.cap_memory(250 * MiB)
+
+    with ExitStack() as stack:
+        statuses = {leave_unread(stack, server, path.format(hers.id)) for _ in range(40)}
+
+        assert statuses <= {200, 429}
+        assert len(bob.get(f"/api/messages/{his.id}").content) > 6_000_000
+        assert "MemoryError" not in server.log
+
+    wait_for(lambda: is_sent_whole(ada, f"/api/messages/{hers.id}"))
+
+
+def is_sent_whole(user, path):
+    with suppress(requests.RequestException):
+        return user.get(path).ok
 
 
 @pytest.mark.parametrize("count", [300, 3000])
