@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 from flask import Flask, current_app, g, has_request_context, request
-from flask.globals import app_ctx
+from flask.globals import app_ctx, request_ctx
 
 log = logging.getLogger("turnwire")
 
@@ -21,11 +21,14 @@ Teardowns = list[Callable[[BaseException | None], object]]
 RELEASED = "_turnwire_released"
 #: Flask-Login's cache in `g`. Without it, `current_user` loads the user afresh in place of a detached one.
 CURRENT_USER = "_login_user"
+#: These extensions hold no connection. Their teardown drops what they need for the response, such as a span.
+OBSERVERS = ("flask_limiter", "opentelemetry")
 
 
 def release_host() -> None:
     """Run the teardown functions, and take what they closed out of `g`, so that a hook opens another."""
-    if not (functions := _of_request() + _of_app_context()):
+    functions = _early(_of_request() + (_of_app_context() if _ends_with_request() else []))
+    if not functions:
         return
     with _reads_of_g() as names:
         for function in functions:
@@ -44,7 +47,7 @@ def fresh_context(app: Flask) -> Iterator[None]:
             yield
         finally:
             if is_released:
-                _repeat(_of_request())
+                _repeat(_early(_of_request()))
 
 
 def allow_second_teardown(app: Flask) -> None:
@@ -71,6 +74,20 @@ def _of_request() -> Teardowns:
 
 def _of_app_context() -> Teardowns:
     return [*reversed(current_app.teardown_appcontext_funcs)]
+
+
+def _early(functions: Teardowns) -> Teardowns:
+    return [each for each in functions if _package_of(each) not in OBSERVERS]
+
+
+def _package_of(function: object) -> str:
+    return str(getattr(function, "__module__", "")).partition(".")[0]
+
+
+def _ends_with_request() -> bool:
+    """False if the application context was there before the request, as when a host's test has pushed it."""
+    pushes = getattr(request_ctx, "_cv_tokens", None)
+    return not pushes or pushes[0][1] is not None
 
 
 def _repeat(functions: Teardowns) -> None:

@@ -159,3 +159,31 @@ def test_the_hosts_own_routes_are_torn_down_once_and_their_errors_are_not_hidden
     with pytest.raises(KeyError):
         app.test_client().get("/")
     assert calls == [None]
+
+
+@pytest.mark.parametrize("module", ["flask_limiter._extension", "opentelemetry.instrumentation.flask"])
+def test_an_extension_that_only_watches_the_request_is_torn_down_once_and_last(host, module):
+    app, ai, agent = host
+    agent.in_use, calls = int, []
+    ai.before_turn(lambda user, agent, text: None)
+    app.after_request(lambda response: calls.append("after_request") or response)
+
+    def forget(error):
+        calls.append("teardown")
+
+    forget.__module__ = module
+    app.teardown_request(forget)
+
+    assert (ask(app).status_code, calls) == (200, ["after_request", "teardown"])
+
+
+def test_an_application_context_that_a_hosts_test_has_pushed_keeps_its_connection(host):
+    app, _, agent = host
+    query, agent.in_use = popped_from_g(app, app.teardown_appcontext)
+
+    with app.app_context():
+        query()
+        connection = g.db
+
+        assert ask(app).status_code == 200
+        assert connection.is_open and g.db is connection
