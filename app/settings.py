@@ -53,6 +53,7 @@ CUSTOMER_DEFAULTS = {
     "max_turns_per_user": 3,
     "user_tokens_per_day": 5_000_000,
     "max_stored_bytes_per_user": 64 * MiB,
+    "max_transcript_bytes_per_user": 1024 * MiB,
     "max_streams_per_user": 200,
     "max_incoming_bytes_per_user": 32 * MiB,
     "max_tool_calls": 50,
@@ -158,6 +159,7 @@ class Settings(BaseModel):
     user_tokens_per_day: Quota = 0
     user_tokens_per_month: Quota = 0
     max_stored_bytes_per_user: Quota = 0
+    max_transcript_bytes_per_user: Quota = 0
     max_attachments_per_user: Quota = 10_000
     max_attachment_bytes_per_user: Quota = 2048 * MiB
     max_streams_per_user: Quota = 0

@@ -22,6 +22,7 @@ from .attachments import delivery
 from .errors import AlreadyRan, Busy, Invalid, NotFound, Overloaded, QueueFull, SessionNotFound, TooManyTurns
 from .history import inbox
 from .input_gate import InputGate, Route
+from .projects import folders
 from .prompts import AcceptedPrompt, Prompt
 from .sessions import UNDER_WAY, Sessions
 from .turns import lifecycle
@@ -128,6 +129,7 @@ class Admission:
         db = self._worker.db
         if spent := limits.overspending(db, self._settings, caller.user):
             raise spent
+        folders.check_room(self._settings, caller.user)
         if not self._worker.host.hooks.before_turn:
             limits.count_prompt(db, self._settings, caller.user)
             return prompt

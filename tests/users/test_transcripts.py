@@ -105,6 +105,23 @@ def test_deleting_a_session_removes_every_transcript_of_it_while_another_runs(
 
 
 @pytest.mark.parametrize("name", ["claude_code"])
+def test_a_file_that_is_sent_again_and_again_cannot_fill_the_disk_with_transcripts(serve_runtime):
+    server = serve_runtime("home", max_transcript_bytes_per_user=1_000_000)
+    ann, bob = server.user("ann"), server.user("bob")
+    prompt = {"text": "Read it", "attachments": [ann.upload("log.txt", b"word " * 60_000)]}
+    sessions = []
+    while (reply := ann.post("/api/chat/prompt", prompt)).ok and len(sessions) < 6:
+        sessions.append(ann.stream(reply.json()).finish().session_id)
+
+    assert (reply.status_code, reply.json()["code"]) == (400, "history_full")
+    assert "(max_transcript_bytes_per_user)" in reply.text
+    assert bob.turn("Hi").text == "OK"
+    for session_id in sessions:
+        delete(ann, session_id)
+    assert ann.turn("Hi").text == "OK"
+
+
+@pytest.mark.parametrize("name", ["claude_code"])
 def test_a_temporary_sessions_transcript_goes_when_it_expires(serve_runtime, tmp_path):
     server = serve_runtime("home", protocols=["openai"], stream_ttl_seconds=0.2, housekeeping_seconds=0.2)
     request = {"model": "real", "messages": [{"role": "user", "content": "doomed-prompt"}]}

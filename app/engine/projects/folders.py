@@ -7,13 +7,15 @@ sandbox works in those, because it might run what a sandbox has left, such as a 
 
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from ...adapters.process.adapter import ProcessAdapter
+from ...concurrency import offload
 from ...settings import Settings
 from ...store.sessions import Session
 from ..agents import Agent, Agents
-from ..errors import Invalid
+from ..errors import HistoryFull, Invalid
 from ..users.keys import digest
 
 DEFAULT = "default"
@@ -50,6 +52,28 @@ def home_of(settings: Settings, user: str, agent: Agent) -> Path | None:
 
 def homes_of(settings: Settings, user: str, *, sandboxed: bool) -> Path:
     return _root(settings, user, sandboxed) / "homes"
+
+
+def check_room(settings: Settings, user: str) -> None:
+    """Refuse a user whose homes are full. A runtime's transcript has a copy of a file for each time it came.
+
+    A sandbox's homes do not count, since its user needs a turn to remove what their tools put there.
+    """
+    limit = settings.max_transcript_bytes_per_user
+    if not (limit and (homes := homes_of(settings, user, sandboxed=False)).is_dir()):
+        return
+    if offload(lambda: _size_of(homes)) > limit:
+        message = f"Your conversations may have {limit:,} bytes of transcripts"
+        raise HistoryFull(f"{message} (max_transcript_bytes_per_user). Delete one")
+
+
+def _size_of(folder: Path) -> int:
+    size = 0
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with suppress(FileNotFoundError):  # a running agent has removed it
+                size += Path(parent, name).lstat().st_size
+    return size
 
 
 def stores_in_home(settings: Settings, agent: Agent) -> bool:
