@@ -83,9 +83,9 @@ class ClaudeTranslator:
     def reconcile(self, report: Json) -> Iterator[Usage]:
         """What Claude Code's running totals hold beyond the calls that it has shown."""
         totals = running_totals(report)
-        if self._open_usage:
-            # The output of an unfinished reply is given as one token, which would keep the engine from
-            # estimating it.
+        if self._open_usage and self.finished:
+            # The output of a reply that was cut off is given as one token, which would keep the engine from
+            # estimating it. A reply that is still under way is not in the totals at all.
             totals.output = totals.reasoning = 0
         is_idle = not self._open_usage and (self.finished or self.is_between_calls)
         yield from self._named(self._meter.add_totals(totals, is_idle=is_idle))

@@ -6,6 +6,9 @@ from tests.support.client import wait_for
 from tests.support.mock_model import Call, Cut, OutOfRoom, Pause, Tokens
 from turnwire import Refused
 from turnwire.adapters import ToolCall, ToolResult, Turn, Usage
+from turnwire.adapters.claude_code.translate import ClaudeTranslator
+from turnwire.adapters.claude_code.usage import Meter
+from turnwire.adapters.process.answer_text import AnswerText
 
 #: After a reply that read this much, Claude Code compacts before it calls the model again.
 FULL = 990_000
@@ -71,6 +74,17 @@ def test_a_compaction_is_counted_before_the_answer_ends(real, model, tmp_path, i
 
     assert used(running.result()).tokens == 194_330
     assert used(chat.say("four", **fields)).tokens == 18
+
+
+def test_totals_that_come_after_the_next_reply_has_begun_keep_the_compactions_output():
+    translator = ClaudeTranslator(AnswerText(), Meter())
+    message = {"id": "m", "usage": {"input_tokens": 300, "output_tokens": 1}}
+    begun = {"type": "stream_event", "event": {"type": "message_start", "message": message}}
+    totals = {"model_usage": {"a model": {"inputTokens": 190_000, "outputTokens": 4_000}}}
+
+    counted = sum([*translator.translate(begun), *translator.reconcile(totals)], Usage())
+
+    assert (counted.input, counted.output) == (190_000, 4_000)
 
 
 @pytest.mark.parametrize("ending", ["stop", "crash"])
