@@ -88,6 +88,33 @@ def test_sigterm_to_the_dev_server_stops_its_turns_first(way, tmp_path):
         assert stream.finish().last.event == "agent-error"
 
 
+SLOW_TO_FINISH = """
+import time
+from werkzeug.wsgi import ClosingIterator
+
+def lingering(body):
+    yield from body
+    time.sleep(0.5)
+
+def middleware(environ, start_response, inner=app.wsgi_app):
+    body = inner(environ, start_response)
+    return ClosingIterator(lingering(body), body.close) if "/stream/" in environ["PATH_INFO"] else body
+
+app.wsgi_app = middleware
+"""
+
+
+def test_a_server_exits_only_once_it_has_written_the_end_of_each_stream(tmp_path):
+    server = build("host on flask run", tmp_path)
+    with (tmp_path / "app.py").open("a") as source:
+        source.write(SLOW_TO_FINISH)
+    with server:
+        stream = server.start(script("begun", ["sleep", 60]))
+        stream.until("text-delta")
+        server.stop()
+        assert stream.finish().last.event == "agent-error"
+
+
 def test_further_sigterms_do_not_cut_the_dev_servers_exit_short(tmp_path):
     """`make` passes on the signal that its whole process group has already had."""
     with build("flask", tmp_path) as server:

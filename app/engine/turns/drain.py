@@ -22,7 +22,7 @@ from .runner import Runner
 log = logging.getLogger("turnwire")
 
 POLL_SECONDS = 0.05
-#: How long the database has for the worker's last writes.
+#: How long the worker's last writes may take, to the database and to its clients.
 DEPARTURE_SECONDS = 2
 
 
@@ -72,7 +72,11 @@ class Drain:
 
         departed = new_flag()
         spawn(partial(_attempt, self._leases.resign, worker.metrics.save, last_step, departed.set))
+        # A viewer that has ended still has its response to finish, which the process's exit would cut off.
+        give_up = time.monotonic() + DEPARTURE_SECONDS
         departed.wait(DEPARTURE_SECONDS)
+        while time.monotonic() < give_up and worker.seats.taken:
+            time.sleep(POLL_SECONDS)
 
     def _dismiss_viewers(self, server: Server | None) -> None:
         """Dismiss the viewers that would hold the drain up for nothing.
