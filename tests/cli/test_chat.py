@@ -193,6 +193,7 @@ def test_a_conversation_with_an_approval_a_question_and_ctrl_c(server):
     with on_a_terminal(server, "--agent", "demo", "--mode", "approval") as screen:
         screen.expect("> ")
         screen.type("approval\n")
+        screen.expect("asks for approval")
         screen.expect("rm -r build/ && make test")
         screen.type("y\n")
         screen.expect("all 12 tests pass.")
