@@ -77,9 +77,8 @@ def test_words_are_found_across_a_long_session_and_the_snippet_is_as_typed(ada):
     assert found(ada, "last needle second") == []
 
 
-@pytest.mark.parametrize(("millions", "searches", "least"), [(2, 12, 12), (20, 120, 2)])
-def test_searches_that_nearly_match_everywhere_hold_up_no_other_user(server, ada, millions, searches, least):
-    """A search waits only so long for its user's others, so a slow machine answers fewer large ones."""
+@pytest.mark.parametrize(("millions", "searches"), [(2, 12), (20, 120)])
+def test_searches_that_nearly_match_everywhere_hold_up_no_other_user(server, ada, millions, searches):
     bob = server.user(f"bob-{millions}")
     his = say(bob, "tomatoes")
     for _ in range(millions):
@@ -98,7 +97,7 @@ def test_searches_that_nearly_match_everywhere_hold_up_no_other_user(server, ada
 
     responses = [each.result() for each in asked]
     answered = [each.json() for each in responses if each.status_code != 429]
-    assert len(answered) >= least
+    assert len(answered) >= 12
     assert answered == [[]] * len(answered)
 
 
